@@ -1,0 +1,1 @@
+"""The paper's experiments as plain Pyro models, with their data and baselines."""
