@@ -1,0 +1,64 @@
+"""Error against time: a panel per problem, a point per method."""
+
+import math
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from benchmarks.summary import Summary
+
+# label, marker and colour (Okabe and Ito's, which survive colour blindness)
+STYLES = {
+    "fit": ("fit", "*", "#D55E00"),
+    "guide": ("AutoGaussianCopulaBP", "o", "#E69F00"),
+    "AutoNormal": ("AutoNormal", "v", "#999999"),
+    "AutoMultivariateNormal": ("AutoMultivariateNormal", "^", "#000000"),
+    "AutoIAFNormal": ("AutoIAFNormal", "P", "#CC79A7"),
+    "pyro_nuts": ("Pyro NUTS, short run", "s", "#009E73"),
+    "numpyro_nuts": ("NumPyro NUTS", "D", "#0072B2"),
+}
+COLUMNS = 4
+WORST_SHOWN = 10.0
+
+
+def save_plot(summary: Summary, problems: list[str], target: float, path: Path) -> None:
+    rows = math.ceil(len(problems) / COLUMNS)
+    figure = Figure(figsize=(11, 2.4 * rows + 1.2), layout="constrained")
+    panels = figure.subplots(rows, COLUMNS, sharex=True, sharey=True, squeeze=False).ravel()
+    styles = {
+        method: {
+            "label": label,
+            "marker": marker,
+            "color": colour,
+            "ms": 13 if marker == "*" else 7,
+        }
+        for method, (label, marker, colour) in STYLES.items()
+        if method in summary
+    }
+    for axes, problem in zip(panels, problems, strict=False):
+        axes.set(title=problem, xscale="log", yscale="log", ylim=(0.01, 1.6 * WORST_SHOWN))
+        axes.axhline(target, color="0.5", linestyle=":")
+        axes.grid(alpha=0.25)
+        absent = []
+        for method, style in styles.items():
+            if (entry := summary[method].get(problem)) is None:
+                continue
+            if (error := entry.error()) is None:
+                absent.append(f"{style['label']}: {'capped' if entry.capped else 'failed'}")
+            else:
+                fill = "none" if entry.capped else "full"
+                axes.plot(entry.seconds(), min(error, WORST_SHOWN), fillstyle=fill, **style)
+        axes.text(0.03, 0.97, "\n".join(absent), transform=axes.transAxes, va="top", fontsize=7)
+    for axes in panels[len(problems) :]:
+        axes.set_visible(False)
+
+    handles = [Line2D([], [], linestyle="", **style) for style in styles.values()]
+    figure.legend(handles=handles, loc="outside upper center", ncols=7, frameon=False, fontsize=9)
+    figure.supylabel("error, in posterior sds")
+    figure.supxlabel(
+        f"seconds\nDotted: an error of {target}. Hollow: stopped at the time cap. "
+        f"Errors above {WORST_SHOWN:g} are drawn at {WORST_SHOWN:g}.",
+        fontsize=10,
+    )
+    figure.savefig(path, dpi=130)

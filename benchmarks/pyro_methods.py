@@ -1,0 +1,86 @@
+"""Our two methods and Pyro's own, each timed from the model to its draws."""
+
+from collections import defaultdict
+from contextlib import suppress
+from typing import Any
+
+import pyro
+import torch
+from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoGuide
+from pyro.optim import ClippedAdam
+
+import pyro_vgc
+from benchmarks.posteriors import Model
+from benchmarks.timing import NUM_DRAWS, Outcome, Stopwatch
+
+GUIDE_STEPS, PEER_STEPS = 3000, 5000
+NUTS_WARMUP, NUTS_DRAWS = 300, 500
+FEWEST_DRAWS = 100  # a capped chain any shorter says nothing about its ESS
+
+
+def fit(model: Model, seed: int) -> Outcome:
+    watch = Stopwatch()
+    result = pyro_vgc.fit(model, num_samples=NUM_DRAWS, seed=seed, progress=False)
+    draws = result.get_samples()
+    seconds = watch.read()
+    names = ["reliable", "correction", "ess", "pareto_k"]
+    return Outcome(draws, seconds, {name: getattr(result.diagnostics, name) for name in names})
+
+
+def train(model: Model, guide: AutoGuide, steps: int) -> None:
+    """One recipe for every guide: the rate decays from 0.02 to a fiftieth of that."""
+    svi = SVI(model, guide, ClippedAdam({"lr": 0.02, "lrd": 0.02 ** (1 / steps)}), Trace_ELBO())
+    for _ in range(steps):
+        svi.step()
+
+
+@pyro.validation_enabled(False)
+def copula_guide(model: Model) -> Outcome:
+    watch = Stopwatch()
+    guide = pyro_vgc.AutoGaussianCopulaBP(model)
+    train(model, guide, GUIDE_STEPS)
+    return Outcome(guide.get_samples(NUM_DRAWS), watch.read())
+
+
+@pyro.validation_enabled(False)
+def peer_guide(model: Model, kind: type[AutoGuide]) -> Outcome:
+    watch = Stopwatch()
+    guide = kind(model)
+    train(model, guide, PEER_STEPS)
+    # One batch, since Predictive's loop would charge the peer for 4,000 runs of the model.
+    with torch.no_grad(), pyro.plate("draws", NUM_DRAWS, dim=-2):
+        batch = guide()
+    sites = guide.prototype_trace.nodes
+    draws = {k: v.reshape(NUM_DRAWS, *sites[k]["value"].shape) for k, v in batch.items()}
+    return Outcome(draws, watch.read())
+
+
+class OutOfTimeError(Exception):
+    """Ends a chain from inside its hook."""
+
+
+@pyro.validation_enabled(False)
+def nuts(model: Model, cap: float) -> Outcome:
+    """A short chain, stopped after `cap` seconds of CPU time with whatever draws it has."""
+    watch = Stopwatch()
+    chain: dict[str, list[torch.Tensor]] = defaultdict(list)
+    facts: dict[str, Any] = {"capped": True, "num_draws": 0}
+
+    # MCMC keeps nothing of an interrupted run, so the hook collects the draws.
+    def collect(kernel: NUTS, point: dict[str, torch.Tensor], stage: str, step: int) -> None:
+        if stage.startswith("Warmup"):
+            facts["warmup_seconds"] = watch.read()
+        else:
+            facts["num_draws"] += 1
+            for site, value in point.items():
+                chain[site].append(kernel.transforms[site].inv(value).detach())
+        if watch.read()["cpu"] > cap:
+            raise OutOfTimeError
+
+    kernel = NUTS(model, full_mass=True)
+    with suppress(OutOfTimeError):
+        MCMC(kernel, NUTS_DRAWS, NUTS_WARMUP, hook_fn=collect, disable_progbar=True).run()
+        facts["capped"] = False
+    draws = {site: torch.stack(values) for site, values in chain.items()}
+    return Outcome(draws if facts["num_draws"] >= FEWEST_DRAWS else {}, watch.read(), facts)
