@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+ARVIZ_1 := $(abspath $(VENV))/arviz-1
+ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test lint paper setup
+
+demo: setup
+	$(BIN)/python examples/rain_forest.py
+
+test: lint $(ARVIZ_1)/.ready
+	@# ArviZ 0.23 writes a stamp file on its first import of the day, and two workers can race on it.
+	$(BIN)/python -W ignore -c "import arviz"
+	$(ONE_THREAD) $(BIN)/pytest -n 2
+	PYTHONPATH=$(ARVIZ_1) $(BIN)/python -c "import arviz; assert arviz.__version__.startswith('1.')"
+	PYTHONPATH=$(ARVIZ_1) $(ONE_THREAD) $(BIN)/pytest -n 2 tests/report
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy pyro_vgc
+
+paper: setup
+	$(BIN)/python examples/flexible_margins.py
+	$(BIN)/python examples/bivariate_lognormal.py
+	$(BIN)/python examples/horseshoe.py
+	$(BIN)/python examples/rain_forest.py --baselines
+
+setup: $(READY)
+
+# torch goes first, so that no other package's range pulls in a different build of it.
+$(READY): pyproject.toml requirements-dev.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet --requirement requirements-dev.txt
+	$(BIN)/pip install --quiet --no-build-isolation --editable .
+	touch $@
+
+# ArviZ 1.x goes in a folder of its own, to shadow 0.23. It declares Python 3.12 and runs on 3.11.
+$(ARVIZ_1)/.ready: requirements-arviz-1.txt | $(READY)
+	$(BIN)/pip install --quiet --upgrade --target $(ARVIZ_1) --ignore-requires-python --no-deps \
+		--requirement $<
+	touch $@
