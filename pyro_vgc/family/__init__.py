@@ -1,0 +1,1 @@
+"""The variational family in pure torch: Bernstein margins joined by a Gaussian copula."""

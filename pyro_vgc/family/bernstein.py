@@ -1,0 +1,123 @@
+"""The paper's sandwich g = T⁻¹ ∘ Ψ⁻¹ ∘ B ∘ Φ, in closed form with analytic derivatives.
+
+With u = Φ(z) and β_r the Bernstein basis of degree k − 1, three sums give everything:
+
+    B(u) = u Σ_r β_r (k / r) Σ_{i ≤ r} ω_i
+    1 − B(u) = (1 − u) Σ_r β_r (k / (k − r + 1)) Σ_{i ≥ r} ω_i
+    b(u) = k Σ_r β_r ω_r
+
+The factors u and 1 − u are kept as logarithms and the sums have no negative terms, so each
+tail is exact however far out z lies.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from . import normal
+from .references import Quantile, Reference
+from .warp import Warp
+
+# Each reference, with the number of consecutive coordinates that use it.
+References = Sequence[tuple[Reference, int]]
+
+
+def weight_floor(dtype: torch.dtype) -> float:
+    """Added to every weight, so that one of exactly zero leaves g a finite bijection."""
+    return math.sqrt(torch.finfo(dtype).tiny)
+
+
+@lru_cache(maxsize=64)
+def _tables(degree: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """Powers (k, 2) and log binomials (k, 1) of the basis, and weights -> coefficients (4k, k)."""
+    with torch.inference_mode(False):
+        r = torch.arange(degree, dtype=torch.float64, device="cpu")
+        powers = torch.stack([r, r.flip(0)], dim=1)
+        log_binomials = math.lgamma(degree) - (powers + 1).lgamma().sum(1, keepdim=True)
+        ones = r.new_ones(degree, degree)
+        below, above = ones.tril() / (powers[:, :1] + 1), ones.triu() / (powers[:, 1:] + 1)
+        mixing = degree * torch.cat([below, above, ones[0].diag(), r.diag()])
+        return tuple(t.to(device, dtype) for t in (powers, log_binomials, mixing))
+
+
+def select_references(references: References, columns: Tensor) -> References:
+    ends = columns.new_tensor([size for _, size in references]).cumsum(0)
+    owners, sizes = torch.bucketize(columns, ends, right=True).unique_consecutive(return_counts=True)
+    return [(references[i][0], n) for i, n in zip(owners.tolist(), sizes.tolist(), strict=True)]
+
+
+def _quantiles(references: References, log_tail: Tensor, is_lower: Tensor) -> Quantile:
+    if len(references) == 1:
+        return references[0][0].quantile(log_tail, is_lower)
+    sizes = [size for _, size in references]
+    pieces = zip(references, log_tail.split(sizes, -1), is_lower.split(sizes, -1), strict=True)
+    parts = [reference.quantile(tail, side) for (reference, _), tail, side in pieces]
+    return Quantile(*(torch.cat(field, -1) for field in zip(*parts, strict=True)))
+
+
+class _Sandwich(torch.autograd.Function):
+    """One autograd node in place of sixty: the backward pass is the paper's section 5."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, weights: Tensor, references: References) -> tuple[Tensor, ...]:
+        degree, dtype = len(weights), z.dtype
+        powers, log_binomials, mixing = _tables(int(degree), dtype, z.device)
+        # log φ(z) − log ψ(y) cancels two terms of size z², so scalars per draw use float64.
+        z = z.to(normal.widest_dtype(z.device))
+        log_u = normal.log_cdf_pair(z)
+        basis = torch.addmm(log_binomials, powers, log_u.to(dtype).flatten(1))
+        basis = basis.exp_().view(degree, *z.shape)
+        coefficients = (mixing @ (weights + weight_floor(dtype))).view(4, degree, 1, -1)
+        sums = torch.linalg.vecdot(coefficients, basis, dim=1).to(z.dtype)
+        log_sums = sums[:3].log()
+
+        log_below, log_above = log_u + log_sums[:2]
+        is_lower = log_below < log_above
+        y, log_psi, score = _quantiles(references, torch.minimum(log_below, log_above), is_lower)
+        log_phi = normal.log_pdf(z)
+        log_slope = log_sums[2] + log_phi - log_psi
+        slope = log_slope.exp()
+        hazard_below, hazard_above = (log_phi - log_u).exp_()
+        power = sums[3] / sums[2]
+        bend = power * hazard_below + (power - (degree - 1)) * hazard_above - z - score * slope
+
+        outputs = y.to(dtype), log_slope.to(dtype), bend.to(dtype)
+        ctx.save_for_backward(basis, mixing, log_u, log_psi, is_lower, score, slope, bend, sums)
+        ctx.mark_non_differentiable(outputs[2])
+        ctx.set_materialize_grads(False)
+        return outputs
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, d_value: Tensor | None, d_log_slope: Tensor | None, _: None) -> Any:
+        basis, mixing, log_u, log_psi, is_lower, score, slope, bend, sums = ctx.saved_tensors
+        d_y = torch.zeros_like(slope) if d_value is None else d_value
+        d_z = d_y * slope
+        if d_log_slope is not None:
+            d_z = d_z + d_log_slope * bend
+            d_y = d_y - d_log_slope * score
+        d_tail = d_y * (torch.where(is_lower, *log_u) - log_psi).exp_()
+        d_sums = [d_tail * is_lower, d_tail * is_lower - d_tail]
+        if d_log_slope is not None:
+            d_sums.append(d_log_slope / sums[2])
+        stacked = torch.stack(d_sums).to(basis.dtype)
+        d_coefficients = torch.linalg.vecdot(stacked[:, None], basis, dim=2).flatten(0, 1)
+        return d_z.to(basis.dtype), mixing[: len(d_coefficients)].T @ d_coefficients, None
+
+
+def sandwich(z: Tensor, weights: Tensor, references: References) -> Warp:
+    """g(z), log g′(z) and g″(z) / g′(z). The first two are differentiable once.
+
+    Shapes: z (n, p), weights (k, p) with columns on the simplex -> three of (n, p).
+
+    >>> from pyro_vgc.family.references import NormalReference
+    >>> z, uniform = torch.tensor([[-50.0], [0.5]]), torch.full((10, 1), 0.1)
+    >>> torch.allclose(sandwich(z, uniform, [(NormalReference(), 1)]).value, z)
+    True
+    """
+    return Warp(*_Sandwich.apply(z, weights, references))

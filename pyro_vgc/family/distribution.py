@@ -1,0 +1,128 @@
+"""The family as a distribution over the vector of all unconstrained coordinates."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from . import normal
+from .copulas import Copula, IndependenceCopula
+from .warp import MarginMap, invert
+
+# Margins hold `degree` numbers per draw and coordinate; this many draws × coordinates at a time.
+_CHUNK_ELEMENTS = 2**16
+
+
+class Draw(NamedTuple):
+    """Draws (n, p) and terms (n, p) that sum to log q.
+
+    `log_terms` carries the total derivative. `path_terms` has the same value but the paper's
+    low-variance gradient, which vanishes on every draw when q equals the target.
+    """
+
+    value: Tensor
+    log_terms: Tensor
+    path_terms: Tensor
+
+
+class GaussianCopulaDistribution(Distribution):
+    """y_j = f_j(e_j), where e ~ N(0, Υ) and each f_j is increasing.
+
+    Besides `rsample` and `log_prob`, it has each margin's density, CDF and quantile function.
+    Values have shape (..., p). Gradients are first-order only.
+    """
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(self, copula: Copula, margins: MarginMap, like: Tensor) -> None:
+        self.copula, self.margins, self.like = copula, margins, like
+        super().__init__(torch.Size(), torch.Size([copula.size]), validate_args=False)
+
+    def noise(self, count: int) -> Tensor:
+        return self.like.new_empty(count, self.copula.noise_size).normal_()
+
+    def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Draws (n, p) and their log density (n,), from noise (n, copula.noise_size)."""
+        values, log_probs = [], []
+        for piece in noise.split(self._chunk):
+            scores = self.copula.draw(piece)
+            warp = self.margins(scores.value)
+            values.append(warp.value)
+            log_probs.append((scores.log_terms - warp.log_slope).sum(-1))
+        return torch.cat(values), torch.cat(log_probs)
+
+    def draw(self, noise: Tensor, guard: Callable[[Tensor], Tensor] = lambda y: y) -> Draw:
+        """Like `transport`, with both gradients of log q. Each draw passes through `guard`."""
+        scores, log_terms, pull = self.copula.draw(noise)
+        warp = self.margins(scores)
+        warp = warp._replace(value=guard(warp.value))
+        log_terms = log_terms - warp.log_slope
+        path = self.margins.path_terms(scores, warp, pull)
+        return Draw(warp.value, log_terms, log_terms.detach() + (path - path.detach()))
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        shape = torch.Size(sample_shape)
+        return self.transport(self.noise(shape.numel()))[0].reshape(shape + self.event_shape)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._log_terms(value, lambda e: self.copula.evaluate(e).log_terms).sum(-1)
+
+    def marginal_log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each margin."""
+        return self._log_terms(value, normal.log_pdf)
+
+    def marginal_cdf(self, value: Tensor) -> Tensor:
+        """The CDF of each margin."""
+        return self._by_rows(lambda y: normal.cdf(invert(self.margins, y)), value)
+
+    def marginal_icdf(self, level: Tensor) -> Tensor:
+        """The quantile function of each margin."""
+        return self.at_scores(torch.special.ndtri(torch.as_tensor(level)))
+
+    def at_scores(self, scores: Tensor) -> Tensor:
+        """Each margin's quantile at level Φ(scores)."""
+
+        def quantile(e: Tensor) -> Tensor:
+            finite = e.isfinite()
+            return torch.where(finite, self.margins(torch.where(finite, e, 0.0)).value, e)
+
+        return self._by_rows(quantile, scores)
+
+    def spread(self) -> Tensor:
+        """Half the distance between the quantiles at Φ(−1) and Φ(1): a Gaussian's scale."""
+        low, high = self.at_scores(self.like.new_tensor([[-1.0], [1.0]]))
+        return (high - low) / 2
+
+    def margins_of(self, columns: Tensor) -> "GaussianCopulaDistribution":
+        """The margins of the given coordinates, without their dependence."""
+        like = self.like.new_empty(len(columns))
+        copula = IndependenceCopula(like)
+        return GaussianCopulaDistribution(copula, self.margins.select(columns), like)
+
+    @property
+    def _chunk(self) -> int:
+        return max(1, _CHUNK_ELEMENTS // max(1, self.copula.size))
+
+    def _by_rows(self, function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
+        value = torch.as_tensor(value).to(self.like)
+        if value.dim() and value.shape[-1] not in (1, self.copula.size):
+            raise ValueError(
+                f"expected values of shape (..., {self.copula.size}), got {tuple(value.shape)}."
+            )
+        value = value.expand(*value.shape[:-1], self.copula.size)
+        pieces = value.reshape(-1, self.copula.size).split(self._chunk)
+        return torch.cat([function(piece) for piece in pieces]).reshape(value.shape)
+
+    def _log_terms(self, value: Tensor, gaussian: Callable[[Tensor], Tensor]) -> Tensor:
+        def terms(y: Tensor) -> Tensor:
+            scores = invert(self.margins, y)
+            # Beyond this the log density is below −10¹⁴, and its terms would overflow.
+            lost = scores.abs() > 2e7
+            scores = torch.where(lost, 0.0, scores)
+            return torch.where(lost, -torch.inf, gaussian(scores) - self.margins(scores).log_slope)
+
+        return self._by_rows(terms, value)

@@ -1,0 +1,180 @@
+"""Learnable margins. Each module turns the Gaussian's location and scale into a `MarginMap`."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor, nn
+
+from .bernstein import References, sandwich, select_references
+from .references import NormalReference, Reference
+from .warp import AffineMap, MarginMap, Warp, invert
+
+# The window of z that a margin starts with, and the narrowest that float32 can still resolve.
+START_WIDTH = 0.7
+MIN_WIDTH = 0.005
+
+
+def take(tensor: Tensor, columns: Tensor | None) -> Tensor:
+    """The given coordinates of a tensor whose last dimension runs over coordinates."""
+    return tensor if columns is None else tensor.index_select(-1, columns)
+
+
+class Margins(nn.Module):
+    """Margins for `size` coordinates. Used as it is, they are Gaussian."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.size = size
+
+    def forward(self, loc: Tensor, scale: Tensor, columns: Tensor | None = None) -> MarginMap:
+        return AffineMap(loc, scale)
+
+    def start(self, loc: Tensor, scale: Tensor, freedom: Tensor) -> None:
+        """Take the shape nearest to Normal(loc, scale).
+
+        `freedom` is each coordinate's conditional standard deviation over its marginal one.
+        """
+
+    def gaussian_for(self, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """The Gaussian's location and scale that give median `loc` and spread `scale`."""
+        return loc, scale
+
+    def move_to(self, median: Tensor, scale: Tensor) -> None:
+        """For margins that ignore the Gaussian's location and scale, and must move themselves."""
+
+
+@dataclass
+class WindowMap(MarginMap):
+    """y = c + s·g(μ + σe), where c and s send the scores e = ±1 to loc ± scale.
+
+    Pinning those two quantiles keeps location, scale and shape from fighting each other.
+    """
+
+    loc: Tensor
+    scale: Tensor
+    centre: Tensor
+    width: Tensor
+    weights: Tensor
+    references: References
+
+    def __call__(self, scores: Tensor) -> Warp:
+        pins = scores.new_tensor([[-1.0], [1.0]]).expand(2, scores.shape[-1])
+        z = torch.addcmul(self.centre, self.width, torch.cat([scores, pins]))
+        g, log_slope, bend = sandwich(z, self.weights, self.references)
+        g, low, high = g.split([len(g) - 2, 1, 1])
+        half = (high - low) / 2
+        stretch = self.scale / half
+        value = torch.addcmul(self.loc, g - (low + half), stretch)
+        log_slope = log_slope[:-2] + (self.width * stretch).log()
+        return Warp(value, log_slope, bend[:-2] * self.width.detach())
+
+    def select(self, columns: Tensor) -> MarginMap:
+        tensors = (self.loc, self.scale, self.centre, self.width, self.weights)
+        loc, scale, centre, width, weights = (take(t, columns) for t in tensors)
+        references = select_references(self.references, columns)
+        return WindowMap(loc, scale, centre, width, weights, references)
+
+
+@dataclass
+class PrintedMap(MarginMap):
+    """y = g(loc + scale·e): the paper's margins, with the paper's gradient for the weights."""
+
+    loc: Tensor
+    scale: Tensor
+    weights: Tensor
+    references: References
+
+    def __call__(self, scores: Tensor) -> Warp:
+        z = torch.addcmul(self.loc, self.scale, scores)
+        value, log_slope, bend = sandwich(z, self.weights, self.references)
+        return Warp(value, log_slope + self.scale.log(), bend * self.scale.detach())
+
+    def select(self, columns: Tensor) -> MarginMap:
+        loc, scale, weights = (take(t, columns) for t in (self.loc, self.scale, self.weights))
+        return PrintedMap(loc, scale, weights, select_references(self.references, columns))
+
+    def path_terms(self, scores: Tensor, warp: Warp, pull: Tensor) -> Tensor:
+        z = torch.addcmul(self.loc, self.scale, scores)
+        return pull / self.scale.detach() * z - warp.log_slope + self.scale.log()
+
+
+class WeightedMargins(Margins):
+    """Margins with Bernstein weights, stored as logarithms up to a constant, shape (k, p)."""
+
+    def __init__(self, references: References, degree: int) -> None:
+        super().__init__(sum(size for _, size in references))
+        self.references = list(references)
+        self.log_weights = nn.Parameter(torch.zeros(degree, self.size))
+
+    def _selected(self, columns: Tensor | None) -> tuple[Tensor, References]:
+        weights = take(self.log_weights, columns).softmax(0)
+        if columns is None:
+            return weights, self.references
+        ((reference, _),) = self.references  # only single sites are ever subsampled
+        return weights, [(reference, len(columns))]
+
+
+class BernsteinMargins(WeightedMargins):
+    """The default margins: Bernstein weights, a window onto them, an outer location and scale."""
+
+    def __init__(self, references: References, degree: int) -> None:
+        super().__init__(references, degree)
+        self.window = nn.Parameter(torch.zeros(2, self.size))
+
+    def forward(self, loc: Tensor, scale: Tensor, columns: Tensor | None = None) -> MarginMap:
+        centre, log_width = take(self.window, columns)
+        return WindowMap(loc, scale, centre, log_width.exp() + MIN_WIDTH, *self._selected(columns))
+
+    def start(self, loc: Tensor, scale: Tensor, freedom: Tensor) -> None:
+        degree = len(self.log_weights)
+        columns = [straight_log_weights(r, degree).expand(-1, n) for r, n in self.references]
+        self.log_weights.data.copy_(torch.cat(columns, dim=1))
+        # Bending one margin of a narrow ridge throws draws off it. The bend is proportional to
+        # the width, so a narrow window whitens the shape as the start whitens the location.
+        self.window.data[0] = 0.0
+        self.window.data[1] = (START_WIDTH * freedom).clamp(min=MIN_WIDTH).log()
+
+    def gaussian_for(self, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        zeros = torch.zeros_like(loc)
+        return loc - self(zeros, scale)(zeros[None]).value[0], scale
+
+
+class PrintedMargins(WeightedMargins):
+    """VGC-BP as the paper prints it: the Gaussian's draw goes straight into g."""
+
+    def forward(self, loc: Tensor, scale: Tensor, columns: Tensor | None = None) -> MarginMap:
+        return PrintedMap(loc, scale, *self._selected(columns))
+
+    def gaussian_for(self, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        standard = self(torch.zeros_like(loc), torch.ones_like(loc))
+        low, middle, high = invert(standard, torch.stack([loc - scale, loc, loc + scale]))
+        return middle, ((high - low) / 2).clamp(min=torch.finfo(loc.dtype).eps)
+
+
+class InverseTransformMargins(WeightedMargins):
+    """VIT-BP: z is standard normal, and only the weights shape the margin."""
+
+    def forward(self, loc: Tensor, scale: Tensor, columns: Tensor | None = None) -> MarginMap:
+        # Multiplying by zero, rather than ignoring them, gives these parameters a gradient.
+        return PrintedMap(0 * loc, 0 * scale + 1, *self._selected(columns))
+
+
+@lru_cache(maxsize=64)
+def straight_log_weights(reference: Reference, degree: int) -> Tensor:
+    """Log weights (k, 1) that make g nearly linear, so that a margin starts nearly Gaussian."""
+    log_weights = torch.zeros(degree, 1, dtype=torch.float64, device="cpu")
+    if isinstance(reference, NormalReference):
+        return log_weights
+    z = torch.linspace(-1.8, 1.8, 17, dtype=torch.float64, device="cpu")[None]
+    ridge = 3e-3 * torch.eye(degree).to(z)
+    for _ in range(8):  # damped Gauss-Newton on a constant log slope; each z has its own column
+        with torch.enable_grad():
+            columns = log_weights.repeat(1, z.shape[1]).requires_grad_()
+            log_slope = sandwich(z, columns.softmax(0), [(reference, z.shape[1])]).log_slope
+            (jacobian,) = torch.autograd.grad(log_slope.sum(), columns)
+        jacobian = jacobian - jacobian.mean(1, keepdim=True)
+        gradient = jacobian @ log_slope.detach().T + ridge @ log_weights
+        step = torch.linalg.solve(jacobian @ jacobian.T + 4 * ridge, gradient)
+        log_weights = log_weights - step / step.abs().max().clamp(min=1.0)
+    return log_weights

@@ -1,0 +1,45 @@
+"""Standard normal functions that stay accurate in the far tails."""
+
+import math
+
+import torch
+from torch import Tensor
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """float64 wherever the device has it."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def log_pdf(z: Tensor) -> Tensor:
+    return -0.5 * z.square() - LOG_SQRT_2PI
+
+
+def cdf(z: Tensor) -> Tensor:
+    """Φ(z); unlike `torch.special.ndtr`, accurate in the lower tail."""
+    return 0.5 * torch.erfc(z * -math.sqrt(0.5))
+
+
+def log_cdf_pair(z: Tensor) -> Tensor:
+    """log Φ(z) and log Φ(−z), stacked along a new first dimension."""
+    both = torch.stack([z, -z])
+    logs = cdf(both).log_()
+    # erfc is several times faster than log_ndtr, and as exact until it underflows.
+    if logs.numel() and logs.min() < 0.9 * math.log(torch.finfo(z.dtype).tiny):
+        return torch.special.log_ndtr(both)
+    return logs
+
+
+def quantile_of_log(log_p: Tensor) -> Tensor:
+    """Φ⁻¹(exp(log_p)) for p ≤ ½, including where p itself underflows."""
+    limit = 0.9 * math.log(torch.finfo(log_p.dtype).tiny)
+    near = torch.special.ndtri(log_p.exp())
+    if not log_p.numel() or log_p.min() >= limit:
+        return near
+    deep = log_p.clamp(max=limit)
+    far = (-2 * deep).sqrt()
+    for _ in range(5):  # solves log p = −x²/2 + log(erfcx(x/√2)/2); each pass gains a factor x²
+        far = (2 * (torch.special.erfcx(far * math.sqrt(0.5)) / 2).log() - 2 * deep).sqrt()
+    return torch.where(log_p < limit, -far, near)

@@ -1,0 +1,117 @@
+"""Increasing maps from normal scores to the unconstrained line. They hold no parameters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# asinh of the largest normal score that root finding brackets.
+_BRACKET = 15.0
+
+
+class Warp(NamedTuple):
+    """y = f(e), log f′(e), and the bend f″(e) / f′(e), which carries no gradient."""
+
+    value: Tensor
+    log_slope: Tensor
+    bend: Tensor
+
+
+class MarginMap(ABC):
+    """One increasing map per coordinate. Shapes: scores (n, p) -> three of (n, p)."""
+
+    @abstractmethod
+    def __call__(self, scores: Tensor) -> Warp: ...
+
+    @abstractmethod
+    def select(self, columns: Tensor) -> "MarginMap":
+        """The maps of the given coordinates."""
+
+    def path_terms(self, scores: Tensor, warp: Warp, pull: Tensor) -> Tensor:
+        """Terms whose gradient is that of log q along the draw, with q itself held fixed.
+
+        `pull` is the derivative of the copula's Gaussian log density at the scores.
+        """
+        return (pull - warp.bend) / warp.log_slope.detach().exp() * warp.value
+
+
+@dataclass
+class AffineMap(MarginMap):
+    loc: Tensor
+    scale: Tensor
+
+    def __call__(self, scores: Tensor) -> Warp:
+        value = torch.addcmul(self.loc, self.scale, scores)
+        return Warp(value, self.scale.log().expand_as(value), torch.zeros_like(value))
+
+    def select(self, columns: Tensor) -> MarginMap:
+        return AffineMap(self.loc[columns], self.scale[columns])
+
+
+@dataclass
+class StackedMap(MarginMap):
+    """Maps side by side. `order` lists the coordinates as the maps take them, if not in turn."""
+
+    maps: Sequence[MarginMap]
+    sizes: Sequence[int]
+    order: Tensor | None = None
+
+    def _split(self, *tensors: Tensor) -> Iterator[tuple[MarginMap, tuple[Tensor, ...]]]:
+        if self.order is not None:
+            tensors = tuple(t.index_select(-1, self.order) for t in tensors)
+        pieces = zip(*(t.split(list(self.sizes), -1) for t in tensors), strict=True)
+        return zip(self.maps, pieces, strict=True)
+
+    def _join(self, pieces: Sequence[Tensor]) -> Tensor:
+        joined = torch.cat(list(pieces), -1)
+        if self.order is None:
+            return joined
+        return torch.zeros_like(joined).index_copy(-1, self.order, joined)
+
+    def __call__(self, scores: Tensor) -> Warp:
+        warps = [part(piece) for part, (piece,) in self._split(scores)]
+        return Warp(*(self._join(field) for field in zip(*warps, strict=True)))
+
+    def select(self, columns: Tensor) -> MarginMap:
+        places = columns if self.order is None else self.order.argsort()[columns]
+        maps, members, offset = [], [], 0
+        for part, size in zip(self.maps, self.sizes, strict=True):
+            (inside,) = ((offset <= places) & (places < offset + size)).nonzero().T
+            if len(inside):
+                maps.append(part.select(places[inside] - offset))
+                members.append(inside)
+            offset += size
+        return StackedMap(maps, [len(inside) for inside in members], torch.cat(members))
+
+    def path_terms(self, scores: Tensor, warp: Warp, pull: Tensor) -> Tensor:
+        pieces = self._split(scores, pull, *warp)
+        return self._join([part.path_terms(e, Warp(*w), g) for part, (e, g, *w) in pieces])
+
+
+def invert(function: Callable[[Tensor], Warp], target: Tensor) -> Tensor:
+    """The scores at which an increasing function reaches `target`, with implicit gradients."""
+    tolerance = 0.1 * torch.finfo(target.dtype).eps ** 0.5
+    finite = target.isfinite()
+    goal = torch.where(finite, target, 0.0)
+    with torch.no_grad():
+        scores = torch.zeros_like(goal)
+        low, high = scores - _BRACKET, scores + _BRACKET
+        for step in range(1, 150):
+            value, log_slope, _ = function(scores)
+            here, too_high = scores.asinh(), value > goal
+            low, high = torch.where(too_high, low, here), torch.where(too_high, here, high)
+            newton = scores - (value - goal) / log_slope.exp()
+            done = (newton - scores).abs() <= tolerance * (1 + scores.abs())
+            done |= high - low <= tolerance
+            if done.all():
+                break
+            # Every fourth step bisects, which bounds the work where Newton's method crawls.
+            inside = (low < newton.asinh()) & (newton.asinh() < high) & (step % 4 > 0)
+            proposal = torch.where(inside, newton, ((low + high) / 2).sinh())
+            scores = torch.where(done, scores, proposal)
+    value, log_slope, _ = function(scores)
+    scores = scores - (value - goal) / log_slope.detach().exp()
+    return torch.where(finite, scores, target)

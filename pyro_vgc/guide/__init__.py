@@ -1,0 +1,5 @@
+"""The autoguide: it joins a model's sites to the family, and holds no maths."""
+
+from .autoguide import AutoGaussianCopulaBP
+
+__all__ = ["AutoGaussianCopulaBP"]

@@ -1,0 +1,362 @@
+"""`AutoGaussianCopulaBP`."""
+
+import copy
+import functools
+import inspect
+import json
+import pickle
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer.autoguide import AutoGuide
+from pyro.util import ignore_jit_warnings
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..family.distribution import GaussianCopulaDistribution
+from ..family.modules import Family
+from ..model.layout import Layout
+from ..model.log_joint import LogJoint
+from ..model.program import Program
+from ..model.prototype import InitFn, Prototype, read_model
+from ..model.stand_in import stand_in_model
+from ..model.start import fixed_view, search_count, search_points, start_family
+from ..numerics.start import improving_starts
+from .build import blueprint, build_family, table
+from .fitted import Fitted, Marginal
+from .options import DEFAULT_DEGREE, MarginChoice, Options, check_choice, check_count
+from .sampler import Sampler
+from .store import StoreLink
+
+STATE_VERSION = 1
+
+# A subsampled model starts from all its data if one draw touches no more numbers than this.
+_START_ELEMENTS = 200_000
+_MAX_CORRELATION_SIZE = 10_000
+
+
+class AutoGaussianCopulaBP(AutoGuide):
+    """A Gaussian copula with Bernstein-polynomial margins (Han, Liao, Dunson and Carin, 2016).
+
+    Its first call reads the model's sites and finds a start, against which all parameters are
+    measured, so that one learning rate suits every model.
+
+    >>> import pyro, pyro.distributions as dist
+    >>> def model():
+    ...     pyro.sample("rate", dist.LogNormal(0.0, 1.0))
+    >>> pyro.set_rng_seed(0)
+    >>> guide = AutoGaussianCopulaBP(model)
+    >>> _ = guide()
+    >>> round(float(guide.median()["rate"]), 1)
+    1.0
+
+    :param degree: the number of Bernstein weights per coordinate, or a dict of them by site.
+    :param margins: "bernstein"; "literal", the paper's family with no outer location and scale;
+        "vit", which learns only the weights; "gaussian"; a distribution or distribution class
+        with a differentiable inverse CDF; or a dict of these by site.
+    :param reference: a dict from site name to the distribution Ψ, in place of the default.
+    :param copula: "full", "low_rank", "independent", or "auto" to choose by size.
+    :param rank: the number of factors of a low-rank copula, 10 unless given.
+    :param entropy: "stochastic" for the paper's low-variance gradient, or "analytic".
+    :param init_loc_fn: one of Pyro's initialisers, to start the medians there.
+    :param init_scale: to start with independent coordinates of this unconstrained scale.
+    :param create_plates: as for Pyro's guides. Subsampling also works without it.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        degree: int | Mapping[str, int] = DEFAULT_DEGREE,
+        margins: MarginChoice | Mapping[str, MarginChoice] = "bernstein",
+        reference: Mapping[str, Distribution] | None = None,
+        copula: str = "auto",
+        rank: int | None = None,
+        entropy: str = "stochastic",
+        init_loc_fn: InitFn | None = None,
+        init_scale: float | None = None,
+        create_plates: Callable[..., Any] | None = None,
+    ) -> None:
+        functions = {"model": model, "init_loc_fn": init_loc_fn, "create_plates": create_plates}
+        for name, function in functions.items():
+            if not callable(function) and (function is not None or name == "model"):
+                raise ValueError(f"{name} must be a function; got {function!r}.")
+        if margins == "vit" and (init_loc_fn or init_scale):
+            raise ValueError(
+                "init_loc_fn and init_scale contradict margins='vit', which fixes location and "
+                "scale. Drop them, or choose margins from 'bernstein', 'literal', 'gaussian'."
+            )
+        super().__init__(model, create_plates=create_plates)
+        self.init_loc_fn = init_loc_fn
+        self._options = Options(margins, degree, reference, copula, rank, entropy, init_scale)
+        self._sampler: Sampler | None = None
+        self._link: StoreLink | None = None
+        self._first_call: tuple[Sequence[Any], Mapping[str, Any]] | None = None
+
+    @property
+    def model(self) -> Any:
+        return self._model[0]
+
+    @model.setter
+    def model(self, model: Callable[..., Any]) -> None:
+        self._model = (model,)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "model":  # a model that is a module must not become a submodule
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Sample every latent site; takes the model's arguments."""
+        if self._sampler is None:
+            self._setup_prototype(*args, **kwargs)
+        assert self._sampler is not None and self._link is not None
+        if self._first_call is None:
+            self._first_call = (args, kwargs)
+        self._link.announce()
+        with ignore_jit_warnings():
+            return self._sampler(self._program(args, kwargs), f"_{self._pyro_name}_latent")
+
+    # Results
+
+    def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """The median of each latent site.
+
+        For a simplex or a matrix, whose entries' medians need not form one, it is the image of
+        the unconstrained median.
+        """
+        return self._fitted(args, kwargs).median()
+
+    def quantiles(self, quantiles: Any, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Quantiles of shape (levels, *site shape) of each latent site.
+
+        They are exact where the site's transform is elementwise, and from draws otherwise.
+        """
+        return self._fitted(args, kwargs).quantiles(quantiles)
+
+    def get_samples(self, num_samples: int, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Draws of shape (num_samples, *site shape) of each latent and deterministic site."""
+        check_count("num_samples", num_samples)
+        fitted = self._fitted(args, kwargs)
+        return fitted.readout.values(fitted.draw(num_samples)[0])
+
+    @torch.no_grad()
+    def log_prob(self, values: Mapping[str, Tensor], *args: Any, **kwargs: Any) -> Tensor:
+        """The joint log density on the model's scale, at values by site with any batch shape."""
+        return self._fitted(args, kwargs).log_prob(values)
+
+    def marginal(self, site: str, *args: Any, **kwargs: Any) -> Marginal:
+        """One site's margins as a distribution, with `log_prob`, `cdf`, `icdf` and `sample`."""
+        return self._fitted(args, kwargs).marginal(site)
+
+    def get_posterior(self) -> GaussianCopulaDistribution:
+        """The distribution of all unconstrained coordinates, in the order of `labels`."""
+        return self._family.forward()
+
+    def labels(self, sites: Sequence[str] | None = None) -> list[str]:
+        """The name of each coordinate, such as `beta[1]`, of all sites or of those given."""
+        labels = self._layout.labels
+        return [labels[column] for column in self._columns(sites).tolist()]
+
+    @torch.no_grad()
+    def copula_correlation(self, sites: Sequence[str] | None = None) -> Tensor:
+        """The matrix Υ, whose rows and columns are `labels(sites)`."""
+        columns = self._columns(sites)
+        if len(columns) > _MAX_CORRELATION_SIZE:
+            raise ValueError(
+                f"a correlation matrix of {len(columns)} coordinates is too large. Pass sites= "
+                f"with at most {_MAX_CORRELATION_SIZE} coordinates among them."
+            )
+        posterior = self.get_posterior()
+        matrix = posterior.copula.correlation(columns.to(posterior.like.device))
+        return matrix.clamp(-1, 1).fill_diagonal_(1.0)
+
+    def __repr__(self) -> str:
+        if self._sampler is None:
+            return f"{type(self).__name__}(has not seen its model yet)"
+        lines = "\n  ".join(table(self._layout, self._options))
+        return f"{type(self).__name__}(\n  {lines}\n)"
+
+    # What the rest of the package builds on
+
+    def _ready(self) -> Sampler:
+        if self._sampler is None or self._link is None:
+            raise RuntimeError(
+                "the guide has not seen its model yet. Train it with svi.step(*args), or call "
+                "guide(*args) once for its start."
+            )
+        self._link.take_loaded()
+        return self._sampler
+
+    @property
+    def _layout(self) -> Layout:
+        return self._ready().layout
+
+    @property
+    def _family(self) -> Family:
+        return self._ready().family
+
+    def _columns(self, sites: Sequence[str] | None) -> Tensor:
+        spans = self._layout.spans
+        names = list(spans) if sites is None else [sites] if isinstance(sites, str) else sites
+        for name in names:
+            check_choice("each of sites", name, tuple(spans))
+        return torch.cat([torch.arange(spans[name].start, spans[name].stop) for name in names])
+
+    def _program(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Program:
+        """The model on the rows of the plates that `create_plates` or a parent guide makes."""
+        indices = {}
+        if self.master is not None or self.create_plates is not None:
+            plates = self._create_plates(*args, **kwargs)
+            indices = {name: plate.indices for name, plate in plates.items()}
+        model = stand_in_model(self._layout) if self.model is None else self.model
+        return Program(model, args, kwargs, indices=indices)
+
+    @torch.no_grad()
+    def _fitted(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Fitted:
+        """With no arguments, those of the first call serve, or else the recorded supports."""
+        if not args and not kwargs and self._first_call is not None:
+            args, kwargs = self._first_call
+        model = self.model
+        if model is None or (not args and not kwargs and _needs_arguments(model)):
+            model = stand_in_model(self._layout)
+        return Fitted(self.get_posterior(), Program(model, args, kwargs), self._layout)
+
+    def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        prototype = self._read(args, kwargs)
+        try:
+            self._build(prototype.layout, prototype.like)
+            assert self._link is not None
+            if not self._link.adopt_loaded():
+                self._start(prototype)
+        except BaseException:  # or the next call would train from a start that was never found
+            self._sampler = self._link = self.prototype_trace = None
+            self._modules.pop("family", None)
+            raise
+
+    def _read(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Prototype:
+        if self.model is None:
+            raise RuntimeError("the model could not be pickled. Set guide.model = model.")
+        with poutine.block():
+            program = self._program(args, kwargs)
+        prototype = read_model(program, init_loc_fn=self.init_loc_fn)
+        self.prototype_trace, self._first_call = prototype.trace(), (args, kwargs)
+        return prototype
+
+    def _build(self, layout: Layout, like: Tensor) -> None:
+        family = build_family(layout, self._options, like)
+        self.add_module("family", family)
+        self._sampler = Sampler(layout, family, self._options.entropy)
+        description = json.dumps(blueprint(layout, self._options))
+        self._link = StoreLink(family, self._pyro_name, description, _name_of(self.model))
+
+    def _start(self, prototype: Prototype) -> None:
+        view = fixed_view(prototype, self.init_loc_fn, _START_ELEMENTS)
+        target = LogJoint(view.program, view.layout, view.point)
+        count = 1 if view.given else 2 if target.why_slow else search_count(view, target.elements, 6)
+        effort = 0.25 if target.why_slow else 1.0
+        (start,) = deque(improving_starts(target, *search_points(view, count), effort=effort), 1)
+        start_family(self._family, prototype.layout, view, start.gaussian)
+        self._honour_initial_values(prototype)
+
+    @torch.no_grad()
+    def _honour_initial_values(self, prototype: Prototype) -> None:
+        init_scale = self._options.init_scale
+        if not prototype.given and init_scale is None:
+            return
+        median = self.get_posterior().at_scores(torch.zeros(self._layout.size))
+        for name, free in prototype.given.items():
+            median[self._layout.spans[name]] = free.reshape(-1)
+        scale = None if init_scale is None else torch.full_like(median, init_scale)
+        self._family.move_to(median, scale)
+
+    # Saving and copying
+
+    def get_extra_state(self) -> Tensor:
+        """What a new guide needs to rebuild its parameters, as JSON in a tensor of bytes."""
+        description: dict[str, Any] = {"version": STATE_VERSION}
+        device = None
+        if self._sampler is not None:
+            like = self._family.like
+            description["dtype"], device = str(like.dtype).removeprefix("torch."), like.device
+            description["layout"] = self._layout.to_json()
+            description["blueprint"] = blueprint(self._layout, self._options)
+        text = bytearray(json.dumps(description).encode())
+        return torch.frombuffer(text, dtype=torch.uint8).to(device, copy=True)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        description = json.loads(state.cpu().numpy().tobytes())
+        if description["version"] > STATE_VERSION:
+            raise ValueError("this state was saved by a newer pyro-vgc. Upgrade to load it.")
+        if "layout" not in description:
+            return
+        like = state.new_empty(0, dtype=getattr(torch, description["dtype"]))
+        is_new = self._sampler is None
+        layout = Layout.from_json(description["layout"], like) if is_new else self._layout
+        saved, own = description["blueprint"], blueprint(layout, self._options)
+        for what in {**saved, **own}:
+            if saved.get(what) != own.get(what):
+                raise ValueError(
+                    f"the saved state does not fit this guide: {what} was saved as "
+                    f"[{saved.get(what, 'absent')}] and here is [{own.get(what, 'absent')}]. "
+                    "Build the guide with the model and the options that it was saved with."
+                )
+        if is_new:
+            self._build(layout, like)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "AutoGaussianCopulaBP":
+        super()._apply(fn, recurse)
+        if self._link is not None:
+            self._link.refresh()
+        return self
+
+    def _arguments(self) -> dict[str, Any]:
+        functions = {"init_loc_fn": self.init_loc_fn, "create_plates": self.create_plates}
+        return {"model": self.model, **functions, **vars(self._options)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Functions that cannot be pickled, such as closures, are left out."""
+        arguments = self._arguments()
+        for name in ("model", "init_loc_fn", "create_plates"):
+            try:
+                pickle.dumps(arguments[name])
+            except (pickle.PicklingError, AttributeError, TypeError):
+                arguments[name] = None
+        return {"arguments": arguments, "name": self._pyro_name, "state": self.state_dict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        arguments = dict(state["arguments"])
+        model = arguments.pop("model")
+        AutoGaussianCopulaBP.__init__(self, model or _lost_model, **arguments)
+        self._pyro_name, self.model = state["name"], model
+        self.load_state_dict(state["state"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "AutoGaussianCopulaBP":
+        """The copy has parameters of its own, and the same model."""
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        state = copy.deepcopy(self.state_dict())
+        twin.__setstate__({"arguments": self._arguments(), "name": self._pyro_name, "state": state})
+        twin._first_call, twin.prototype_trace = self._first_call, self.prototype_trace
+        return twin
+
+
+def _lost_model() -> None:
+    """Stands in while a guide is unpickled without its model."""
+
+
+def _name_of(model: Any) -> str:
+    inner = poutine.unwrap(model)
+    return str(getattr(inner, "__qualname__", type(inner).__qualname__))
+
+
+def _needs_arguments(model: Any) -> bool:
+    inner = model if not isinstance(getattr(model, "func", None), functools.partial) else poutine.unwrap(model)
+    try:
+        inspect.signature(inner.forward if isinstance(inner, torch.nn.Module) else inner).bind()
+    except TypeError:
+        return True
+    return False

@@ -1,0 +1,110 @@
+"""Building the family that a layout and the guide's options call for."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..family.fixed_form import FixedFormMargins, parameters_of
+from ..family.gaussians import DiagonalGaussian, FactorGaussian, FullGaussian, Gaussian
+from ..family.margins import BernsteinMargins, InverseTransformMargins, Margins, PrintedMargins
+from ..family.modules import Family, Part
+from ..model.layout import Layout, Site
+from .options import Options, SiteMargin
+
+_WEIGHTED = {
+    "bernstein": BernsteinMargins,
+    "literal": PrintedMargins,
+    "vit": InverseTransformMargins,
+}
+
+
+def shared_size(layout: Layout) -> int:
+    return sum(site.size for site in layout.sites.values() if not site.is_local)
+
+
+def build_family(layout: Layout, options: Options, like: Tensor) -> Family:
+    """One part for the sites that share the copula, then one for each subsampled site."""
+    margins = options.margins_for(layout)
+    sites = [site for site in layout.sites.values() if site.size]
+    parts = []
+    if size := shared_size(layout):
+        gaussian = _gaussian(size, *options.copula_for(size))
+        parts.append(_part(gaussian, [site for site in sites if not site.is_local], margins))
+    parts += [_part(DiagonalGaussian(s.size), [s], margins) for s in sites if s.is_local]
+    return Family(parts).to(like)
+
+
+def _gaussian(size: int, kind: str, rank: int | None) -> Gaussian:
+    if rank is not None:
+        return FactorGaussian(size, rank)
+    return FullGaussian(size) if kind == "full" else DiagonalGaussian(size)
+
+
+def _part(gaussian: Gaussian, sites: Sequence[Site], margins: Mapping[str, SiteMargin]) -> Part:
+    """Sites with margins of one kind share a block, so a step's cost ignores their number."""
+    sizes = [site.size for site in sites]
+    columns = dict(zip(sites, torch.arange(sum(sizes)).split(sizes), strict=True))
+    groups: dict[Any, list[Site]] = {}
+    for site in sites:
+        margin = margins[site.name]
+        key = (margin.choice, margin.degree) if isinstance(margin.choice, str) else site.name
+        groups.setdefault(key, []).append(site)
+    for group in groups.values():
+        references = list(dict.fromkeys(margins[site.name].reference for site in group))
+        group.sort(key=lambda site: references.index(margins[site.name].reference))
+    order = torch.cat([columns[site] for group in groups.values() for site in group])
+    in_turn = torch.equal(order, torch.arange(len(order)))
+    blocks = [_block(group, margins) for group in groups.values()]
+    return Part(gaussian, blocks, None if in_turn else order)
+
+
+def _block(sites: Sequence[Site], margins: Mapping[str, SiteMargin]) -> Margins:
+    first = sites[0]
+    choice, degree = margins[first.name].choice, margins[first.name].degree
+    if not isinstance(choice, str):
+        sign = -1 if first.kind == "below" else 1
+        if isinstance(choice, type):
+            return FixedFormMargins(first.size, choice, None, sign)
+        initial = {name: v.expand(first.free_shape) for name, v in parameters_of(choice).items()}
+        return FixedFormMargins(first.size, type(choice), initial, sign)
+    if degree is None:
+        return Margins(sum(site.size for site in sites))
+    runs = groupby(sites, key=lambda site: margins[site.name].reference)
+    references = [(ref, sum(site.size for site in run)) for ref, run in runs if ref is not None]
+    return _WEIGHTED[choice](references, degree)
+
+
+def blueprint(layout: Layout, options: Options) -> dict[str, str]:
+    """All that decides what the parameters mean. Guides can exchange them only if this is equal."""
+    kind, rank = options.copula_for(shared_size(layout))
+    lines = {"the copula": kind if rank is None else f"{kind}({rank})"}
+    for position, (name, margin) in enumerate(options.margins_for(layout).items()):
+        site = layout.sites[name]
+        support = site.label if site.kind == "other" else site.kind
+        reference = "" if margin.reference is None else f" on {margin.reference}"
+        lines[f"site {name!r}"] = (
+            f"{'subsampled ' * site.is_local}latent {position} of shape {site.shape}, "
+            f"{support}, {margin}{reference}"
+        )
+    return lines
+
+
+def table(layout: Layout, options: Options) -> list[str]:
+    """The lines of a printed guide."""
+    rows = [("site", "shape", "support", "Ψ", "margins")]
+    for name, margin in options.margins_for(layout).items():
+        site = layout.sites[name]
+        support = f"{site.kind}, varies" if site.is_dependent else site.label
+        support = support.replace("above,", "half line,").replace("below,", "half line,")
+        note = ", subsampled" * site.is_local
+        rows.append((name, str(site.shape), support, str(margin.reference or "-"), f"{margin}{note}"))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    size = shared_size(layout)
+    kind, rank = options.copula_for(size)
+    by_size = " (chosen by size)" * (options.copula == "auto" and options.rank is None)
+    of_rank = "" if rank is None else f" of rank {rank}"
+    return [*lines, f"copula: {kind}{of_rank} over {size} coordinates{by_size}"]

@@ -1,0 +1,141 @@
+"""Results of a fitted family, by site name and on the model's own scale."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ..family.distribution import GaussianCopulaDistribution
+from ..model.layout import Layout
+from ..model.program import Program
+from ..model.readout import Readout
+from ..model.supports import Support
+from ..numerics.random import even_normal, seeded
+from .options import check_choice
+
+
+class Fitted:
+    """The family's distribution as it stands, joined to a model and its arguments."""
+
+    def __init__(self, distribution: GaussianCopulaDistribution, program: Program, layout: Layout) -> None:
+        self.distribution, self.layout = distribution, layout
+        self.centre = distribution.at_scores(torch.zeros(layout.size))
+        with seeded(0):  # the model may draw minibatches or discrete sites
+            self.readout = Readout(program, layout, self.centre)
+
+    @torch.no_grad()
+    def draw(self, count: int) -> tuple[Tensor, Tensor]:
+        """Unconstrained draws (count, p) in random order, and their log density."""
+        noise = even_normal(count, self.distribution.copula.noise_size, self.distribution.like)
+        return self.distribution.transport(noise[torch.randperm(count)])
+
+    def quantiles(self, levels: Any) -> dict[str, Tensor]:
+        levels = torch.as_tensor(levels, dtype=torch.float64, device="cpu")
+        if not levels.numel() or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"quantile levels must lie between 0 and 1; got {levels.tolist()}.")
+        scores = torch.special.ndtri(levels).reshape(-1, 1)
+        free = self.layout.split(self.distribution.at_scores(scores))
+        found, draws = {}, None
+        for name, site in self.layout.sites.items():
+            support = self.readout.fixed_support(site)
+            if support is not None and support.is_elementwise:
+                found[name] = support.constrain(free[name])[0]
+                continue
+            draws = draws or self._reference_draws()
+            found[name] = quantiles_of_draws(draws[name], levels.reshape(-1))
+        return {n: q.reshape(levels.shape + self.layout.sites[n].shape) for n, q in found.items()}
+
+    def _reference_draws(self) -> dict[str, Tensor]:
+        """The same draws every time, so that quantiles neither jitter nor use the caller's seed."""
+        with seeded(0):
+            points, _ = self.draw(max(512, min(2**14, 2**24 // self.layout.size)))
+            return self.readout.values(points, deterministic=False)
+
+    def median(self) -> dict[str, Tensor]:
+        medians = self.quantiles(0.5)
+        centres = self.layout.split(self.centre)
+        for name, site in self.layout.sites.items():
+            support = self.readout.fixed_support(site)
+            # Medians of the entries of a simplex or a matrix need not form one.
+            if support is not None and site.kind == "other" and "ordered" not in site.label:
+                medians[name] = support.constrain(centres[name])[0]
+        return medians
+
+    def log_prob(self, values: Mapping[str, Tensor]) -> Tensor:
+        points, log_jacobian = self.readout.unconstrain(values)
+        inside = points.isfinite().all(-1)
+        log_prob = self.distribution.log_prob(torch.where(inside[..., None], points, self.centre))
+        return torch.where(inside, log_prob - log_jacobian.to(log_prob), -torch.inf)
+
+    def marginal(self, name: str) -> "Marginal":
+        check_choice("site", name, tuple(self.layout.sites))
+        site = self.layout.sites[name]
+        support = self.readout.fixed_support(site)
+        if support is None or not support.is_elementwise:
+            raise ValueError(
+                f"site {name!r} has no closed-form margins, because each of its entries depends "
+                "on several coordinates. Use get_samples or quantiles."
+            )
+        span = self.layout.spans[name]
+        columns = torch.arange(span.start, span.stop, device=self.centre.device)
+        return Marginal(self.distribution.margins_of(columns), support, site.shape)
+
+
+def quantiles_of_draws(draws: Tensor, levels: Tensor) -> Tensor:
+    """Quantiles along the first dimension, which unlike `torch.quantile` has no size limit."""
+    ordered = draws.sort(0).values
+    position = levels.to(draws.device) * (len(draws) - 1)
+    below, above = position.floor().long(), position.ceil().long()
+    fraction = (position - below).to(draws).reshape(-1, *[1] * (draws.dim() - 1))
+    return torch.lerp(ordered[below], ordered[above], fraction)
+
+
+class Marginal(Distribution):
+    """The margins of one site on the model's scale; the batch shape is the site's shape."""
+
+    arg_constraints: dict[str, Any] = {}  # noqa: RUF012
+    has_rsample = True
+
+    def __init__(self, free: GaussianCopulaDistribution, support: Support, shape: Any) -> None:
+        self.free, self.bijection = free, support
+        super().__init__(torch.Size(shape), validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        make = {
+            "real": lambda: constraints.real,
+            "above": constraints.greater_than,
+            "below": constraints.less_than,
+            "interval": constraints.interval,
+        }
+        return make[self.bijection.kind](*self.bijection.bounds)
+
+    def _apply(self, function: Any, value: Any) -> Tensor:
+        value = torch.as_tensor(value, device=self.free.like.device)
+        value = value.expand(torch.broadcast_shapes(value.shape, self.batch_shape))
+        result: Tensor = function(value.reshape(-1, self.batch_shape.numel())).reshape(value.shape)
+        return result
+
+    def _unconstrain(self, value: Any) -> Tensor:
+        """±inf on and beyond the bounds."""
+        value = torch.as_tensor(value, dtype=self.free.like.dtype, device=self.free.like.device)
+        free = self.bijection.unconstrain(value)
+        side = (value - self.bijection.constrain(value.new_zeros(()))[0]).detach().sign()
+        return torch.where(free.isnan() & ~value.isnan(), side * torch.inf, free)
+
+    def log_prob(self, value: Any) -> Tensor:
+        free = self._unconstrain(value)
+        log_prob = self._apply(self.free.marginal_log_prob, free)
+        return torch.where(free.isinf(), -torch.inf, log_prob - self.bijection.constrain(free)[1])
+
+    def cdf(self, value: Any) -> Tensor:
+        return self._apply(self.free.marginal_cdf, self._unconstrain(value))
+
+    def icdf(self, value: Any) -> Tensor:
+        return self.bijection.constrain(self._apply(self.free.marginal_icdf, value))[0]
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        free = self.free.rsample(sample_shape).reshape(self._extended_shape(sample_shape))
+        return self.bijection.constrain(free)[0]

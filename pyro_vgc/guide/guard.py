@@ -1,0 +1,57 @@
+"""Keeping a non-finite gradient from reaching the parameters."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_PATIENCE = 25
+
+
+class GradientGuard:
+    """An identity on draws (n, p) that drops the gradient of any draw where it is unusable."""
+
+    def __init__(self, sites_at: Callable[[Tensor], list[str]]) -> None:
+        self.sites_at = sites_at
+        self.failures = 0
+
+    def __call__(self, draws: Tensor) -> Tensor:
+        guarded: Tensor = _Guard.apply(draws, self)
+        return guarded
+
+    def names(self, bad: Tensor) -> str:
+        return ", ".join(map(repr, self.sites_at(bad.any(0).nonzero()[:, 0])[:5]))
+
+    def filter(self, gradient: Tensor) -> Tensor:
+        # A finite gradient whose square overflows would freeze Adam for good.
+        limit = torch.finfo(gradient.dtype).max ** 0.45
+        if float(gradient.abs().max()) < limit:
+            self.failures = 0
+            return gradient
+        bad = ~(gradient.abs() < limit)
+        self.failures = self.failures + 1 if bad.any(-1).all() else 0
+        problem = f"the gradient at site {self.names(bad)} is not finite"
+        remedy = "Look for NaN in the data and for overflow in the model, or lower the learning rate."
+        if self.failures >= _PATIENCE:
+            self.failures = 0
+            raise FloatingPointError(f"{problem}, {_PATIENCE} steps in a row. {remedy}")
+        warnings.warn(f"{problem}, so the draw is skipped. {remedy}", RuntimeWarning, stacklevel=2)
+        return gradient.masked_fill(bad.any(-1, keepdim=True), 0.0)
+
+
+class _Guard(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, draws: Tensor, guard: GradientGuard) -> Tensor:
+        if not float(draws.abs().max()) < torch.inf:
+            raise FloatingPointError(
+                f"the guide's parameters for site {guard.names(~draws.isfinite())} have diverged. "
+                "Build a new guide, and use a smaller learning rate or ClippedAdam."
+            )
+        ctx.guard = guard
+        return draws.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.guard.filter(gradient), None

@@ -1,0 +1,221 @@
+"""The guide's options: checking them, and working out what they mean for each site."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch.distributions import Distribution, constraints
+
+from ..family import fixed_form
+from ..family.references import (
+    BetaReference,
+    ExponentialReference,
+    Mirrored,
+    NormalReference,
+    Reference,
+)
+from ..model.layout import Layout, Site
+from ..model.supports import Support, support_of
+from ..numerics.start import DENSE_LIMIT
+
+MarginChoice = str | Distribution | type[Distribution]
+
+DEFAULT_DEGREE = 10
+DEFAULT_RANK = 10
+MAX_DEGREE = 100
+MAX_FULL_SIZE = 2000
+
+WITH_WEIGHTS = ("bernstein", "literal", "vit")
+_MARGINS = (*WITH_WEIGHTS, "gaussian")
+_COPULAS = ("auto", "full", "low_rank", "independent")
+_ENTROPIES = ("stochastic", "analytic")
+
+# The kind of support that a site's reference distribution lives on, and its standard bounds.
+_STANDARD_KIND = {"below": "above", "other": "real"}
+_STANDARD_BOUNDS = {"real": (), "above": (0.0,), "interval": (0.0, 1.0)}
+_DEFAULT_REFERENCE: dict[str, Reference] = {
+    "real": NormalReference(),
+    "above": ExponentialReference(),
+    "interval": BetaReference(),
+}
+
+
+@dataclass(frozen=True)
+class SiteMargin:
+    """What one site's margins are. `degree` and `reference` are for those with weights."""
+
+    choice: MarginChoice
+    degree: int | None = None
+    reference: Reference | None = None
+
+    def __str__(self) -> str:
+        if isinstance(self.choice, str):
+            return self.choice if self.degree is None else f"{self.choice}({self.degree})"
+        return (self.choice if isinstance(self.choice, type) else type(self.choice)).__name__
+
+
+@dataclass(frozen=True)
+class Options:
+    margins: MarginChoice | Mapping[str, MarginChoice]
+    degree: int | Mapping[str, int]
+    reference: Mapping[str, Distribution] | None
+    copula: str
+    rank: int | None
+    entropy: str
+    init_scale: float | None
+
+    def __post_init__(self) -> None:
+        for where, choice in _entries("margins", self.margins):
+            is_family = isinstance(choice, type) and issubclass(choice, Distribution)
+            if not is_family and not isinstance(choice, Distribution):
+                check_choice(where, choice, _MARGINS, ", or a distribution with an inverse CDF")
+        for where, degree in _entries("degree", self.degree):
+            check_count(where, degree, most=MAX_DEGREE)
+        if self.reference is not None and not isinstance(self.reference, Mapping):
+            raise ValueError('reference must be a dict, such as {"tau": dist.Exponential(0.01)}.')
+        for where, reference in _entries("reference", self.reference or {}):
+            if not isinstance(reference, Distribution) or reference.batch_shape or reference.event_shape:
+                raise ValueError(f"{where} must be a scalar distribution, got {reference!r}.")
+        check_choice("copula", self.copula, _COPULAS)
+        check_choice("entropy", self.entropy, _ENTROPIES)
+        if self.rank is not None:
+            check_count("rank", self.rank)
+            if self.copula not in ("auto", "low_rank"):
+                raise ValueError(
+                    f"rank contradicts copula={self.copula!r}. Drop it, or choose copula from "
+                    "'low_rank' and 'auto'."
+                )
+        if self.init_scale is not None:
+            check_positive("init_scale", self.init_scale)
+        shapes_weights = self.reference or self.degree != DEFAULT_DEGREE
+        if shapes_weights and not isinstance(self.margins, Mapping):
+            _need_weights("reference" if self.reference else "degree", self.margins)
+
+    def copula_for(self, size: int) -> tuple[str, int | None]:
+        """The kind and rank of the copula over `size` shared coordinates."""
+        kind = self.copula
+        if kind == "auto":
+            kind = "full" if size <= DENSE_LIMIT and self.rank is None else "low_rank"
+        if kind == "full" and size > MAX_FULL_SIZE:
+            raise ValueError(
+                f"copula='full' is limited to {MAX_FULL_SIZE} coordinates, and the model has "
+                f"{size}. Use copula='low_rank'."
+            )
+        return kind, min(self.rank or DEFAULT_RANK, size) if kind == "low_rank" else None
+
+    def margins_for(self, layout: Layout) -> dict[str, SiteMargin]:
+        for option in ("margins", "degree", "reference"):
+            value = getattr(self, option)
+            for name in value if isinstance(value, Mapping) else ():
+                check_choice(f"each site in {option}", name, tuple(layout.sites))
+        return {name: self._margin_for(site) for name, site in layout.sites.items()}
+
+    def _margin_for(self, site: Site) -> SiteMargin:
+        margins, degree, name = self.margins, self.degree, site.name
+        choice = margins.get(name, "bernstein") if isinstance(margins, Mapping) else margins
+        for option, value in (("degree", degree), ("reference", self.reference)):
+            if isinstance(value, Mapping) and name in value:
+                _need_weights(f"{option}[{name!r}]", choice)
+        if not isinstance(choice, str):
+            _check_fixed_form(site, choice)
+        if choice not in WITH_WEIGHTS:
+            return SiteMargin(choice)
+        degree = degree.get(name, DEFAULT_DEGREE) if isinstance(degree, Mapping) else degree
+        return SiteMargin(choice, int(degree), _reference(site, (self.reference or {}).get(name)))
+
+
+def check_choice(where: str, value: Any, choices: tuple[Any, ...], more: str = "") -> None:
+    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{where} must be one of {listed}{more}; got {value!r}.")
+
+
+def check_count(where: str, value: Any, *, least: int = 1, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{where} must be an integer {limits}; got {value!r}.")
+
+
+def check_positive(where: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{where} must be a positive number; got {value!r}.")
+
+
+def _entries(option: str, value: Any) -> list[tuple[str, Any]]:
+    if isinstance(value, Mapping):
+        return [(f"{option}[{name!r}]", entry) for name, entry in value.items()]
+    return [(option, value)]
+
+
+def _need_weights(where: str, choice: Any) -> None:
+    if choice not in WITH_WEIGHTS:
+        raise ValueError(
+            f"{where} contradicts margins={choice!r}, which have no Bernstein weights. Drop it, "
+            f"or choose margins from {', '.join(map(repr, WITH_WEIGHTS))}."
+        )
+
+
+def _reference(site: Site, given: Distribution | None) -> Reference:
+    reference = _DEFAULT_REFERENCE[_STANDARD_KIND.get(site.kind, site.kind)]
+    if given is not None:
+        where = f"reference[{site.name!r}]"
+        _check_covers(where, site, given.support)
+        try:
+            reference = fixed_form.reference_for(given)
+            reference.quantile(torch.tensor([-1.0], dtype=torch.float64), torch.tensor([True]))
+        except (NotImplementedError, TypeError, AttributeError):
+            raise ValueError(
+                f"{where} is a {type(given).__name__}, which has no inverse CDF. Choose one that "
+                "has, such as Normal, StudentT, Exponential, Gamma, LogNormal or Beta."
+            ) from None
+    return Mirrored(reference) if site.kind == "below" else reference
+
+
+def _check_covers(where: str, site: Site, constraint: Any) -> None:
+    """Accept the standard support of the site's kind, which is rescaled, or the site's own."""
+    kind = _STANDARD_KIND.get(site.kind, site.kind)
+    usable = not constraints.is_dependent(constraint) and not constraint.is_discrete
+    support = support_of(constraint) if usable and constraint.event_dim == 0 else None
+    if support is not None and support.kind == kind:
+        own = site.support.bounds if site.support and site.is_exact and site.kind == kind else None
+        if _has_bounds(support, _STANDARD_BOUNDS[kind]) or (own and _has_bounds(support, own)):
+            return
+    examples = {
+        "real": "the real line, such as Normal, Laplace or Cauchy",
+        "above": "(0, inf), such as Exponential, LogNormal or Weibull",
+        "interval": "(0, 1), such as Kumaraswamy",
+    }
+    raise ValueError(
+        f"{where} has support {support.label if support else constraint}, which does not match "
+        f"the site's, {site.label}. Choose a distribution on {examples[kind]}."
+    )
+
+
+def _has_bounds(support: Support, bounds: tuple[Any, ...]) -> bool:
+    pairs = zip(support.bounds, bounds, strict=True)
+    return all(bool((torch.as_tensor(a).cpu() == torch.as_tensor(b).cpu()).all()) for a, b in pairs)
+
+
+def _check_fixed_form(site: Site, choice: Any) -> None:
+    family = choice if isinstance(choice, type) else type(choice)
+    where = f"the margin {family.__name__} of site {site.name!r}"
+    if isinstance(choice, Distribution):
+        try:
+            torch.empty(choice.batch_shape + choice.event_shape).expand(site.free_shape)
+        except RuntimeError:
+            raise ValueError(
+                f"{where} has shape {tuple(choice.batch_shape)}. Give it scalar parameters, or "
+                f"parameters of shape {site.free_shape}."
+            ) from None
+    example = fixed_form.example_of(family)
+    if example is None:
+        raise ValueError(
+            f"{where} has no differentiable inverse CDF. Choose a family that has, such as "
+            "Normal, Laplace, Gumbel, Cauchy, LogNormal, Weibull, Exponential or Kumaraswamy, "
+            "or margins='bernstein'."
+        )
+    # A support that moves with the family's parameters cannot stay equal to the site's.
+    _check_covers(where, site, family.support if constraints.is_dependent(family.support) else example.support)

@@ -1,0 +1,167 @@
+"""One call of the guide: draw from the family, and tell Pyro the value of each site.
+
+Each call runs the model once, without its densities. That is how the guide learns which rows
+the caller chose and where supports lie now, and how it notices a model that has changed.
+"""
+
+import math
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+
+import pyro
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from ..family.copulas import IndependenceCopula
+from ..family.distribution import GaussianCopulaDistribution
+from ..family.modules import Family
+from ..family.warp import AffineMap
+from ..model.layout import Layout, Site, sum_rightmost
+from ..model.program import Program, Visit
+from .build import shared_size
+from .guard import GradientGuard
+from .statements import InPlatesOf, PointMass, Sampled, SharedDraw
+
+
+class Sampler:
+    def __init__(self, layout: Layout, family: Family, entropy: str) -> None:
+        self.layout, self.family, self.entropy = layout, family, entropy
+        parts = iter(family.parts)
+        self.shared = next(parts) if shared_size(layout) else None
+        sites = layout.sites.values()
+        self.local = {site.name: next(parts) for site in sites if site.is_local and site.size}
+        self.shared_sites = [site for site in sites if site.name not in self.local]
+        self.guard = GradientGuard(layout.sites_at)
+        self.local_guards = {n: GradientGuard(partial(_just, n)) for n in self.local}
+        self.needs_each_particle = any(site.is_dependent for site in sites)
+
+    def _draw(
+        self, distribution: GaussianCopulaDistribution, guard: GradientGuard, count: int
+    ) -> Sampled:
+        """Draws (count, p), and per-coordinate terms of log q for each of its two uses."""
+        noise = distribution.noise(count)
+        if not distribution.copula.size:
+            return Sampled(noise, noise, noise)
+        value, total, path = distribution.draw(noise, guard)
+        if self.entropy == "analytic":
+            return Sampled(value, total, total)
+        # TraceEnum_ELBO reads log_prob alone, and no importance-weighted loss can enumerate.
+        return Sampled(value, path if self.layout.enumerated else total, path)
+
+    def _shared_distribution(self) -> GaussianCopulaDistribution:
+        if self.shared is not None:
+            return self.shared.forward()
+        none = self.family.like  # the statement is still made, to learn the particles' shape
+        return GaussianCopulaDistribution(IndependenceCopula(none), AffineMap(none, none), none)
+
+    def _draw_rows(self, site: Site, visit: Visit, count: int) -> Sampled:
+        everything = torch.arange(site.size, device=self.family.like.device).view(site.free_shape)
+        columns = visit.select_rows(everything, site.free_event_dim)
+        distribution = self.local[site.name].forward(columns.reshape(-1))
+        drawn = self._draw(distribution, self.local_guards[site.name], count)
+        return Sampled(*(t.reshape(count, *columns.shape) for t in drawn))
+
+    def __call__(self, program: Program, name: str) -> dict[str, Tensor]:
+        """Make the sample statements. The plates in `program.indices` have made theirs."""
+        distribution = self._shared_distribution()
+        statement = SharedDraw(distribution, partial(self._draw, distribution, self.guard))
+        shared = pyro.sample(name, statement, infer={"is_auxiliary": True})  # type: ignore[typeddict-unknown-key]
+        particles = shared.shape[:-1]
+        count = math.prod(particles)
+        pieces = shared.reshape(count, -1).split([site.size for site in self.shared_sites], -1)
+        whole = dict(zip((site.name for site in self.shared_sites), pieces, strict=True))
+        free: dict[str, Tensor] = {}
+        own: dict[str, Sampled] = {}
+
+        def first_particle(site: Site, visit: Visit) -> Tensor:
+            if site.name in self.local:
+                own[site.name] = self._draw_rows(site, visit, count)
+                drawn = own[site.name].value
+            else:
+                drawn = whole[site.name].reshape(count, *site.free_shape)
+                drawn = visit.select_rows(drawn, site.free_event_dim)
+            free[site.name] = drawn
+            return drawn[0] if particles else drawn.squeeze(0)
+
+        # Predictive masks the guide. A model may then add sites, or stop before some.
+        is_predicting = poutine.get_mask() is False
+        visits = program.run(self.layout.chooser(program, first_particle, allow_new=is_predicting))
+        if not is_predicting:
+            self.layout.check_all_visited(visits)
+        visits = {n: visit for n, visit in visits.items() if n in free}
+        if particles:
+            constrained = self._constrain_particles(program.pinned(visits), visits, free)
+        else:
+            constrained = {n: self._constrained(visit) for n, visit in visits.items()}
+
+        plates = {n: rows for visit in visits.values() for n, rows in visit.rows.items()}
+        for plate, rows in plates.items():
+            if plate not in program.indices:  # its statement hands the rows on to the model
+                pyro.plate(plate, rows.size, subsample=rows.indices)
+        return {
+            n: self._state(visit, *constrained[n], own.get(n), particles) for n, visit in visits.items()
+        }
+
+    def _constrained(self, visit: Visit) -> tuple[Tensor, Tensor]:
+        assert visit.free is not None and visit.log_jacobian is not None
+        site = self.layout.sites[visit.name]
+        return visit.value, site.log_jacobian(visit, visit.free, visit.log_jacobian)
+
+    def _constrain_particles(
+        self, program: Program, visits: Mapping[str, Visit], free: dict[str, Tensor]
+    ) -> dict[str, tuple[Tensor, Tensor]]:
+        if not self.needs_each_particle:
+            copies = {n: replace(visit, message=dict(visit.message)) for n, visit in visits.items()}
+            for name, visit in copies.items():
+                assert visit.support is not None
+                visit.take(visit.support, free[name])
+            return {name: self._constrained(visit) for name, visit in copies.items()}
+
+        def one(particle: dict[str, Tensor]) -> dict[str, tuple[Tensor, Tensor]]:
+            choose = self.layout.chooser(program, lambda site, _: particle[site.name], allow_new=True)
+            run = program.run(choose)
+            return {name: self._constrained(run[name]) for name in particle}
+
+        if not torch.jit.is_tracing():
+            try:
+                return dict(torch.func.vmap(one, randomness="different")(free))
+            except RuntimeError:  # whatever vmap cannot do, a loop can
+                pass
+        runs = [one(dict(zip(free, row, strict=True))) for row in zip(*free.values(), strict=True)]
+        return {
+            n: (torch.stack([r[n][0] for r in runs]), torch.stack([r[n][1] for r in runs])) for n in free
+        }
+
+    def _state(
+        self,
+        visit: Visit,
+        value: Tensor,
+        log_jacobian: Tensor,
+        own: Sampled | None,
+        particles: torch.Size,
+    ) -> Tensor:
+        site, batch_shape = self.layout.sites[visit.name], visit.fn.batch_shape
+        log_prob = entropy_term = -log_jacobian
+        if own is not None:
+            terms = (sum_rightmost(t, site.free_event_dim).view_as(log_prob) for t in own[1:])
+            log_prob, entropy_term = (t - log_jacobian for t in terms)
+        if particles:
+            outer = max(len(particles) - len(batch_shape), 0)
+            if math.prod(particles[outer:]) > 1:
+                raise ValueError(
+                    f"a plate around the guide uses a dimension of site {site.name!r}. Give it "
+                    f"dim={-1 - len(batch_shape)} or lower, or raise max_plate_nesting."
+                )
+            shape = particles[:outer] + batch_shape
+            value = value.reshape(shape + visit.fn.event_shape)
+            log_prob, entropy_term = log_prob.reshape(shape), entropy_term.reshape(shape)
+        with InPlatesOf(visit) if visit.message["cond_indep_stack"] else nullcontext():
+            point = PointMass(Sampled(value, log_prob, entropy_term), site.event_dim)
+            return pyro.sample(site.name, point)
+
+
+def _just(name: str, columns: Tensor) -> list[str]:
+    return [name]

@@ -1,0 +1,112 @@
+"""Keeping a guide's tensors in Pyro's parameter store, under a name no other guide uses.
+
+The guide owns its tensors. The store holds the same objects, the start included, so that saving
+the store saves the whole guide. Tensors there that no guide has ever owned were loaded from a
+file, and the guide they fit takes over their values.
+"""
+
+import hashlib
+import itertools
+import weakref
+from typing import Any
+
+import pyro
+import torch
+from pyro.poutine.runtime import effectful
+from torch import Tensor, nn
+from torch.distributions import constraints
+from torch.utils.weak import WeakIdKeyDictionary
+
+_OWNED = WeakIdKeyDictionary()
+_CLAIMS: "weakref.WeakValueDictionary[str, StoreLink]" = weakref.WeakValueDictionary()
+
+
+def _digest(text: str) -> int:
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:3])  # exact in float32
+
+
+@effectful(type="param")
+def _announce(name: str, value: Tensor, **_: Any) -> Tensor:
+    """What `pyro.param` tells handlers such as SVI's, without its look-up in the store."""
+    return value
+
+
+class StoreLink:
+    def __init__(self, module: nn.Module, base_name: str, blueprint: str, model_name: str) -> None:
+        self.module, self.base_name = module, base_name
+        self.signature = torch.tensor([_digest(blueprint), _digest(model_name)], dtype=torch.float32)
+        self.prefix: str | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Look the tensors up again, after the module has moved to another device or dtype."""
+        self.parameters = dict(self.module.named_parameters())
+        self.tensors = {**self.module.state_dict(keep_vars=True), "signature": self.signature}
+        for tensor in self.tensors.values():
+            _OWNED[tensor] = None
+
+    def announce(self) -> None:
+        """Put the tensors in the store, and show the parameters to the running inference."""
+        if not pyro.settings.get("module_local_params"):
+            self.take_loaded()
+            self._register()
+        for name, parameter in self.parameters.items():
+            parameter.unconstrained = weakref.ref(parameter)  # type: ignore[attr-defined]
+            full_name = f"{self.prefix or self.base_name}.{name}"
+            _announce(full_name, parameter, constraint=constraints.real, name=full_name)
+
+    def take_loaded(self) -> None:
+        """Follow a `load` of the store, if it brought values under this guide's name."""
+        if self.prefix and _CLAIMS.get(self.prefix) is self and self._is_loaded(self.prefix):
+            self._copy_from(self.prefix)
+
+    def adopt_loaded(self) -> bool:
+        """For a new guide: take over loaded values that fit, if there are any."""
+        stored = pyro.get_param_store()._params
+        prefixes = [n.removesuffix(".signature") for n in stored if n.endswith(".signature")]
+        fitting = [p for p in prefixes if p.startswith(self.base_name) and self._is_loaded(p)]
+        same_model = [p for p in fitting if stored[f"{p}.signature"][1] == self.signature[1]]
+        choices = same_model or [prefix for prefix in fitting if prefix not in _CLAIMS]
+        if choices:
+            self._copy_from(choices[0])
+        return bool(choices)
+
+    def _is_loaded(self, prefix: str) -> bool:
+        signature = pyro.get_param_store()._params.get(f"{prefix}.signature")
+        if signature is None or signature is self.signature or signature in _OWNED:
+            return False
+        return bool(signature[0] == self.signature[0])
+
+    def _copy_from(self, prefix: str) -> None:
+        stored = pyro.get_param_store()._params
+        for name, tensor in self.tensors.items():
+            if name != "signature":
+                tensor.data.copy_(stored[f"{prefix}.{name}"])
+        self._write(prefix)
+
+    def _register(self) -> None:
+        stored = pyro.get_param_store()._params
+        if self.prefix and stored.get(f"{self.prefix}.signature") is self.signature:
+            for name, tensor in self.tensors.items():
+                found = stored.get(f"{self.prefix}.{name}")
+                if found is not tensor:
+                    if found is not None and found not in _OWNED:  # the user assigned to it
+                        tensor.data.copy_(found)
+                    self._put(f"{self.prefix}.{name}", tensor)
+            return
+        numbered = (f"{self.base_name}_{i}" for i in itertools.count(2))
+        candidates = itertools.chain([self.prefix or self.base_name, self.base_name], numbered)
+        self._write(next(prefix for prefix in candidates if f"{prefix}.signature" not in stored))
+
+    def _write(self, prefix: str) -> None:
+        self.prefix, _CLAIMS[prefix] = prefix, self
+        for name, tensor in self.tensors.items():
+            self._put(f"{prefix}.{name}", tensor)
+
+    @staticmethod
+    def _put(name: str, tensor: Tensor) -> None:
+        store = pyro.get_param_store()
+        if name in store._params:
+            store._param_to_name.pop(store._params[name], None)
+        store._params[name], store._constraints[name] = tensor, constraints.real
+        store._param_to_name[tensor] = name

@@ -1,0 +1,109 @@
+"""Applying a function of one draw to many, for models that were never written to broadcast."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .layout import StructureError
+
+# What a model raises at a bad draw. Anything else is a bug in it, and is left to propagate.
+MODEL_FAILURES = (ValueError, RuntimeError, ArithmeticError, AssertionError)
+
+# Intermediate numbers per chunk: enough to hide Python's overhead, few enough for the cache.
+_CHUNK_ELEMENTS = 2**20
+
+
+def chunk_size(elements_per_draw: int) -> int:
+    return min(4096, max(1, _CHUNK_ELEMENTS // max(elements_per_draw, 1)))
+
+
+class _CholeskyGivesNan(TorchFunctionMode):
+    """One matrix that is not positive definite spoils its own draw, not the whole batch."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not torch.linalg.cholesky:
+            return func(*args, **(kwargs or {}))
+        factor, failed = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
+        return factor + torch.where(failed > 0, torch.nan, 0.0).to(factor)[..., None, None]
+
+
+class Batched:
+    """`function` maps a point (p,) to a dict of tensors; this maps points (n, p) likewise.
+
+    It uses `vmap` where it can and a loop where it cannot; `why_slow` then gives the reason.
+    A draw at which the function fails gives NaN. The function must work at `example`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], dict[str, Tensor]],
+        example: Tensor,
+        randomness: Literal["same", "different"] = "same",
+    ) -> None:
+        self.function = function
+        self.vectorised = torch.func.vmap(function, randomness=randomness)
+        self.softens_cholesky = False
+        self.why_slow: str | None = None
+        with torch.no_grad():
+            self.template = function(example)
+            try:
+                with _quiet():
+                    self.vectorised(example.expand(2, -1))
+            except Exception as error:  # whatever vmap cannot do, a loop can
+                self.why_slow = _explain(error)
+
+    def __call__(self, points: Tensor) -> dict[str, Tensor]:
+        with _quiet():
+            return self._loop(points) if self.why_slow else self._bisect(points)
+
+    def _bisect(self, points: Tensor) -> dict[str, Tensor]:
+        try:
+            with _CholeskyGivesNan() if self.softens_cholesky else nullcontext():
+                return dict(self.vectorised(points))
+        except MODEL_FAILURES as error:
+            if isinstance(error, torch.linalg.LinAlgError) and not self.softens_cholesky:
+                self.softens_cholesky = True  # it slows every operation, so only on demand
+                return self._bisect(points)
+        if len(points) <= 2:
+            return self._loop(points)
+        halves = [self._bisect(half) for half in points.chunk(2)]
+        return {key: torch.cat([half[key] for half in halves]) for key in self.template}
+
+    def _loop(self, points: Tensor) -> dict[str, Tensor]:
+        results = [self._one(point) for point in points]
+        return {key: torch.stack([result[key] for result in results]) for key in self.template}
+
+    def _one(self, point: Tensor) -> dict[str, Tensor]:
+        try:
+            return self.function(point)
+        except MODEL_FAILURES as error:
+            if isinstance(error, StructureError):
+                raise
+            return {
+                key: torch.full_like(value, torch.nan if value.is_floating_point() else 0)
+                for key, value in self.template.items()
+            }
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        warnings.filterwarnings("ignore", "Converting a tensor with requires_grad=True")
+        yield
+
+
+def _explain(error: Exception) -> str:
+    text = str(error)
+    if "control flow" in text:
+        return "it branches on a latent value (use torch.where)"
+    if ".item()" in text or "data pointer" in text:
+        return "it takes a latent value out of torch (.item(), float() or .numpy())"
+    if "inplace" in text or "in-place" in text:
+        return "it writes a latent value into a tensor in place (use torch.stack)"
+    return f"torch.func.vmap refused it ({text.splitlines()[0][:120]})"

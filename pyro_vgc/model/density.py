@@ -1,0 +1,155 @@
+"""The log density of a run's sites, written so that it can be batched."""
+
+import copy
+import math
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.util import scale_and_mask
+from pyro.ops.contract import contract_tensor_tree
+from pyro.poutine import Trace
+from torch import Tensor
+
+from ..family.normal import LOG_SQRT_2PI, widest_dtype
+from .program import Visit, base_distribution
+from .supports import compact
+
+# Their log_prob broadcasts its parameters, so work on a parameter need not be repeated per row.
+_ELEMENTWISE = (
+    dist.Cauchy,
+    dist.Exponential,
+    dist.Gamma,
+    dist.Laplace,
+    dist.Normal,
+    dist.Poisson,
+    dist.StudentT,
+)
+
+
+def total(terms: Tensor) -> Tensor:
+    """A sum in float64: a float32 total over many rows would drown the differences we need."""
+    return terms.sum(dtype=widest_dtype(terms.device))
+
+
+def log_prob(visit: Visit) -> Tensor:
+    """The site's log density per batch element, masked but not scaled."""
+    message, fn = visit.message, visit.fn
+    if type(fn) in _ELEMENTWISE:
+        fn = copy.copy(fn)
+        for name in fn.arg_constraints:
+            setattr(fn, name, compact(getattr(fn, name)))
+    terms = fn.log_prob(message["value"], *message["args"], **message["kwargs"])
+    if terms.shape != fn.batch_shape:
+        terms = torch.broadcast_tensors(terms, terms.new_empty(()).expand(fn.batch_shape))[0]
+    masked: Tensor = scale_and_mask(terms, 1.0, message["mask"])
+    return masked
+
+
+def total_log_prob(visit: Visit) -> Tensor | float:
+    """The site's whole contribution to the log joint."""
+    fn, scale = visit.fn, visit.message["scale"]
+    if isinstance(fn, dist.MaskedDistribution) and fn._mask is False:
+        return 0.0
+    if isinstance(scale, Tensor):
+        return total(log_prob(visit) * scale)
+    while isinstance(fn, torch.distributions.Independent):
+        fn = fn.base_dist
+    is_plain_normal = type(fn) is dist.Normal and visit.message["mask"] is None
+    found = _normal_total(fn, visit.value) if is_plain_normal else total(log_prob(visit))
+    return found if scale == 1 else found * scale
+
+
+def _normal_total(fn: Any, value: Tensor) -> Tensor:
+    """The commonest likelihood, in three passes over the rows instead of ten."""
+    residual, scale = value - fn.loc, compact(fn.scale)
+    count = residual.numel()
+    if scale.numel() == 1:
+        scale = total(scale)
+        squares = total(residual * residual) / (scale * scale)
+        return -0.5 * squares - count * (scale.log() + LOG_SQRT_2PI)
+    repeats = count / max(scale.numel(), 1)
+    return -0.5 * total((residual / scale).square()) - repeats * total(scale.log()) - count * LOG_SQRT_2PI
+
+
+def checks_needed(visit: Visit) -> list[str]:
+    """The bounded parameters, and "value" for a support, that move with the latents.
+
+    Outside their range torch's formulas can be finite and wrong, so `is_valid` must see them.
+    The visit must come from a run whose latents required gradients.
+    """
+    fn = base_distribution(visit.fn)
+    if visit.role == "deterministic" or fn is not _unmasked(visit):
+        return []
+    names = [
+        name
+        for name, constraint in getattr(fn, "arg_constraints", {}).items()
+        if _bounds(constraint) and getattr(vars(fn).get(name), "requires_grad", False)
+    ]
+    bounds = _bounds(fn.support) if visit.role == "observed" else []
+    return names + ["value"] * any(getattr(bound, "requires_grad", False) for bound in bounds)
+
+
+def is_valid(visit: Visit, name: str) -> Tensor:
+    fn = base_distribution(visit.fn)
+    if name == "value":
+        inside: Tensor = fn.support.check(visit.value)
+    else:
+        # NaN is a failure of the model, which is counted apart from a deliberate constraint.
+        parameter = compact(vars(fn)[name])
+        inside = fn.arg_constraints[name].check(parameter) | parameter.isnan()
+    return inside.all()
+
+
+def _unmasked(visit: Visit) -> Any:
+    fn = visit.fn
+    while isinstance(fn, torch.distributions.Independent):
+        fn = fn.base_dist
+    return fn if visit.message["mask"] is None else None
+
+
+def _bounds(constraint: Any) -> list[Any]:
+    return [getattr(constraint, e) for e in ("lower_bound", "upper_bound") if hasattr(constraint, e)]
+
+
+def is_enumerated_over(terms: Tensor, plate_nesting: int) -> bool:
+    """Whether batch-shaped terms vary with an enumerated site."""
+    return math.prod(terms.shape[: max(terms.dim() - plate_nesting, 0)]) > 1
+
+
+def summed_out(visits: Mapping[str, Visit]) -> Tensor:
+    """The log joint of a run under enumeration, with the enumerated sites summed out."""
+    trace, scales = Trace(), {name: visit.message["scale"] for name, visit in visits.items()}
+    for name, visit in visits.items():
+        terms = log_prob(visit)
+        if visit.role == "enumerated":  # a masked row must still sum to one
+            terms = visit.fn.log_prob(visit.value)
+        trace.add_node(name, **visit.message, log_prob=terms, unscaled_log_prob=terms)
+    trace.pack_tensors()
+
+    plates = set(trace.plate_to_symbol.values())
+    factors: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
+    plain, summed, common = [], set(), 1.0
+    for name, visit in visits.items():
+        terms = trace.nodes[name]["packed"]["log_prob"]
+        own = set(terms._pyro_dims) - plates
+        if not own:
+            plain.append(total(trace.nodes[name]["log_prob"] * scales[name]))
+            continue
+        if summed and not _same_scale(scales[name], common):
+            raise ValueError(
+                f"site {name!r} is scaled differently from the enumerated sites it depends on. "
+                "Put them under the same poutine.scale and the same subsampled plates."
+            )
+        frames = visit.message["cond_indep_stack"]
+        ordinal = frozenset(trace.plate_to_symbol[f.name] for f in frames if f.vectorized)
+        factors.setdefault(ordinal, []).append(terms)
+        summed, common = summed | own, scales[name]
+    contracted = contract_tensor_tree(factors, summed).values() if factors else ()
+    return torch.stack(plain + [total(t) * common for terms in contracted for t in terms]).sum()
+
+
+def _same_scale(one: Any, other: Any) -> bool:
+    return bool(torch.as_tensor(one).numel() == 1 and math.isclose(one, other))

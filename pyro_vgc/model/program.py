@@ -1,0 +1,234 @@
+"""Running a model apart from all other handlers, with its latent values chosen by the caller."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions import util as distribution_util
+from pyro.poutine import runtime
+from pyro.poutine.block_messenger import BlockMessenger
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.subsample_messenger import SubsampleMessenger, _Subsample
+from torch import Tensor
+
+from .supports import Support
+
+Role = Literal["latent", "enumerated", "observed", "deterministic", "factor", "fixed"]
+
+
+@dataclass
+class Rows:
+    """The rows of a plate that a run visits, when they may not be all of them in order."""
+
+    dim: int | None
+    size: int
+    indices: Tensor
+    is_explicit: bool
+
+    @property
+    def is_partial(self) -> bool:
+        return len(self.indices) < self.size
+
+    @property
+    def is_whole(self) -> bool:
+        """Every row exactly once, in any order."""
+        return len(self.indices) == self.size == len(self.indices.unique())
+
+
+@dataclass
+class Visit:
+    """One sample statement. `free` and what follows it are set for the latents we choose."""
+
+    message: Any
+    role: Role
+    is_hidden: bool
+    rows: dict[str, Rows]
+    free: Tensor | None = None
+    support: Support | None = None
+    log_jacobian: Tensor | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.message["name"])
+
+    @property
+    def fn(self) -> Any:
+        return self.message["fn"]
+
+    @property
+    def value(self) -> Tensor:
+        return torch.as_tensor(self.message["value"])
+
+    @property
+    def plate_scale(self) -> float:
+        """The factor by which subsampling scales this site."""
+        frames = self.message["cond_indep_stack"]
+        return math.prod(f.full_size / f.size for f in frames if f.full_size not in (None, f.size))
+
+    def in_row_order(self, value: Tensor, event_dim: int) -> Tensor:
+        """Undo the order in which this visit took the rows of its plates."""
+        for rows in self.rows.values():
+            if rows.dim is not None:
+                value = value.index_select(rows.dim - event_dim, rows.indices.argsort().to(value.device))
+        return value
+
+    def select_rows(self, value: Tensor, event_dim: int) -> Tensor:
+        """The visited rows of a full-size value."""
+        for rows in self.rows.values():
+            if rows.dim is not None:
+                value = value.index_select(rows.dim - event_dim, rows.indices.to(value.device))
+        return value
+
+    def take(self, support: Support, free: Tensor) -> None:
+        self.support, self.free = support, free
+        self.message["value"], self.log_jacobian = support.constrain(free)
+
+
+Chooser = Callable[[Visit], None]
+
+
+@dataclass(frozen=True)
+class Program:
+    """A model with its arguments.
+
+    `data` says what subsampled plates do: run "as written"; visit "all" rows, where the model
+    leaves the choice to Pyro; or treat one "batch" as if it were the whole data set.
+    `indices` pins the rows of plates, by name.
+    """
+
+    model: Callable[..., Any]
+    args: Sequence[Any] = ()
+    kwargs: Mapping[str, Any] = field(default_factory=dict)
+    data: Literal["as written", "all", "batch"] = "as written"
+    indices: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def run(self, choose: Chooser, handlers: Sequence[Messenger] = ()) -> dict[str, Visit]:
+        """Visit every site. `choose` may give a latent its value, else it is drawn from its prior.
+
+        Validation is off: it branches on values, which batching forbids, and costs time.
+        """
+        model, blocks = _peel_blocks(self.model)
+        recorder = _Recorder(self, choose, blocks)
+        with _isolated(), ExitStack() as stack:
+            if self.data == "all":
+                stack.enter_context(_without_subsampling())
+            for handler in (recorder, *handlers):
+                stack.enter_context(handler)
+            model(*self.args, **self.kwargs)
+        return recorder.visits
+
+    def pinned(self, visits: Mapping[str, Visit]) -> "Program":
+        """The program that always visits the rows that these visits did."""
+        chosen = {name: rows.indices for v in visits.values() for name, rows in v.rows.items()}
+        return replace(self, indices=chosen)
+
+
+def has_hidden_latents(visits: Mapping[str, Visit]) -> bool:
+    return any(visit.is_hidden and visit.role == "latent" for visit in visits.values())
+
+
+def skips_rows(visits: Mapping[str, Visit]) -> bool:
+    return not all(rows.is_whole for visit in visits.values() for rows in visit.rows.values())
+
+
+def base_distribution(fn: Any) -> Any:
+    while isinstance(fn, torch.distributions.Independent | dist.MaskedDistribution):
+        fn = fn.base_dist
+    return fn
+
+
+def _role(message: Any) -> Role:
+    if message["is_observed"]:
+        base = base_distribution(message["fn"])
+        if isinstance(base, dist.Delta):
+            return "deterministic"
+        return "factor" if isinstance(base, dist.Unit) else "observed"
+    if message["infer"].get("enumerate") == "parallel":
+        return "enumerated"
+    return "fixed" if message["done"] else "latent"
+
+
+class _Recorder(Messenger):
+    def __init__(self, program: Program, choose: Chooser, blocks: Sequence[Any]) -> None:
+        super().__init__()
+        self.program, self.choose, self.blocks = program, choose, blocks
+        self.visits: dict[str, Visit] = {}
+        self.explicit: set[str] = set()
+
+    def _pyro_sample(self, msg: Any) -> None:
+        name = msg["name"]
+        if isinstance(msg["fn"], _Subsample):
+            if msg["value"] is not None:
+                self.explicit.add(name)
+            if name in self.program.indices:
+                msg["value"] = self.program.indices[name]
+            return
+        if name in self.visits:
+            raise ValueError(f"the model has two sample sites named {name!r}. Rename one.")
+        is_hidden = any(block.hide_fn(msg) for block in self.blocks)
+        visit = self.visits[name] = Visit(msg, _role(msg), is_hidden, self._rows(msg))
+        if visit.role == "latent":
+            self.choose(visit)
+
+    def _rows(self, msg: Any) -> dict[str, Rows]:
+        rows = {}
+        for plate in runtime._PYRO_STACK if msg["cond_indep_stack"] else ():
+            if not isinstance(plate, SubsampleMessenger) or plate._indices is None:
+                continue
+            is_explicit = plate.name in self.explicit
+            is_pinned = plate.name in self.program.indices
+            if is_explicit or is_pinned or plate.subsample_size < plate.size:
+                indices = torch.as_tensor(plate._indices)
+                rows[plate.name] = Rows(plate.dim, plate.size, indices, is_explicit)
+        return rows
+
+
+def _peel_blocks(model: Any) -> tuple[Any, list[BlockMessenger]]:
+    """Take `poutine.block` off a model: the guide must still see plates and hidden sites."""
+    blocks = []
+    while isinstance(model, partial) and isinstance(call := model.func, partial):
+        if len(call.args) != 2 or not isinstance(call.args[0], BlockMessenger):
+            break
+        blocks.append(call.args[0])
+        model = call.args[1]
+    return model, blocks
+
+
+@contextmanager
+def _isolated() -> Iterator[None]:
+    """No outer handlers or plates, and no validation; all are put back afterwards."""
+    handlers, dims = runtime._PYRO_STACK[:], runtime._DIM_ALLOCATOR._stack
+    enumeration = vars(runtime._ENUM_ALLOCATOR).copy()
+    validation = torch.distributions.Distribution._validate_args
+    pyro_validation = distribution_util._VALIDATION_ENABLED
+    try:
+        runtime._PYRO_STACK.clear()
+        runtime._DIM_ALLOCATOR._stack = []
+        torch.distributions.Distribution._validate_args = False
+        distribution_util._VALIDATION_ENABLED = False
+        yield
+    finally:
+        runtime._PYRO_STACK[:], runtime._DIM_ALLOCATOR._stack = handlers, dims
+        runtime._ENUM_ALLOCATOR.__dict__ = enumeration
+        torch.distributions.Distribution._validate_args = validation
+        distribution_util._VALIDATION_ENABLED = pyro_validation
+
+
+@contextmanager
+def _without_subsampling() -> Iterator[None]:
+    """Make plates ignore `subsample_size`. No handler can: plates check it against the indices."""
+    original = SubsampleMessenger.__dict__["_subsample"]
+
+    def whole(name: str, size: Any, batch: Any, indices: Any, *rest: Any) -> Any:
+        return original(name, size, None if indices is None else batch, indices, *rest)
+
+    SubsampleMessenger._subsample = staticmethod(whole)  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        SubsampleMessenger._subsample = original  # type: ignore[method-assign]

@@ -1,0 +1,347 @@
+"""The first look at a model: its sites, a point where it runs, and everything wrong with it."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.infer.autoguide.initialization import InitMessenger
+from pyro.ops.tensor_utils import periodic_repeat
+from pyro.poutine import Trace
+from torch import Tensor
+
+from . import density
+from .batching import MODEL_FAILURES
+from .layout import Layout, Site, choose_feasible, full_shape
+from .program import Program, Visit, base_distribution
+from .supports import Support, support_of
+
+InitFn = Callable[[Any], Tensor | None]
+
+_PRIOR_DRAWS = 15
+_RANDOM_ATTEMPTS = 30
+
+
+@dataclass
+class Prototype:
+    """A run of the model with a finite density.
+
+    `guesses` has draws (m, *free shape) that hint at each site's range, for the rows visited.
+    `given` has the unconstrained values, at full size, that came from the user's `init_loc_fn`.
+    """
+
+    program: Program
+    layout: Layout
+    visits: dict[str, Visit]
+    guesses: dict[str, Tensor]
+    given: dict[str, Tensor]
+
+    def flat(self, pieces: Mapping[str, Tensor], *batch: int) -> Tensor:
+        """Join per-site values from this run, which must have covered its layout."""
+        columns = []
+        for name, site in self.layout.sites.items():
+            piece = pieces[name]
+            if self.program.data != "batch":
+                piece = self.visits[name].in_row_order(piece, site.free_event_dim)
+            columns.append(piece.reshape(*batch, site.size))
+        return torch.cat(columns, -1)
+
+    def free(self, name: str) -> Tensor:
+        free = self.visits[name].free
+        assert free is not None
+        return free.detach()
+
+    @property
+    def point(self) -> Tensor:
+        """The unconstrained point of the run, which must have visited every row."""
+        return self.flat({name: self.free(name) for name in self.layout.sites})
+
+    @property
+    def like(self) -> Tensor:
+        """An empty tensor with the dtype and device of the latents."""
+        return torch.cat([self.free(name).reshape(-1)[:0] for name in self.layout.sites])
+
+    def trace(self) -> Trace:
+        """The latent sites in the form of Pyro's `prototype_trace`."""
+        trace = Trace()
+        for name in self.layout.sites:
+            fields = {k: self.visits[name].message[k] for k in _TRACE_FIELDS}
+            trace.add_node(name, **fields, value=self.visits[name].value.detach())
+        return trace
+
+
+_TRACE_FIELDS = ("type", "name", "fn", "is_observed", "infer", "cond_indep_stack", "scale", "mask")
+
+
+def read_model(
+    program: Program, *, init_loc_fn: InitFn | None = None, with_hidden: bool = False
+) -> Prototype:
+    """Find the latent sites. `with_hidden` also takes those under `poutine.block`."""
+    first_error: Exception | None = None
+    # The prior's median is usually a fine point. Where it is not, try the origin, then anywhere.
+    radii = [None, 0.0, *(2.0 ** (1 + attempt % 5) / 2 for attempt in range(_RANDOM_ATTEMPTS))]
+    for radius in radii:
+        reader = _Reader(program, init_loc_fn, with_hidden, radius)
+        try:
+            with torch.no_grad():
+                visits = program.run(reader.choose, reader.handlers)
+                _check_densities(visits, bool(reader.given))
+        except _Refusal as refusal:
+            raise ValueError(str(refusal)) from None
+        except MODEL_FAILURES as error:
+            first_error = first_error or error
+            continue
+        if program.data == "as written" and any(map(_skips_sites, visits.values())):
+            whole = replace(program, data="all", indices={})
+            return read_model(whole, init_loc_fn=init_loc_fn, with_hidden=with_hidden)
+        program = program.pinned(visits)
+        layout = _layout(program, visits)
+        return Prototype(program, layout, visits, reader.guesses, reader.given)
+    assert first_error is not None
+    raise first_error
+
+
+class _Refusal(Exception):
+    """A fault of the model that no other starting point can cure."""
+
+
+def _skips_sites(visit: Visit) -> bool:
+    return visit.free is not None and any(
+        rows.dim is None and rows.is_partial for rows in visit.rows.values()
+    )
+
+
+class _Reader:
+    """Chooses a value for each latent as the model reaches it."""
+
+    def __init__(
+        self, program: Program, init_loc_fn: InitFn | None, with_hidden: bool, radius: float | None
+    ) -> None:
+        self.init_loc_fn, self.with_hidden, self.radius = init_loc_fn, with_hidden, radius
+        self.guesses: dict[str, Tensor] = {}
+        self.given: dict[str, Tensor] = {}
+        # As a messenger, the user's function also reaches sites before `poutine.reparam` does.
+        self.handlers = [InitMessenger(self._ask_user)] if init_loc_fn else []
+        inputs = [*program.args, *program.kwargs.values()]
+        floats = [x for x in inputs if isinstance(x, Tensor) and x.is_floating_point()]
+        self.like = floats[0] if floats else torch.empty(0)
+
+    def _ask_user(self, message: Any) -> Tensor | None:
+        assert self.init_loc_fn is not None
+        if message["fn"].support.is_discrete:
+            return None
+        try:
+            return self.init_loc_fn(message)
+        except NotImplementedError:  # Pyro's strategies sample, which improper priors cannot
+            return None
+
+    def choose(self, visit: Visit) -> None:
+        if visit.is_hidden and not self.with_hidden:
+            return choose_feasible(visit, torch.zeros)
+        try:
+            support = _checked_support(visit)
+        except _Refusal:
+            if visit.is_hidden:
+                return None
+            raise
+        shape = visit.fn.batch_shape + visit.fn.event_shape
+        guesses = self.guesses[visit.name] = self._guesses(visit, support, shape)
+        if visit.message["value"] is not None:
+            free, self.given[visit.name] = _unconstrain_given(visit, support, guesses)
+        elif self.radius is None:
+            free = guesses.median(0).values
+        else:
+            free = torch.empty_like(guesses[0]).uniform_(-1, 1) * self.radius
+        visit.take(support, free)
+        self.like = free
+
+    def _guesses(self, visit: Visit, support: Support, shape: torch.Size) -> Tensor:
+        like = next((b for b in support.bounds if isinstance(b, Tensor)), self.like)
+        free_shape = (_PRIOR_DRAWS, *support.free_shape(shape))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                draws = support.unconstrain(visit.fn.sample((_PRIOR_DRAWS,)))
+        except (NotImplementedError, RuntimeError, ValueError):
+            draws = like.new_empty(0, dtype=like.dtype if like.is_floating_point() else None)
+        plain = torch.linspace(-1.7, 1.7, _PRIOR_DRAWS).to(draws)
+        plain = plain[torch.rand(free_shape, device=draws.device).argsort(0)]
+        if draws.shape != free_shape:
+            return plain
+        return torch.where(draws.isfinite(), draws, plain)
+
+
+def _checked_support(visit: Visit) -> Support:
+    name, base = visit.name, base_distribution(visit.fn)
+    family = type(base).__name__
+    if isinstance(base, dist.Delta):
+        raise _Refusal(f"latent site {name!r} is a Delta. Record it with pyro.deterministic.")
+    try:
+        constraint = visit.fn.support
+        if constraint.is_discrete:
+            raise _Refusal(
+                f"latent site {name!r} is discrete ({family}), and a copula needs continuous "
+                'sites. Sum it out with infer={"enumerate": "parallel"}, or hide it with '
+                "poutine.block."
+            )
+        support = support_of(constraint)
+    except (NotImplementedError, AttributeError) as error:
+        raise _Refusal(
+            f"latent site {name!r} ({family}) has a support with no bijection to the real line: "
+            f"{error}. Rewrite it with poutine.reparam (ProjectedNormalReparam for a sphere), "
+            "or register one with torch.distributions.biject_to."
+        ) from None
+    return support
+
+
+def _unconstrain_given(visit: Visit, support: Support, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The user's value for the visited rows and for all rows; it may be given for either."""
+    value = torch.as_tensor(visit.message["value"]).detach().to(like)
+    shape, whole = full_shape(visit, "batch"), full_shape(visit, "as written")
+    is_whole = value.shape == whole and bool(visit.rows)
+    try:
+        visited = visit.select_rows(value, len(visit.fn.event_shape)) if is_whole else value
+        free = support.unconstrain(visited.expand(shape)).clone()
+    except RuntimeError:
+        raise _Refusal(
+            f"init_loc_fn gave site {visit.name!r} a value of shape {tuple(value.shape)}. "
+            f"Give one of shape {tuple(whole)}."
+        ) from None
+    if not free.isfinite().all():
+        raise _Refusal(
+            f"init_loc_fn gave site {visit.name!r} a value that is not strictly inside its "
+            f"support, {support.label}. Give one that is."
+        )
+    if is_whole and all(torch.as_tensor(bound).numel() == 1 for bound in support.bounds):
+        return free, support.unconstrain(value)
+    everywhere = free
+    for dim, size in enumerate(support.free_shape(whole)):
+        everywhere = periodic_repeat(everywhere, size, dim) if size else everywhere
+    return free, everywhere
+
+
+def _check_densities(visits: Mapping[str, Visit], given: bool) -> None:
+    if not any(visit.free is not None and visit.free.numel() for visit in visits.values()):
+        raise _Refusal(
+            "the model has no continuous latent site, so there is nothing to fit. Add a "
+            "pyro.sample statement without obs=, or check what poutine.block and "
+            "poutine.condition hide."
+        )
+    # Sites drawn from their priors may well make the data impossible.
+    is_drawn = any(v.role in ("latent", "enumerated") and v.free is None for v in visits.values())
+    for name, visit in visits.items():
+        if visit.role == "observed":
+            _check_data(visit)
+        found = torch.as_tensor(density.total_log_prob(visit))
+        if found.isnan() or (found.isinf() and not is_drawn):
+            where = "at the values from init_loc_fn" if given else "at every point tried"
+            raise ValueError(
+                f"the log density of site {name!r} is {float(found)} {where}. Look for NaN or "
+                "infinite values in the data that its parameters use, or pass an init_loc_fn "
+                "with values where the model is finite."
+            )
+
+
+def _check_data(visit: Visit) -> None:
+    if not visit.value.isfinite().all() and not density.log_prob(visit).isfinite().all():
+        raise _Refusal(
+            f"the data observed at site {visit.name!r} contain NaN or infinite values. Drop "
+            "those rows, or fill them with any valid number and hide them with poutine.mask."
+        )
+    try:
+        constraint = visit.fn.support
+    except NotImplementedError:
+        return
+    is_masked = visit.message["mask"] is not None or visit.fn is not base_distribution(visit.fn)
+    is_checked = vars(base_distribution(visit.fn)).get("_validate_args") is not False
+    if is_checked and not is_masked and not torch.distributions.constraints.is_dependent(constraint):
+        if visit.value.isfinite().all() and not constraint.check(visit.value).all():
+            raise ValueError(
+                f"the data observed at site {visit.name!r} lie outside the support of its "
+                f"{type(visit.fn).__name__} distribution. Correct the data or the distribution."
+            )
+
+
+def _layout(program: Program, visits: Mapping[str, Visit]) -> Layout:
+    latents = {name: visit for name, visit in visits.items() if visit.free is not None}
+    dependent, padded = _probe(program, visits, latents)
+    sites = []
+    for name, visit in latents.items():
+        support, shape = visit.support, full_shape(visit, program.data)
+        assert support is not None
+        frames = [frame for frame in visit.message["cond_indep_stack"] if frame.vectorized]
+        rows = [r for r in visit.rows.values() if r.dim is not None and program.data != "batch"]
+        site = Site(
+            name=name,
+            shape=tuple(shape),
+            free_shape=tuple(support.free_shape(shape)),
+            event_dim=len(visit.fn.event_shape),
+            kind=support.kind,
+            label=support.label,
+            plates=tuple((frame.name, frame.dim) for frame in frames),
+            is_local=any(r.is_partial or r.is_explicit for r in rows),
+            is_dependent=name in dependent,
+            is_padded=name in padded,
+            support=support,
+        )
+        sites.append(site)
+    dims = [f.dim for v in visits.values() for f in v.message["cond_indep_stack"] if f.vectorized]
+    return Layout(
+        {site.name: site for site in sorted(sites, key=lambda site: site.is_local)},
+        observed=frozenset(name for name, v in visits.items() if v.message["is_observed"]),
+        enumerated=frozenset(name for name, v in visits.items() if v.role == "enumerated"),
+        plate_nesting=-min(dims, default=0),
+    )
+
+
+def _probe(
+    program: Program, visits: Mapping[str, Visit], latents: Mapping[str, Visit]
+) -> tuple[set[str], set[str]]:
+    """The sites whose support moves, and those whose masked entries affect nothing."""
+    points = {name: v.free for name, v in latents.items() if v.free is not None}
+
+    def choose(free: Mapping[str, Tensor], visit: Visit) -> None:
+        if visit.name in free:
+            visit.take(support_of(visit.fn.support), free[visit.name])
+        elif visit.is_hidden:
+            choose_feasible(visit, torch.randn)
+
+    def moved(run: Mapping[str, Visit]) -> set[str]:
+        supports = {name: run[name].support for name in points if name in run}
+        values = {n: s.constrain(points[n])[0] for n, s in supports.items() if s is not None}
+        return {n for n, x in values.items() if x.requires_grad or (x != visits[n].value).any()}
+
+    if any(v.role in ("latent", "enumerated") and v.free is None for v in visits.values()):
+        with torch.no_grad():
+            for name in sorted(moved(program.run(partial(choose, points)))):
+                raise ValueError(
+                    f"the support of site {name!r} depends on a hidden or enumerated site. Let "
+                    "one guide cover both, or sample the site on a fixed support and rescale it."
+                )
+    for step in (1e-2, 0.0):
+        free = {n: (y + step * torch.randn_like(y)).requires_grad_() for n, y in points.items()}
+        try:
+            with torch.enable_grad():
+                run = program.run(partial(choose, free))
+                return moved(run), _padded(run, free)
+        except MODEL_FAILURES:
+            if not step:
+                raise
+    raise AssertionError("unreachable")
+
+
+def _padded(run: Mapping[str, Visit], free: Mapping[str, Tensor]) -> set[str]:
+    masked = [n for n in free if n in run and isinstance(run[n].message["mask"], Tensor)]
+    if not masked:
+        return set()
+    log_joint: Any = sum(density.total_log_prob(visit) for visit in run.values())
+    gradients = torch.autograd.grad(log_joint, [free[n] for n in masked], materialize_grads=True)
+    padded = set()
+    for name, gradient in zip(masked, gradients, strict=True):
+        pulled = gradient.reshape(*run[name].fn.batch_shape, -1).ne(0).any(-1)
+        if not (pulled & ~run[name].message["mask"]).any():
+            padded.add(name)
+    return padded

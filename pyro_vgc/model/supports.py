@@ -1,0 +1,294 @@
+"""Supports, each with its bijection T from unconstrained values."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+from torch.distributions import Transform, biject_to
+from torch.nn.functional import logsigmoid, pad
+
+Bound = Tensor | float
+
+
+class Support(ABC):
+    """T acts on the last `event_dim` dimensions; where that is 0, it is increasing."""
+
+    kind: ClassVar[str] = "other"
+    event_dim: int = 0
+
+    @abstractmethod
+    def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        """x = T(y) and log |det T′(y)|."""
+
+    @abstractmethod
+    def unconstrain(self, value: Tensor) -> Tensor:
+        """T⁻¹(x); not finite outside the support."""
+
+    def free_shape(self, shape: torch.Size) -> torch.Size:
+        return shape
+
+    @property
+    def bounds(self) -> tuple[Bound, ...]:
+        return ()
+
+    @property
+    def is_elementwise(self) -> bool:
+        return self.kind != "other"
+
+    @property
+    def label(self) -> str:
+        return self.kind
+
+
+class Real(Support):
+    kind = "real"
+
+    def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        return free, torch.zeros_like(free)
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return value
+
+
+@dataclass
+class Above(Support):
+    lower: Bound
+    kind = "above"
+
+    def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        return _inside(_plus(self.lower, free.exp()), self.lower, 1), free
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return (value - self.lower).log()
+
+    @property
+    def bounds(self) -> tuple[Bound, ...]:
+        return (self.lower,)
+
+    @property
+    def label(self) -> str:
+        return f"({_shown(self.lower, 'low')}, inf)"
+
+
+@dataclass
+class Below(Support):
+    upper: Bound
+    kind = "below"
+
+    def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        return _inside(self.upper - (-free).exp(), self.upper, -1), -free
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return -(self.upper - value).log()
+
+    @property
+    def bounds(self) -> tuple[Bound, ...]:
+        return (self.upper,)
+
+    @property
+    def label(self) -> str:
+        return f"(-inf, {_shown(self.upper, 'high')})"
+
+
+@dataclass
+class Interval(Support):
+    lower: Bound
+    upper: Bound
+    kind = "interval"
+
+    def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        width = self.upper - self.lower
+        value = _plus(self.lower, width * free.sigmoid())
+        log_width = width.log() if isinstance(width, Tensor) else math.log(width)
+        log_jacobian = _plus(log_width, 2 * logsigmoid(free) - free)
+        return _inside(_inside(value, self.lower, 1), self.upper, -1), log_jacobian
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return (value - self.lower).log() - (self.upper - value).log()
+
+    @property
+    def bounds(self) -> tuple[Bound, ...]:
+        return (self.lower, self.upper)
+
+    @property
+    def label(self) -> str:
+        return f"({_shown(self.lower, 'low')}, {_shown(self.upper, 'high')})"
+
+
+class Bijected(Support):
+    """Any support that Pyro can biject."""
+
+    def __init__(self, transform: Transform, name: str) -> None:
+        self.transform, self.name = transform, name
+        self.event_dim = transform.codomain.event_dim
+
+    def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        value = self.transform(free)
+        return value, self.transform.log_abs_det_jacobian(free, value)
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return self.transform.inv(value)
+
+    def free_shape(self, shape: torch.Size) -> torch.Size:
+        return torch.Size(self.transform.inverse_shape(shape))
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+
+class Simplex(Support):
+    """Pyro's stick breaking, in logarithms: sparse Dirichlets need entries far below epsilon."""
+
+    event_dim = 1
+    label = "simplex"
+
+    def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        logits = free - self._log_remaining(free)
+        log_rest = pad(logsigmoid(-logits).cumsum(-1), (1, 0))
+        log_value = pad(logsigmoid(logits), (0, 1)) + log_rest
+        return log_value.exp().clamp(min=torch.finfo(free.dtype).tiny), log_value.sum(-1)
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        rest = value.flip(-1).cumsum(-1).flip(-1)[..., 1:]
+        return value[..., :-1].log() - rest.log() + self._log_remaining(rest)
+
+    @staticmethod
+    def _log_remaining(free: Tensor) -> Tensor:
+        return torch.arange(free.shape[-1], 0, -1, dtype=free.dtype, device=free.device).log()
+
+    def free_shape(self, shape: torch.Size) -> torch.Size:
+        return torch.Size([*shape[:-1], shape[-1] - 1])
+
+
+@dataclass
+class Triangular(Support):
+    """Cholesky factors L or, if `squared`, positive definite matrices LLᵀ.
+
+    Row i of L is exp(y_ii) times (y_i1, ..., 1), so that only the diagonal carries units.
+    """
+
+    squared: bool
+    event_dim = 2
+
+    def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        size = math.isqrt(2 * int(free.shape[-1]))
+        log_diagonal, below = free.split([size, free.shape[-1] - size], -1)
+        row = torch.arange(size, device=free.device)
+        # Entry 0 of the padded vector is a zero, for everything on or above the diagonal.
+        position = ((row * (row - 1) // 2)[:, None] + row + 1).tril(-1)
+        unit = pad(below, (1, 0))[..., position] + (row[:, None] == row)
+        factor = log_diagonal.exp()[..., None] * unit
+        if not self.squared:
+            return factor, (log_diagonal * (row + 1)).sum(-1)
+        return factor @ factor.mT, (size + 1) * log_diagonal.sum(-1) + size * math.log(2)
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        if self.squared:
+            value, failed = torch.linalg.cholesky_ex(value)
+            value = torch.where(failed[..., None, None] > 0, torch.nan, value)
+        diagonal = value.diagonal(dim1=-2, dim2=-1)
+        rows, columns = torch.tril_indices(value.shape[-1], value.shape[-1], -1)
+        return torch.cat([diagonal.log(), (value / diagonal[..., None])[..., rows, columns]], -1)
+
+    def free_shape(self, shape: torch.Size) -> torch.Size:
+        return torch.Size([*shape[:-2], shape[-1] * (shape[-1] + 1) // 2])
+
+    @property
+    def label(self) -> str:
+        return "positive_definite" if self.squared else "lower_cholesky"
+
+
+_NAMED = (
+    "simplex",
+    "positive_definite",
+    "lower_cholesky",
+    "corr_cholesky",
+    "corr_matrix",
+    "ordered_vector",
+    "positive_ordered_vector",
+)
+_NAME_OF = {type(getattr(constraints, name)): name for name in _NAMED}
+_BOUNDED: dict[str, Any] = {"real": Real, "above": Above, "below": Below, "interval": Interval}
+
+
+def support_of(constraint: Any, kind: str | None = None) -> Support:
+    """The support for a constraint. Raises NotImplementedError if it has no bijection.
+
+    A known `kind` saves looking at the values of tensor bounds, which `vmap` forbids.
+    """
+    if isinstance(constraint, Support):
+        return constraint
+    mixed = []  # the dimensions that run over a mixture's components
+    while hasattr(constraint, "base_constraint"):
+        if not isinstance(constraint, constraints.independent):
+            mixed.append(-1 - constraint.event_dim)
+        constraint = constraint.base_constraint
+    if isinstance(constraint, type(constraints.real)):
+        return Real()
+    lower, upper = (getattr(constraint, end, None) for end in ("lower_bound", "upper_bound"))
+    if lower is None and upper is None:
+        name = _NAME_OF.get(type(constraint))
+        if name in ("positive_definite", "lower_cholesky"):
+            return Triangular(squared=name == "positive_definite")
+        if name == "simplex":
+            return Simplex()
+        return Bijected(biject_to(constraint), name or type(constraint).__name__.strip("_"))
+    for dim in mixed:
+        lower, upper = _hull(lower, dim, torch.amin), _hull(upper, dim, torch.amax)
+    if kind is None:
+        kind = ("real", "above", "below", "interval")[_is_finite(lower) + 2 * _is_finite(upper)]
+    bounds: Any = {"above": [lower], "below": [upper], "interval": [lower, upper]}.get(kind, [])
+    if kind not in _BOUNDED or any(bound is None for bound in bounds):
+        return support_of(constraint)
+    support: Support = _BOUNDED[kind](*(compact(b) if isinstance(b, Tensor) else b for b in bounds))
+    return support
+
+
+def restore_support(kind: str, label: str, bounds: list[Bound]) -> Support | None:
+    """The support with this description, or None for one that only its model can give."""
+    if kind in _BOUNDED:
+        support: Support = _BOUNDED[kind](*bounds)
+        return support
+    return support_of(getattr(constraints, label)) if label in _NAMED else None
+
+
+def compact(tensor: Tensor) -> Tensor:
+    """Undo `expand`: dimensions that only repeat get size 1."""
+    for dim, (size, stride) in enumerate(zip(tensor.shape, tensor.stride(), strict=True)):
+        if stride == 0 and size > 1:
+            tensor = tensor.narrow(dim, 0, 1)
+    return tensor
+
+
+def _hull(bound: Any, dim: int, extreme: Any) -> Any:
+    return extreme(bound, dim) if isinstance(bound, Tensor) and bound.dim() >= -dim else bound
+
+
+def _is_finite(bound: Bound | None) -> bool:
+    if bound is None:
+        return False
+    infinite = torch.as_tensor(bound).isinf()
+    if infinite.any() and not infinite.all():
+        raise NotImplementedError("some of its bounds are finite and others infinite")
+    return not infinite.any() or not infinite.numel()
+
+
+def _plus(offset: Bound, value: Tensor) -> Tensor:
+    return value if not isinstance(offset, Tensor) and offset == 0 else offset + value
+
+
+def _inside(value: Tensor, bound: Bound, side: int) -> Tensor:
+    """Keep rounding from putting a value on its bound, where densities are often infinite."""
+    info = torch.finfo(value.dtype)
+    edge: Any = bound + side * (abs(bound) * info.eps + info.tiny)
+    return value.clamp(min=edge) if side > 0 else value.clamp(max=edge)
+
+
+def _shown(bound: Bound, otherwise: str) -> str:
+    values = torch.as_tensor(bound).detach().unique()
+    return f"{float(values):g}" if len(values) == 1 else otherwise

@@ -1,0 +1,98 @@
+"""The ELBO with its draws held fixed: a deterministic function that L-BFGS can climb."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..family.modules import Family
+from .lbfgs import minimise
+from .target import Target
+
+# How far below the worst usable draw a failed one counts. The true ELBO would be −inf, which
+# no optimiser can leave.
+_FAILURE_PENALTY = 3.0
+# Draws × coordinates whose autograd graph is held at one time.
+_CHUNK_ELEMENTS = 2**18
+
+
+def average(log_weights: Tensor) -> float:
+    """The ELBO from log p − log q at each draw, with a finite penalty for failed draws."""
+    usable = log_weights.isfinite()
+    if not usable.any():
+        return -torch.inf
+    worst = log_weights[usable].min() - _FAILURE_PENALTY
+    return float(torch.where(usable, log_weights, worst).mean())
+
+
+@torch.no_grad()
+def log_weights(target: Target, family: Family, noise: Tensor) -> Tensor:
+    points, log_q = family().transport(noise)
+    return target(points) - log_q
+
+
+def maximise_elbo(
+    target: Target,
+    family: Family,
+    noise: Tensor,
+    *,
+    tolerance: float,
+    max_evaluations: int,
+    model_parameters: Sequence[Tensor] = (),
+    on_evaluation: Callable[[float], None] = lambda elbo: None,
+) -> bool:
+    """Move the family, and the model's own parameters, to the best point found. True if converged.
+
+    They end at that point even if the search is interrupted.
+    """
+    own = list(family.parameters())
+    parameters = [*own, *model_parameters]
+    sizes = [parameter.numel() for parameter in parameters]
+    start = torch.cat([p.detach().reshape(-1).to(noise) for p in parameters])
+    best = (torch.inf, start)
+
+    def assign(flat: Tensor) -> None:
+        for parameter, piece in zip(parameters, flat.split(sizes), strict=True):
+            parameter.data.copy_(piece.view_as(parameter))
+            parameter.grad = None
+
+    @torch.enable_grad()
+    def objective(flat: Tensor) -> tuple[float, Tensor]:
+        nonlocal best
+        assign(flat)
+        weights = []
+        for piece in noise.split(max(1, _CHUNK_ELEMENTS // noise.shape[1])):
+            try:
+                points, log_q = family().transport(piece)
+            except torch.linalg.LinAlgError:
+                return torch.inf, flat
+            log_p, pull = target.value_and_gradient(points.detach(), model_parameters)
+            weights.append(log_p - log_q.detach())
+            usable = weights[-1].isfinite()
+            ((points * pull).sum(-1) - log_q)[usable].sum().backward(inputs=own)
+        elbo = average(torch.cat(weights))
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
+        gradient = torch.cat([g.reshape(-1).to(flat) for g in gradients]) / -len(noise)
+        if not gradient.isfinite().all():
+            return torch.inf, flat
+        best = min(best, (-elbo, flat), key=lambda pair: pair[0])
+        on_evaluation(elbo)
+        return -elbo, gradient
+
+    natural = family.preconditioner()
+
+    def precondition(gradient: Tensor) -> Tensor:
+        pieces = [g.view_as(p) for g, p in zip(gradient.split(sizes), parameters, strict=True)]
+        scaled = [natural[p](g) if p in natural else g for p, g in zip(parameters, pieces, strict=True)]
+        return torch.cat([g.reshape(-1) for g in scaled])
+
+    try:
+        return minimise(
+            objective,
+            start,
+            precondition=precondition,
+            tolerance=tolerance,
+            max_evaluations=max_evaluations,
+        ).converged
+    finally:
+        assign(best[1])

@@ -1,0 +1,90 @@
+"""Newton's method from many starts in one batch."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..family.gaussians import Moments, lower_root
+from ..family.normal import widest_dtype
+from .target import Target
+
+# Far from a mode a Newton step can be too short (on exponential walls) or absurdly long (on
+# linear slopes), so every iteration tries all of these in one batch.
+_LENGTHS = (16.0, 4.0, 2.0, 1.0, 0.5, 0.2, 0.03, 1e-3, 1e-6)
+_RADII = (8.0, 2.0, 0.5, 0.05)
+# The log density left to gain at which a start has arrived.
+_ARRIVED = 0.005
+
+
+class Mode(NamedTuple):
+    """Where a start ended, with the Gaussian of the curvature there."""
+
+    gaussian: Moments
+    log_density: float
+    converged: bool
+
+
+def find_modes(target: Target, starts: Tensor, scale: Tensor, max_iterations: int) -> list[Mode]:
+    """The distinct ends of all starts (m, p), highest first. `scale` (p,) is a plausible range."""
+    values = target(starts)
+    points, values = starts[values.isfinite()], values[values.isfinite()]
+    modes: list[Mode] = []
+    for iteration in range(max_iterations):
+        if not len(points):
+            break
+        gradient, hessian = target.hessian(points)
+        gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
+        factor, is_concave = _covariance_factor(hessian, scale)
+        white = (gradient[:, None].to(factor) @ factor)[:, 0]
+        step = (factor @ white[..., None])[..., 0].to(points)
+        better, better_values = _line_search(target, points, step, scale)
+
+        left = white.square().sum(-1) / 2
+        is_stuck = better_values <= values + 0.01 * _ARRIVED
+        ends = (left < _ARRIVED) | is_stuck | (iteration == max_iterations - 1)
+        improved = better_values > values
+        points = torch.where(improved[:, None], better, points)
+        values = torch.where(improved, better_values, values)
+        for i in ends.nonzero()[:, 0].tolist():
+            if not any(_belongs_to(mode, points[i, None], values[i, None]) for mode in modes):
+                gaussian = Moments(points[i], lower_root(factor[i]).to(points))
+                converged = bool(is_concave[i] and (left[i] < _ARRIVED or is_stuck[i]))
+                modes.append(Mode(gaussian, float(values[i]), converged))
+        for mode in modes:
+            ends |= _belongs_to(mode, points, values)
+        points, values = points[~ends], values[~ends]
+    return sorted(modes, key=lambda mode: -mode.log_density)
+
+
+def _belongs_to(mode: Mode, points: Tensor, values: Tensor) -> Tensor:
+    """Whether points lie on the mode's own slopes, so that climbing on would find nothing new."""
+    predicted = mode.gaussian.whiten(points - mode.gaussian.loc).square().sum(-1) / 2
+    drop = mode.log_density - values
+    on_slope = (drop > 0.5 * predicted) & (drop < 2 * predicted) & (predicted < 8)
+    return ((predicted < 0.1) & (drop.abs() < 0.5)) | (on_slope & mode.converged)
+
+
+def _covariance_factor(hessian: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """F with FFᵀ the inverse of −H after repair, and whether H needed none."""
+    resolution = 10 * torch.finfo(hessian.dtype).eps
+    precision = -hessian.to(widest_dtype(hessian.device)).nan_to_num(0.0, 0.0, 0.0)
+    diagonal = precision.diagonal(dim1=-2, dim2=-1).abs()
+    # Repair at a unit diagonal, or the units of one coordinate would swamp the others.
+    unit = torch.where(diagonal > 1e-100, diagonal.rsqrt(), scale)
+    scaled = (precision * unit[:, None] * unit[..., None]).nan_to_num(0.0, 0.0, 0.0)
+    values, vectors = torch.linalg.eigh(scaled.clamp(-1e12, 1e12))
+    is_flat = values.abs() < resolution
+    # Along a direction with no curvature, the plausible range is all there is to go by.
+    plausible = (vectors * (unit / scale)[..., None]).square().sum(-2).clamp(1e-100, 1.0)
+    repaired = torch.where(is_flat, plausible.clamp(min=resolution), values.abs())
+    return unit[..., None] * vectors * repaired.rsqrt()[:, None], (values >= resolution).all(-1)
+
+
+def _line_search(target: Target, points: Tensor, step: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    lengths, radii = (points.new_tensor(c)[:, None, None] for c in (_LENGTHS, _RADII))
+    trials = points + torch.cat([lengths * step, step.clamp(-radii * scale, radii * scale)])
+    values = target(trials.flatten(0, 1)).view(trials.shape[:2])
+    values = values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    best, which = values.max(0)
+    return trials[which, torch.arange(len(points))], best

@@ -1,0 +1,57 @@
+"""Random numbers: private seeds, and normal noise spread more evenly than chance."""
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+# Past this many dimensions Sobol points are no more even than random ones, and slower to make.
+_SOBOL_DIMENSIONS = 1000
+
+
+@contextmanager
+def seeded(seed: int | None) -> Iterator[None]:
+    """Seed every generator that a model may use, and put them back afterwards. None does nothing."""
+    if seed is None:
+        yield
+        return
+    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    try:
+        with torch.random.fork_rng(devices=devices):
+            torch.default_generator.manual_seed(seed)
+            if devices:
+                torch.cuda.manual_seed_all(seed)
+            random.seed(seed)
+            np.random.seed(seed % 2**32)  # noqa: NPY002
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+def even_normal(count: int, size: int, like: Tensor) -> Tensor:
+    """Noise (count, size) from scrambled Sobol points; each row is standard normal."""
+    if size > _SOBOL_DIMENSIONS:
+        return like.new_empty(count, size).normal_()
+    engine = SobolEngine(size, scramble=True, seed=int(torch.randint(2**31, ())))
+    levels = engine.draw(count, dtype=torch.float64) + 2.0**-31  # off the grid's zero
+    return torch.special.ndtri(levels).to(like)
+
+
+def matched_normal(count: int, size: int, like: Tensor) -> Tensor:
+    """Noise in opposite pairs with exact second moments, so a Gaussian is fitted without error.
+
+    With fewer than `size` pairs only the variances can be matched.
+    """
+    half = even_normal(count // 2, size, like)
+    if len(half) > size:
+        values, vectors = torch.linalg.eigh(half.T @ half / len(half))
+        half = half @ (vectors * values.rsqrt()) @ vectors.T
+    else:
+        half = half / half.square().mean(0).sqrt()
+    return torch.cat([half, -half])

@@ -1,0 +1,121 @@
+"""A Gaussian near the posterior, found with no tuning. Steps are later measured against it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..family.gaussians import DiagonalGaussian, FullGaussian, Moments
+from ..family.margins import Margins
+from ..family.modules import Family, Part
+from .elbo import average, maximise_elbo
+from .modes import Mode, find_modes
+from .random import matched_normal
+from .target import Target
+
+# Up to this many coordinates the start has a full covariance; beyond, its cost is linear.
+DENSE_LIMIT = 256
+
+
+class Start(NamedTuple):
+    gaussian: Moments
+    modes: list[Mode]
+    converged: bool
+
+
+def plausible_range(guesses: Tensor) -> Tensor:
+    """A robust standard deviation of draws (m, p)."""
+    ordered = guesses.sort(0).values
+    spread = (ordered[-1 - len(ordered) // 4] - ordered[len(ordered) // 4]) / 1.2
+    return torch.where(spread > 0, spread, 1.0)
+
+
+def improving_starts(
+    target: Target,
+    points: Tensor,
+    scale: Tensor,
+    *,
+    effort: float = 1.0,
+    model_parameters: Sequence[Tensor] = (),
+    on_evaluation: Callable[[float], None] = lambda elbo: None,
+) -> Iterator[Start]:
+    """Ever better Gaussians, from starting points (m, p) and a plausible range (p,).
+
+    The target must be finite at the first point. `effort` below 1 spends fewer draws.
+    """
+    size = points.shape[1]
+    is_dense = size <= DENSE_LIMIT
+    plain = Moments(points[0], scale.clamp(max=1.0))
+    yield Start(plain, [], False)
+
+    modes = find_modes(target, points, scale, max_iterations=40) if is_dense else []
+    gaussian = _best_candidate(target, modes, points[:2], scale)
+    yield Start(gaussian, modes, False)
+
+    module = FullGaussian(size) if is_dense else DiagonalGaussian(size)
+    family = Family([Part(module, [Margins(size)])]).to(points)
+    count = max(int(128 * effort), 16, 4 * size) if is_dense else 16
+    noise = matched_normal(count, size, points)
+    # Each round whitens afresh by the last one's result, which repairs a poor curvature.
+    for _ in range(12):
+        family.start(gaussian)
+        converged = maximise_elbo(
+            target,
+            family,
+            noise,
+            tolerance=2e-3 * max(1.0, size / 20),
+            max_evaluations=20 if is_dense else 30,
+            model_parameters=model_parameters,
+            on_evaluation=on_evaluation,
+        )
+        with torch.no_grad():
+            found = module.moments()
+        if not _is_usable(found):
+            return
+        moved = max(float(p.detach().abs().max()) for p in family.parameters())
+        gaussian, converged = found, converged and moved < 1
+        yield Start(gaussian, modes, converged)
+        if converged:
+            return
+
+
+def _is_usable(gaussian: Moments) -> bool:
+    limit = torch.finfo(gaussian.loc.dtype).max ** 0.4
+    scales = torch.cat([gaussian.scale, gaussian.conditional_scale])
+    return bool(gaussian.loc.isfinite().all() and ((1 / limit < scales) & (scales < limit)).all())
+
+
+def _best_candidate(target: Target, modes: list[Mode], points: Tensor, scale: Tensor) -> Moments:
+    """A mode's Gaussian only if its ELBO beats plain ones: a funnel's mode is of no use."""
+    noise = matched_normal(16, points.shape[1], points)
+    candidates = [mode.gaussian for mode in modes[:4]]
+    if not modes or not all(mode.converged for mode in modes[:4]) or _is_poor(target, modes[0], noise):
+        centres = [*points, *(mode.gaussian.loc for mode in modes[:1])]
+        candidates += [_plain_gaussian(target, centre, scale, noise) for centre in centres]
+    candidates = [c for c in candidates if _is_usable(c)] or [Moments(points[0], scale)]
+    if len(candidates) == 1:
+        return candidates[0]
+    values = target(torch.cat([c.loc + c.colour(noise) for c in candidates])).split(len(noise))
+    elbos = [average(v + c.log_determinant()) for v, c in zip(values, candidates, strict=True)]
+    return candidates[elbos.index(max(elbos))]
+
+
+def _is_poor(target: Target, mode: Mode, noise: Tensor) -> bool:
+    """Whether the density falls away from the mode much faster than its curvature says."""
+    gaussian = mode.gaussian
+    drop = mode.log_density - target(gaussian.loc + gaussian.colour(noise)).mean()
+    return not drop < noise.shape[1] + 1
+
+
+def _plain_gaussian(target: Target, centre: Tensor, scale: Tensor, noise: Tensor) -> Moments:
+    """Independent coordinates, each as wide as the average curvature about `centre` allows."""
+    current = scale.clamp(max=1.0)
+    for _ in range(8):
+        values, gradients = target.value_and_gradient(centre + current * noise)
+        # By Stein's lemma this is the curvature times the variance, which is 1 at the optimum.
+        stiffness = (current * (gradients * noise).mean(0)).abs().clamp(1e-2, 1e4)
+        if not values.isfinite().all():
+            stiffness = stiffness.clamp(min=10.0)
+        current = torch.minimum(current * stiffness**-0.4, 3 * scale)
+    return Moments(centre, current)
