@@ -1,5 +1,6 @@
 """Variational Gaussian Copula inference for Pyro."""
 
 from .guide import AutoGaussianCopulaBP
+from .inference.fit import fit
 
-__all__ = ["AutoGaussianCopulaBP"]
+__all__ = ["AutoGaussianCopulaBP", "fit"]

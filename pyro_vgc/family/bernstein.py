@@ -60,6 +60,15 @@ def _quantiles(references: References, log_tail: Tensor, is_lower: Tensor) -> Qu
     return Quantile(*(torch.cat(field, -1) for field in zip(*parts, strict=True)))
 
 
+def _dot(stack: Tensor, basis: Tensor, dim: int) -> Tensor:
+    """Each of a few tensors times the basis, summed over `dim`."""
+    if basis.numel() < 2**15:
+        return (stack * basis).sum(dim)
+    # One large product would be slower to allocate than to compute.
+    product = torch.empty_like(basis)
+    return torch.stack([torch.mul(factor, basis, out=product).sum(dim) for factor in stack])
+
+
 class _Sandwich(torch.autograd.Function):
     """One autograd node in place of sixty: the backward pass is the paper's section 5."""
 
@@ -73,7 +82,7 @@ class _Sandwich(torch.autograd.Function):
         basis = torch.addmm(log_binomials, powers, log_u.to(dtype).flatten(1))
         basis = basis.exp_().view(degree, *z.shape)
         coefficients = (mixing @ (weights + weight_floor(dtype))).view(4, degree, 1, -1)
-        sums = torch.linalg.vecdot(coefficients, basis, dim=1).to(z.dtype)
+        sums = _dot(coefficients, basis, -3).to(z.dtype)
         log_sums = sums[:3].log()
 
         log_below, log_above = log_u + log_sums[:2]
@@ -106,7 +115,7 @@ class _Sandwich(torch.autograd.Function):
         if d_log_slope is not None:
             d_sums.append(d_log_slope / sums[2])
         stacked = torch.stack(d_sums).to(basis.dtype)
-        d_coefficients = torch.linalg.vecdot(stacked[:, None], basis, dim=2).flatten(0, 1)
+        d_coefficients = _dot(stacked[:, None], basis, -2).flatten(0, 1)
         return d_z.to(basis.dtype), mixing[: len(d_coefficients)].T @ d_coefficients, None
 
 

@@ -77,6 +77,12 @@ class Gaussian(nn.Module, ABC):
         self.register_buffer("origin", torch.zeros(size))
         self.register_buffer("basis", basis)
         self.loc = nn.Parameter(torch.zeros(size))
+        # A line search can take long steps by itself, and sinh only gets in its way.
+        self.is_linear = False
+
+    def _offset(self, columns: Tensor | None = None) -> Tensor:
+        loc = take(self.loc, columns)
+        return loc if self.is_linear else loc.sinh()
 
     @abstractmethod
     def forward(self, columns: Tensor | None = None) -> tuple[Tensor, Tensor, Copula]:
@@ -107,7 +113,7 @@ class DiagonalGaussian(Gaussian):
 
     def _loc_and_scale(self, columns: Tensor | None = None) -> tuple[Tensor, Tensor]:
         basis = take(self.basis, columns)
-        loc = torch.addcmul(take(self.origin, columns), basis, take(self.loc, columns).sinh())
+        loc = torch.addcmul(take(self.origin, columns), basis, self._offset(columns))
         return loc, basis * take(self.log_scale, columns).exp()
 
     def forward(self, columns: Tensor | None = None) -> tuple[Tensor, Tensor, Copula]:
@@ -173,7 +179,7 @@ class FullGaussian(Gaussian):
 
     def moments(self) -> Moments:
         relative = (self.tril * self.below).sinh() + self.tril.diagonal().exp().diag()
-        return Moments(torch.addmv(self.origin, self.basis, self.loc.sinh()), self.basis @ relative)
+        return Moments(torch.addmv(self.origin, self.basis, self._offset()), self.basis @ relative)
 
     def forward(self, columns: Tensor | None = None) -> tuple[Tensor, Tensor, Copula]:
         loc, root = self.moments()

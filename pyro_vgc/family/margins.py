@@ -11,7 +11,7 @@ from .references import NormalReference, Reference
 from .warp import AffineMap, MarginMap, Warp, invert
 
 # The window of z that a margin starts with, and the narrowest that float32 can still resolve.
-START_WIDTH = 0.7
+START_WIDTH = 0.55
 MIN_WIDTH = 0.005
 
 

@@ -141,8 +141,7 @@ class AutoGaussianCopulaBP(AutoGuide):
     def get_samples(self, num_samples: int, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draws of shape (num_samples, *site shape) of each latent and deterministic site."""
         check_count("num_samples", num_samples)
-        fitted = self._fitted(args, kwargs)
-        return fitted.readout.values(fitted.draw(num_samples)[0])
+        return self._fitted(args, kwargs).sample(num_samples)
 
     @torch.no_grad()
     def log_prob(self, values: Mapping[str, Tensor], *args: Any, **kwargs: Any) -> Tensor:

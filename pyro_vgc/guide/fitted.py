@@ -15,6 +15,15 @@ from ..model.supports import Support
 from ..numerics.random import even_normal, seeded
 from .options import check_choice
 
+_CHUNK_ELEMENTS = 2**23
+
+
+@torch.no_grad()
+def even_sample(distribution: GaussianCopulaDistribution, count: int) -> Tensor:
+    """Draws (count, p) in random order, which cover the distribution more evenly than chance."""
+    noise = even_normal(count, distribution.copula.noise_size, distribution.like)
+    return distribution.transport(noise[torch.randperm(count)])[0]
+
 
 class Fitted:
     """The family's distribution as it stands, joined to a model and its arguments."""
@@ -25,12 +34,23 @@ class Fitted:
         with seeded(0):  # the model may draw minibatches or discrete sites
             self.readout = Readout(program, layout, self.centre)
 
-    @torch.no_grad()
-    def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        """Unconstrained draws (count, p) in random order, and their log density."""
-        noise = even_normal(count, self.distribution.copula.noise_size, self.distribution.like)
-        return self.distribution.transport(noise[torch.randperm(count)])
+    def draw(self, count: int) -> Tensor:
+        return even_sample(self.distribution, count)
 
+    def sample(self, count: int) -> dict[str, Tensor]:
+        """Draws by site, made in chunks so that little memory is needed beyond their own."""
+        chunk = max(1, _CHUNK_ELEMENTS // self.layout.size)
+        if count <= chunk:
+            return self.readout.values(self.draw(count))
+        values: dict[str, Tensor] = {}
+        for start in range(0, count, chunk):
+            for name, piece in self.readout.values(self.draw(min(chunk, count - start))).items():
+                if name not in values:
+                    values[name] = piece.new_empty(count, *piece.shape[1:])
+                values[name][start : start + chunk] = piece
+        return values
+
+    @torch.no_grad()
     def quantiles(self, levels: Any) -> dict[str, Tensor]:
         levels = torch.as_tensor(levels, dtype=torch.float64, device="cpu")
         if not levels.numel() or not ((levels >= 0) & (levels <= 1)).all():
@@ -50,7 +70,7 @@ class Fitted:
     def _reference_draws(self) -> dict[str, Tensor]:
         """The same draws every time, so that quantiles neither jitter nor use the caller's seed."""
         with seeded(0):
-            points, _ = self.draw(max(512, min(2**14, 2**24 // self.layout.size)))
+            points = self.draw(max(512, min(2**14, 2**24 // self.layout.size)))
             return self.readout.values(points, deterministic=False)
 
     def median(self) -> dict[str, Tensor]:
@@ -69,6 +89,7 @@ class Fitted:
         log_prob = self.distribution.log_prob(torch.where(inside[..., None], points, self.centre))
         return torch.where(inside, log_prob - log_jacobian.to(log_prob), -torch.inf)
 
+    @torch.no_grad()
     def marginal(self, name: str) -> "Marginal":
         check_choice("site", name, tuple(self.layout.sites))
         site = self.layout.sites[name]

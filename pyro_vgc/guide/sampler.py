@@ -1,13 +1,8 @@
-"""One call of the guide: draw from the family, and tell Pyro the value of each site.
-
-Each call runs the model once, without its densities. That is how the guide learns which rows
-the caller chose and where supports lie now, and how it notices a model that has changed.
-"""
+"""One call of the guide: draw from the family, and tell Pyro the value of each site."""
 
 import math
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 
 import pyro
@@ -24,6 +19,7 @@ from ..model.program import Program, Visit
 from .build import shared_size
 from .guard import GradientGuard
 from .statements import InPlatesOf, PointMass, Sampled, SharedDraw
+from .watch import ModelWatch, revisit
 
 
 class Sampler:
@@ -33,7 +29,8 @@ class Sampler:
         self.shared = next(parts) if shared_size(layout) else None
         sites = layout.sites.values()
         self.local = {site.name: next(parts) for site in sites if site.is_local and site.size}
-        self.shared_sites = [site for site in sites if site.name not in self.local]
+        self.shared_sizes = {site.name: site.size for site in sites if site.name not in self.local}
+        self.watch = ModelWatch(layout)
         self.guard = GradientGuard(layout.sites_at)
         self.local_guards = {n: GradientGuard(partial(_just, n)) for n in self.local}
         self.needs_each_particle = any(site.is_dependent for site in sites)
@@ -57,12 +54,12 @@ class Sampler:
         none = self.family.like  # the statement is still made, to learn the particles' shape
         return GaussianCopulaDistribution(IndependenceCopula(none), AffineMap(none, none), none)
 
-    def _draw_rows(self, site: Site, visit: Visit, count: int) -> Sampled:
+    def _draw_rows(self, site: Site, visit: Visit, lead: tuple[int, ...]) -> Sampled:
         everything = torch.arange(site.size, device=self.family.like.device).view(site.free_shape)
         columns = visit.select_rows(everything, site.free_event_dim)
         distribution = self.local[site.name].forward(columns.reshape(-1))
-        drawn = self._draw(distribution, self.local_guards[site.name], count)
-        return Sampled(*(t.reshape(count, *columns.shape) for t in drawn))
+        drawn = self._draw(distribution, self.local_guards[site.name], math.prod(lead))
+        return Sampled(*(t.reshape(lead + columns.shape) for t in drawn))
 
     def __call__(self, program: Program, name: str) -> dict[str, Tensor]:
         """Make the sample statements. The plates in `program.indices` have made theirs."""
@@ -70,28 +67,24 @@ class Sampler:
         statement = SharedDraw(distribution, partial(self._draw, distribution, self.guard))
         shared = pyro.sample(name, statement, infer={"is_auxiliary": True})  # type: ignore[typeddict-unknown-key]
         particles = shared.shape[:-1]
-        count = math.prod(particles)
-        pieces = shared.reshape(count, -1).split([site.size for site in self.shared_sites], -1)
-        whole = dict(zip((site.name for site in self.shared_sites), pieces, strict=True))
+        pieces = shared.split_with_sizes(list(self.shared_sizes.values()), -1)
+        whole = dict(zip(self.shared_sizes, pieces, strict=True))
+        lead = (math.prod(particles),) if particles else ()
         free: dict[str, Tensor] = {}
         own: dict[str, Sampled] = {}
 
         def first_particle(site: Site, visit: Visit) -> Tensor:
             if site.name in self.local:
-                own[site.name] = self._draw_rows(site, visit, count)
+                own[site.name] = self._draw_rows(site, visit, lead)
                 drawn = own[site.name].value
             else:
-                drawn = whole[site.name].reshape(count, *site.free_shape)
+                drawn = whole[site.name].reshape(lead + site.free_shape)
                 drawn = visit.select_rows(drawn, site.free_event_dim)
             free[site.name] = drawn
-            return drawn[0] if particles else drawn.squeeze(0)
+            return drawn[0] if particles else drawn
 
-        # Predictive masks the guide. A model may then add sites, or stop before some.
-        is_predicting = poutine.get_mask() is False
-        visits = program.run(self.layout.chooser(program, first_particle, allow_new=is_predicting))
-        if not is_predicting:
-            self.layout.check_all_visited(visits)
-        visits = {n: visit for n, visit in visits.items() if n in free}
+        # Predictive masks the guide.
+        visits = self.watch.visit(program, first_particle, poutine.get_mask() is False)
         if particles:
             constrained = self._constrain_particles(program.pinned(visits), visits, free)
         else:
@@ -114,11 +107,7 @@ class Sampler:
         self, program: Program, visits: Mapping[str, Visit], free: dict[str, Tensor]
     ) -> dict[str, tuple[Tensor, Tensor]]:
         if not self.needs_each_particle:
-            copies = {n: replace(visit, message=dict(visit.message)) for n, visit in visits.items()}
-            for name, visit in copies.items():
-                assert visit.support is not None
-                visit.take(visit.support, free[name])
-            return {name: self._constrained(visit) for name, visit in copies.items()}
+            return {n: self._constrained(revisit(v, free[n])) for n, v in visits.items()}
 
         def one(particle: dict[str, Tensor]) -> dict[str, tuple[Tensor, Tensor]]:
             choose = self.layout.chooser(program, lambda site, _: particle[site.name], allow_new=True)

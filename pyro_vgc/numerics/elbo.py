@@ -27,7 +27,7 @@ def average(log_weights: Tensor) -> float:
 
 @torch.no_grad()
 def log_weights(target: Target, family: Family, noise: Tensor) -> Tensor:
-    points, log_q = family().transport(noise)
+    points, log_q = family.forward().transport(noise)
     return target(points) - log_q
 
 
@@ -63,7 +63,7 @@ def maximise_elbo(
         weights = []
         for piece in noise.split(max(1, _CHUNK_ELEMENTS // noise.shape[1])):
             try:
-                points, log_q = family().transport(piece)
+                points, log_q = family.forward().transport(piece)
             except torch.linalg.LinAlgError:
                 return torch.inf, flat
             log_p, pull = target.value_and_gradient(points.detach(), model_parameters)
@@ -81,6 +81,9 @@ def maximise_elbo(
 
     natural = family.preconditioner()
 
+    linear = {part.gaussian.loc for part in family.parts if part.gaussian.is_linear}
+    reach = [start.new_full((p.numel(),), 1e4 if p in linear else 2.0) for p in parameters]
+
     def precondition(gradient: Tensor) -> Tensor:
         pieces = [g.view_as(p) for g, p in zip(gradient.split(sizes), parameters, strict=True)]
         scaled = [natural[p](g) if p in natural else g for p, g in zip(parameters, pieces, strict=True)]
@@ -91,6 +94,7 @@ def maximise_elbo(
             objective,
             start,
             precondition=precondition,
+            reach=torch.cat(reach),
             tolerance=tolerance,
             max_evaluations=max_evaluations,
         ).converged

@@ -12,8 +12,6 @@ from torch import Tensor
 
 Objective = Callable[[Tensor], tuple[float, Tensor]]
 
-_LONGEST_STEP = 2.0
-
 
 class Minimum(NamedTuple):
     point: Tensor
@@ -26,12 +24,14 @@ def minimise(
     point: Tensor,
     *,
     precondition: Callable[[Tensor], Tensor],
+    reach: Tensor,
     tolerance: float,
     max_evaluations: int,
 ) -> Minimum:
     """Stop once less than `tolerance` seems left to gain.
 
-    `precondition` applies a guess at the inverse Hessian.
+    `precondition` applies a guess at the inverse Hessian. No step moves a coordinate further
+    than its `reach`.
     """
     history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=12)
     value, gradient = objective(point)
@@ -41,7 +41,7 @@ def minimise(
         slope = float(direction @ gradient)
         if -slope < tolerance and gain < tolerance:
             return Minimum(point, value, True)
-        length = min(1.0, _LONGEST_STEP / max(float(direction.abs().max()), 1e-300))
+        length = min(1.0, 1 / max(float((direction / reach).abs().max()), 1e-300))
         for _ in range(8):
             trial = point + length * direction
             trial_value, trial_gradient = objective(trial)

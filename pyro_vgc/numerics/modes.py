@@ -15,6 +15,7 @@ _LENGTHS = (16.0, 4.0, 2.0, 1.0, 0.5, 0.2, 0.03, 1e-3, 1e-6)
 _RADII = (8.0, 2.0, 0.5, 0.05)
 # The log density left to gain at which a start has arrived.
 _ARRIVED = 0.005
+_MAX_ITERATIONS = 40
 
 
 class Mode(NamedTuple):
@@ -25,12 +26,12 @@ class Mode(NamedTuple):
     converged: bool
 
 
-def find_modes(target: Target, starts: Tensor, scale: Tensor, max_iterations: int) -> list[Mode]:
+def find_modes(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
     """The distinct ends of all starts (m, p), highest first. `scale` (p,) is a plausible range."""
     values = target(starts)
     points, values = starts[values.isfinite()], values[values.isfinite()]
     modes: list[Mode] = []
-    for iteration in range(max_iterations):
+    for iteration in range(_MAX_ITERATIONS):
         if not len(points):
             break
         gradient, hessian = target.hessian(points)
@@ -42,7 +43,7 @@ def find_modes(target: Target, starts: Tensor, scale: Tensor, max_iterations: in
 
         left = white.square().sum(-1) / 2
         is_stuck = better_values <= values + 0.01 * _ARRIVED
-        ends = (left < _ARRIVED) | is_stuck | (iteration == max_iterations - 1)
+        ends = (left < _ARRIVED) | is_stuck | (iteration == _MAX_ITERATIONS - 1)
         improved = better_values > values
         points = torch.where(improved[:, None], better, points)
         values = torch.where(improved, better_values, values)

@@ -17,6 +17,10 @@ from .target import Target
 # Up to this many coordinates the start has a full covariance; beyond, its cost is linear.
 DENSE_LIMIT = 256
 
+# Evaluations per round. With no Hessian the first scales are rough, so early rounds are short.
+_DENSE_ROUNDS = (20,) * 8
+_DIAGONAL_ROUNDS = (6, 6, 6, 8, 8, 12, 12, 20, 20, 30, 30, 40)
+
 
 class Start(NamedTuple):
     gaussian: Moments
@@ -29,6 +33,11 @@ def plausible_range(guesses: Tensor) -> Tensor:
     ordered = guesses.sort(0).values
     spread = (ordered[-1 - len(ordered) // 4] - ordered[len(ordered) // 4]) / 1.2
     return torch.where(spread > 0, spread, 1.0)
+
+
+def fallback_gaussian(points: Tensor, scale: Tensor) -> Moments:
+    """The start that needs no evaluation of the target."""
+    return Moments(points[0], scale.clamp(max=1.0))
 
 
 def improving_starts(
@@ -46,26 +55,24 @@ def improving_starts(
     """
     size = points.shape[1]
     is_dense = size <= DENSE_LIMIT
-    plain = Moments(points[0], scale.clamp(max=1.0))
-    yield Start(plain, [], False)
-
-    modes = find_modes(target, points, scale, max_iterations=40) if is_dense else []
+    modes = find_modes(target, points, scale) if is_dense else []
     gaussian = _best_candidate(target, modes, points[:2], scale)
     yield Start(gaussian, modes, False)
 
     module = FullGaussian(size) if is_dense else DiagonalGaussian(size)
+    module.is_linear = True
     family = Family([Part(module, [Margins(size)])]).to(points)
-    count = max(int(128 * effort), 16, 4 * size) if is_dense else 16
+    count = max(int(128 * effort), 16, 4 * size) if is_dense else 16 if size < 10_000 else 8
     noise = matched_normal(count, size, points)
     # Each round whitens afresh by the last one's result, which repairs a poor curvature.
-    for _ in range(12):
+    for evaluations in _DENSE_ROUNDS if is_dense else _DIAGONAL_ROUNDS:
         family.start(gaussian)
         converged = maximise_elbo(
             target,
             family,
             noise,
             tolerance=2e-3 * max(1.0, size / 20),
-            max_evaluations=20 if is_dense else 30,
+            max_evaluations=evaluations,
             model_parameters=model_parameters,
             on_evaluation=on_evaluation,
         )
@@ -93,7 +100,7 @@ def _best_candidate(target: Target, modes: list[Mode], points: Tensor, scale: Te
     if not modes or not all(mode.converged for mode in modes[:4]) or _is_poor(target, modes[0], noise):
         centres = [*points, *(mode.gaussian.loc for mode in modes[:1])]
         candidates += [_plain_gaussian(target, centre, scale, noise) for centre in centres]
-    candidates = [c for c in candidates if _is_usable(c)] or [Moments(points[0], scale)]
+    candidates = [c for c in candidates if _is_usable(c)] or [fallback_gaussian(points, scale)]
     if len(candidates) == 1:
         return candidates[0]
     values = target(torch.cat([c.loc + c.colour(noise) for c in candidates])).split(len(noise))

@@ -1,0 +1,159 @@
+"""What can be wrong with an answer. Each check returns a `Problem`, or None."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..family import normal
+from ..model.layout import Layout
+from ..model.readout import Readout
+from ..numerics.modes import Mode
+from ..numerics.random import matched_normal
+from ..numerics.target import Target
+from . import hmc
+from .importance import Pool, Proposal
+
+# A missed mode of mass m can move a margin by up to √m standard deviations.
+_MAX_MISSED_MASS = 0.001
+_MAX_FAILED_FRACTION = 0.02
+_MAX_SATURATED_FRACTION = 0.002
+_MAX_VARIATIONAL_GAP = 0.07
+_MAX_TAIL_SHARE = 0.05
+
+_REPARAMETERISE = (
+    "Try a non-centred form (poutine.reparam with LocScaleReparam) or tighter priors, "
+    "and compare with NUTS"
+)
+
+
+class Problem(NamedTuple):
+    what: str
+    sites: Sequence[str]
+    remedy: str
+
+
+def worst_sites(layout: Layout, badness: Tensor) -> list[str]:
+    """Up to three sites with the coordinates that are at least half as bad as the worst."""
+    badness = badness.nan_to_num(torch.inf)
+    ranked = badness.argsort(descending=True)
+    return layout.sites_at(ranked[badness[ranked] >= badness.max() / 2])[:3]
+
+
+def separate_modes(
+    target: Target, layout: Layout, proposal: Proposal, pool: Pool, modes: Sequence[Mode]
+) -> Problem | None:
+    """Mass about any mode where the proposal all but never lands."""
+    peaks = [mode for mode in modes if mode.converged][:8]
+    if len(modes) < 2 or not peaks:
+        return None
+    noise = matched_normal(32, layout.size, proposal.centre)
+    points = torch.cat([mode.gaussian.loc + mode.gaussian.colour(noise) for mode in peaks])
+    log_local = torch.stack([normal.log_pdf(noise).sum(-1) - m.gaussian.log_determinant() for m in peaks])
+    log_p = target(points).nan_to_num(-torch.inf, -torch.inf, -torch.inf).view(len(peaks), -1)
+    # The median weight, since the mean already counts any rare hit on another mode.
+    usable = pool.log_weights[pool.is_own & pool.log_weights.isfinite()]
+    log_p = log_p - (usable.median() if len(usable) else 0.0)
+    is_missed = log_p - proposal.log_prob(points).view_as(log_p) > math.log(30)
+    masses = torch.where(is_missed, log_p - log_local, -torch.inf).exp().mean(1)
+    masses = torch.where(is_missed.float().mean(1) > 0.5, masses, 0.0)
+    if not masses.sum() > _MAX_MISSED_MASS:
+        return None
+    distance = (peaks[int(masses.argmax())].gaussian.loc - proposal.centre).abs() / proposal.scale
+    share = float(1 - 1 / (1 + masses.sum()))
+    return Problem(
+        f"the posterior has separate modes, and the fit misses at least {share:.1%} of its mass",
+        worst_sites(layout, distance),
+        "Break the symmetry (an ordered or positive constraint), or fit each mode with "
+        "init_loc_fn; one chain of NUTS would miss modes too",
+    )
+
+
+def failing_model(pool: Pool) -> Problem | None:
+    if pool.failed_fraction <= _MAX_FAILED_FRACTION:
+        return None
+    return Problem(
+        f"the model failed or gave NaN at {pool.failed_fraction:.0%} of the draws, which were "
+        "taken to be impossible",
+        [],
+        "Use float64, add jitter to matrices, or state the constraint in the prior",
+    )
+
+
+def untamed_weights(layout: Layout, proposal: Proposal, pool: Pool) -> Problem | None:
+    """Whether importance sampling has failed to see all of the posterior."""
+    if not pool.has_tame_weights:
+        what = (
+            f"the fit is too far from the posterior for importance sampling (Pareto k "
+            f"{pool.pareto_k:.2f}, {pool.ess:.0f} effective draws of {len(pool)})"
+        )
+    elif pool.points is not None and not pool.tail_share.max() < _MAX_TAIL_SHARE:
+        what = "the posterior's tails are too heavy for importance sampling"
+    else:
+        return None
+    sites = []
+    if pool.points is not None:
+        offsets = (pool.points - proposal.centre) / proposal.scale
+        sites = worst_sites(layout, pool.weights.to(offsets) @ offsets.square().clamp(max=1e6))
+    return Problem(what, sites, f"Use correction='mcmc'. {_REPARAMETERISE}")
+
+
+def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:
+    """How far importance weights move each margin of the fit, in posterior standard deviations.
+
+    Both sides weigh the same draws, so a perfect fit scores zero whatever their number.
+    """
+    weights = pool.weights
+    shift = weights - (pool.log_fit - pool.log_proposal).softmax(0)
+    gaps = {}
+    for name, value in values.items():
+        if value.numel():
+            draws = value.reshape(len(pool), -1).to(weights).nan_to_num(0.0, 0.0, 0.0)
+            ordered, order = draws.sort(0)
+            distance = (shift[order].cumsum(0)[:-1].abs() * ordered.diff(dim=0)).sum(0)
+            spread = (weights @ (draws - weights @ draws).square()).sqrt()
+            gaps[name] = float((distance / spread).nan_to_num(0.0, 0.0).max())
+    over = sorted((n for n in gaps if gaps[n] > _MAX_VARIATIONAL_GAP), key=lambda n: -gaps[n])
+    if not over:
+        return None
+    what = f"the uncorrected fit is off by about {gaps[over[0]]:.2f} standard deviations"
+    return Problem(what, over[:3], "Use correction='auto', or NUTS")
+
+
+def poor_chains(layout: Layout, chains: hmc.Chains) -> Problem | None:
+    history = chains.history
+    if chains.diverges:
+        points, diverging = history.point.flatten(0, 1), history.diverging.flatten()
+        shift = (points[diverging].mean(0) - points.mean(0)).abs() / points.std(0)
+        what = f"{chains.divergences} of {chains.transitions} MCMC transitions diverged"
+        return Problem(what, worst_sites(layout, shift), _REPARAMETERISE)
+    r_hat, ess = float(chains.r_hat.max()), float(chains.ess.min())
+    if r_hat < hmc.MAX_R_HAT and ess >= hmc.MIN_ESS:
+        return None
+    what = f"the MCMC chains have not mixed (R-hat {r_hat:.2f}, {ess:.0f} effective draws)"
+    return Problem(what, worst_sites(layout, 1 / chains.ess), _REPARAMETERISE)
+
+
+def beyond_precision(readout: Readout, points: Tensor) -> Problem | None:
+    """Draws that the dtype cannot tell from a bound, from infinity, or from each other."""
+    info, sites = torch.finfo(points.dtype), []
+    for name, free in readout.layout.split(points).items():
+        support = readout.fixed_support(readout.layout.sites[name])
+        if support is None or not free.numel():
+            continue
+        value = support.constrain(free)[0]
+        spread = free.std(0)
+        blurred = ~((support.unconstrain(value) - free).abs() <= 0.1 * spread.clamp(max=5.0))
+        blurred |= spread <= 2 * info.eps * free.abs()
+        overflows = (value.abs() > info.max**0.45).any()
+        if overflows or blurred.float().mean(0).max() > _MAX_SATURATED_FRACTION:
+            sites.append(name)
+    if not sites:
+        return None
+    return Problem(
+        f"the draws reach the limits of {str(points.dtype).removeprefix('torch.')}",
+        sites[:3],
+        "Check that the posterior is proper; if it is, rescale the site or use float64",
+    )

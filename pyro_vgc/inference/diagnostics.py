@@ -1,0 +1,69 @@
+"""What `fit` found out about its own answer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .checks import Problem
+
+
+class UnreliableFitWarning(UserWarning):
+    """The draws of `fit` cannot be trusted."""
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """A figure is None where it does not apply or could not be found."""
+
+    #: Whether the draws passed every check that they need.
+    reliable: bool
+    #: One sentence or two: the verdict, the worst sites and what to try.
+    verdict: str
+    #: False if the fit was interrupted, ran out of time or never settled.
+    converged: bool
+    #: "importance", "mcmc", or None for the pure variational answer.
+    correction: str | None = None
+    #: Shape of the importance weights' upper tail; they are usable below 0.7.
+    pareto_k: float | None = None
+    #: Effective draws behind the answer: of the chains after MCMC, else of the weights.
+    ess: float | None = None
+    elbo: float | None = None
+    log_evidence: float | None = None
+    log_evidence_error: float | None = None
+    r_hat: float | None = None
+    divergences: int | None = None
+    #: The share of the fit's draws at which the model raised an error or gave NaN.
+    failed_fraction: float | None = None
+    worst_sites: tuple[str, ...] = ()
+    #: The checks that could not be made, each with its reason.
+    unchecked: tuple[str, ...] = ()
+    #: Why the model ran one draw at a time, if it did.
+    why_slow: str | None = None
+
+
+_HOW = {
+    None: "the variational fit needs no correction",
+    "importance": "the fit was checked and corrected by importance resampling",
+    "mcmc": "the fit was corrected by MCMC, and the chains agree",
+}
+
+
+def verdict(
+    problems: Sequence[Problem], correction: str | None, unchecked: Sequence[str], why_slow: str | None
+) -> str:
+    if problems:
+        faults = [
+            p.what + (f" (worst sites: {', '.join(map(repr, p.sites))})" if p.sites else "")
+            for p in problems
+        ]
+        text = f"Not reliable: {'; '.join(faults)}. {problems[0].remedy}."
+    else:
+        text = f"Reliable: {_HOW[correction]}."
+    if unchecked:
+        text += f" Not checked: {'; '.join(unchecked)}."
+    if why_slow:
+        text += f" {slow_notice(why_slow)}"
+    return text
+
+
+def slow_notice(why_slow: str) -> str:
+    return f"The model runs slowly, one draw at a time, because {why_slow}."

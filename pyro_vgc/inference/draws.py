@@ -1,0 +1,36 @@
+"""The unconstrained draws of a corrected fit."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .hmc import Chains
+from .importance import Pool
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Points (n, p), chain after chain, and statistics (n,) under their names in ArviZ."""
+
+    points: Tensor
+    chains: int
+    statistics: dict[str, Tensor]
+
+    @classmethod
+    def resampled(cls, pool: Pool, count: int) -> "Draws":
+        assert pool.points is not None
+        chosen = pool.resample(count)
+        return cls(pool.points[chosen], 1, {"log_importance_weight": pool.log_weights[chosen]})
+
+    @classmethod
+    def from_chains(cls, chains: Chains, count: int) -> "Draws":
+        """Whole chains of equal length, so up to one draw per chain more than `count`."""
+        kept = chains.thinned(count)
+        statistics = {
+            "diverging": kept.diverging,
+            "acceptance_rate": kept.acceptance,
+            "step_size": kept.step_size,
+            "n_steps": kept.steps,
+        }
+        flat = {name: values.flatten() for name, values in statistics.items()}
+        return cls(kept.point.flatten(0, 1), len(kept.point), flat)

@@ -1,0 +1,191 @@
+"""Checking a fit by importance sampling, and correcting it where the weights allow."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from ..arviz_compat import pareto_smooth
+from ..family import normal
+from ..family.distribution import GaussianCopulaDistribution
+from ..numerics.elbo import average
+from ..numerics.random import even_normal
+from ..numerics.target import Target
+
+# The share of draws from the Student t, and its degrees of freedom.
+_WIDE_SHARE = 0.125
+_DEGREES = 3.0
+_WIDE_SCALE = 1.2
+
+MAX_PARETO_K = 0.7
+# Below this share of effective draws, MCMC is the cheaper correction.
+_MIN_EFFICIENCY = 0.08
+_FIRST_BATCH = 2048
+_MAX_BATCH_ELEMENTS = 2**22
+_MAX_POOL_ELEMENTS = 2**25
+
+
+class Proposal:
+    """The fit, mixed with a Student t of the same shape.
+
+    Variational fits have light tails, and weights cannot reveal mass where no draw lands.
+    """
+
+    @torch.no_grad()
+    def __init__(self, fit: GaussianCopulaDistribution) -> None:
+        self.fit, self.size = fit, fit.copula.size
+        self.centre = fit.at_scores(fit.like.new_zeros(self.size))
+        self.scale = _WIDE_SCALE * fit.spread()
+        self.peak = self._log_gaussian(fit.like.new_zeros(1, self.size))
+
+    def _log_gaussian(self, scores: Tensor) -> Tensor:
+        terms = self.fit.copula.evaluate(scores).log_terms
+        return terms.sum(-1, dtype=normal.widest_dtype(terms.device))
+
+    def _log_wide(self, points: Tensor) -> Tensor:
+        squares = 2 * (self.peak - self._log_gaussian((points - self.centre) / self.scale))
+        power = (_DEGREES + self.size) / 2
+        constant = math.lgamma(power) - math.lgamma(_DEGREES / 2)
+        constant -= self.size / 2 * math.log(_DEGREES / 2)
+        log_scale = self.scale.to(squares).log().sum()
+        return self.peak - log_scale + constant - power * (squares / _DEGREES).log1p()
+
+    def _mixed(self, points: Tensor, log_fit: Tensor) -> Tensor:
+        wide = self._log_wide(points) + math.log(_WIDE_SHARE)
+        return torch.logaddexp(log_fit.to(wide) + math.log1p(-_WIDE_SHARE), wide)
+
+    @torch.no_grad()
+    def log_prob(self, points: Tensor) -> Tensor:
+        return self._mixed(points, self.fit.log_prob(points))
+
+    @torch.no_grad()
+    def draw(self, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Points, the mixture's and the fit's log density there, and which the fit drew."""
+        copula, like = self.fit.copula, self.fit.like
+        wide_count = round(_WIDE_SHARE * count)
+        own, log_own = self.fit.transport(even_normal(count - wide_count, copula.noise_size, like))
+        noise = even_normal(wide_count, 1 + copula.noise_size, like)
+        levels = normal.cdf(noise[:, :1].cpu().double()).numpy()
+        chi_squares = torch.from_numpy(2 * special.gammaincinv(_DEGREES / 2, levels)).to(like)
+        scores = copula.draw(noise[:, 1:]).value * (_DEGREES / chi_squares).sqrt()
+        wide = self.centre + self.scale * scores
+        points, log_fit = torch.cat([own, wide]), torch.cat([log_own, self.fit.log_prob(wide)])
+        is_own = torch.arange(count, device=points.device) < len(own)
+        return points, self._mixed(points, log_fit), log_fit, is_own
+
+
+@dataclass
+class Pool:
+    """Draws of the proposal with their densities. `points` is None if they would not fit."""
+
+    points: Tensor | None
+    log_p: Tensor
+    log_proposal: Tensor
+    log_fit: Tensor
+    is_own: Tensor
+
+    def __len__(self) -> int:
+        return len(self.log_p)
+
+    @cached_property
+    def log_weights(self) -> Tensor:
+        return (self.log_p - self.log_proposal).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+    @cached_property
+    def _smoothed(self) -> tuple[Tensor, float]:
+        usable = self.log_weights.isfinite()
+        weights = torch.zeros_like(self.log_weights)
+        if usable.sum() < 50:
+            return weights + 1 / len(self), math.inf
+        smoothed, shape = pareto_smooth(self.log_weights[usable].cpu().numpy())
+        found = torch.from_numpy(smoothed).to(weights)
+        weights[usable] = (found if found.isfinite().all() else self.log_weights[usable]).softmax(0)
+        return weights, math.inf if math.isnan(shape) else shape
+
+    @property
+    def weights(self) -> Tensor:
+        return self._smoothed[0]
+
+    @property
+    def pareto_k(self) -> float:
+        return self._smoothed[1]
+
+    @property
+    def ess(self) -> float:
+        return float(1 / self.weights.square().sum())
+
+    @property
+    def elbo(self) -> float:
+        return average((self.log_p - self.log_fit)[self.is_own])
+
+    @property
+    def failed_fraction(self) -> float:
+        return float(self.log_p[self.is_own].isnan().float().mean())
+
+    @property
+    def log_evidence(self) -> tuple[float, float]:
+        """The estimate and its standard error."""
+        estimate = self.log_weights.logsumexp(0) - math.log(len(self))
+        return float(estimate), float((self.log_weights - estimate).exp().std() / len(self) ** 0.5)
+
+    @cached_property
+    def has_tame_weights(self) -> bool:
+        # k̂ ignores scale, so it can be high for weights that are all nearly equal.
+        is_flat = float(self.log_weights.softmax(0).max()) * len(self) < 4
+        return (self.pareto_k < MAX_PARETO_K or is_flat) and self.ess > _MIN_EFFICIENCY * len(self)
+
+    @cached_property
+    def tail_share(self) -> Tensor:
+        """For each coordinate, the largest share of its variance that rests on one draw."""
+        assert self.points is not None
+        weights = self.log_weights.softmax(0).to(self.points)
+        terms = weights[:, None] * (self.points - weights @ self.points).square()
+        return terms.amax(0) / terms.sum(0)
+
+    def resample(self, count: int) -> Tensor:
+        """Indices by systematic resampling, in random order."""
+        levels = (torch.arange(count) + torch.rand(())).to(self.weights) / count
+        chosen = torch.searchsorted(self.weights.cumsum(0), levels)
+        last_usable = int(self.weights.nonzero().max())
+        return chosen.clamp(max=last_usable)[torch.randperm(count)]
+
+
+def draw_pool(target: Target, proposal: Proposal, wanted_ess: float) -> Pool:
+    """Draw until there are enough effective draws, or the weights show that there never will be."""
+    largest = max(8, _MAX_BATCH_ELEMENTS // proposal.size // 8 * 8)
+    most = _MAX_POOL_ELEMENTS // proposal.size
+    keeps_points = most >= wanted_ess
+    batches, goal, drawn = [], _FIRST_BATCH if keeps_points else 512, 0
+    while True:
+        while drawn < goal:
+            points, *densities = proposal.draw(min(largest, math.ceil((goal - drawn) / 8) * 8))
+            batches.append((points if keeps_points else points[:0].clone(), target(points), *densities))
+            drawn += len(points)
+        points, *fields = (torch.cat(field) for field in zip(*batches, strict=True))
+        pool = Pool(points if keeps_points else None, *fields)
+        # One large weight can spoil a first look, so only clearly bad weights end it.
+        is_hopeless = not pool.has_tame_weights and (drawn > _FIRST_BATCH or pool.ess < 0.2 * drawn)
+        if not keeps_points or is_hopeless or pool.ess >= wanted_ess or drawn >= most:
+            return pool
+        goal = min(most, math.ceil(1.05 * drawn * wanted_ess / pool.ess))
+
+
+def bridged_evidence(pool: Pool, log_weights: Tensor, ess: float) -> tuple[float, float]:
+    """Meng and Wong's bridge estimate and its error, given log p − log proposal at MCMC draws.
+
+    Unlike the plain estimate it stays sound where the proposal's tails are too light.
+    """
+    log_odds = math.log(ess / len(pool))
+    estimate = log_weights.median()
+    for _ in range(100):
+        outward = (pool.log_weights - estimate + log_odds).sigmoid()
+        inward = (estimate - log_weights - log_odds).sigmoid()
+        step = (outward.mean() / inward.mean()).log() - log_odds
+        estimate = estimate + step
+        if not step.abs() > 1e-6:
+            break
+    variances = [terms.var() / terms.mean() ** 2 for terms in (outward, inward)]
+    return float(estimate), float((variances[0] / len(pool) + variances[1] / ess).sqrt())

@@ -1,0 +1,47 @@
+"""The progress bar, the time budget and the record of the ELBO."""
+
+import math
+import time
+from typing import Any
+
+from tqdm.auto import tqdm
+
+
+class OutOfTime(Exception):
+    """Raised between evaluations of the model once the budget is spent."""
+
+
+class Monitor:
+    def __init__(self, progress: bool, max_seconds: float | None) -> None:
+        self.deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
+        self.elbo_trace: list[float] = []
+        style = "{desc}: {n_fmt} model calls [{elapsed}{postfix}]"
+        self.bar: Any = tqdm(desc="Reading the model", bar_format=style) if progress else None
+
+    def stage(self, name: str) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix_str("", refresh=False)
+            self.bar.set_description_str(name)
+
+    def note(self, text: str) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix_str(text, refresh=False)
+
+    def say(self, text: str) -> None:
+        if self.bar is not None:
+            self.bar.write(text, file=self.bar.fp)
+
+    def tick(self) -> None:
+        if self.bar is not None:
+            self.bar.update()
+        if time.monotonic() > self.deadline:
+            raise OutOfTime
+
+    def record(self, elbo: float) -> None:
+        if math.isfinite(elbo):
+            self.elbo_trace.append(elbo)
+            self.note(f"ELBO {elbo:.6g}")
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
