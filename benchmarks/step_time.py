@@ -41,7 +41,9 @@ def main() -> None:
     model, data = rain_forest.model, rain_forest.load_data()
     guides = {"ours": AutoGaussianCopulaBP(model), "peer": AutoMultivariateNormal(model)}
     steppers = {name: stepper(model, guide, *data) for name, guide in guides.items()}
-    print("| validation | AutoGaussianCopulaBP | AutoMultivariateNormal | ratio |\n|---|---|---|---|")
+    print(
+        "| validation | AutoGaussianCopulaBP | AutoMultivariateNormal | ratio |\n|---|---|---|---|"
+    )
     for validate in (True, False):
         with pyro.validation_enabled(validate):
             ours, peer = seconds_per_step(steppers, rounds=41, steps=40).values()

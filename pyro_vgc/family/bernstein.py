@@ -47,7 +47,9 @@ def _tables(degree: int, dtype: torch.dtype, device: torch.device) -> tuple[Tens
 
 def select_references(references: References, columns: Tensor) -> References:
     ends = columns.new_tensor([size for _, size in references]).cumsum(0)
-    owners, sizes = torch.bucketize(columns, ends, right=True).unique_consecutive(return_counts=True)
+    owners, sizes = torch.bucketize(columns, ends, right=True).unique_consecutive(
+        return_counts=True
+    )
     return [(references[i][0], n) for i, n in zip(owners.tolist(), sizes.tolist(), strict=True)]
 
 

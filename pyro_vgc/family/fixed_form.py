@@ -11,7 +11,16 @@ from typing import Any
 import torch
 from scipy import special
 from torch import Tensor, nn
-from torch.distributions import Beta, Distribution, Exponential, Gamma, Normal, StudentT, biject_to, transform_to
+from torch.distributions import (
+    Beta,
+    Distribution,
+    Exponential,
+    Gamma,
+    Normal,
+    StudentT,
+    biject_to,
+    transform_to,
+)
 
 from . import normal
 from .margins import Margins, take

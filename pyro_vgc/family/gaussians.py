@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from .copulas import Copula, FactorCopula, FullCopula, IndependenceCopula
 from .margins import take
 
-
 Preconditioner = dict[Tensor, Callable[[Tensor], Tensor]]
 
 

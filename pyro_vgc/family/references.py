@@ -95,7 +95,9 @@ class Rescaled(Reference):
 
     def quantile(self, log_tail: Tensor, is_lower: Tensor) -> Quantile:
         y, log_pdf, score = self.base.quantile(log_tail, is_lower)
-        return Quantile(self.loc + self.scale * y, log_pdf - math.log(self.scale), score / self.scale)
+        return Quantile(
+            self.loc + self.scale * y, log_pdf - math.log(self.scale), score / self.scale
+        )
 
     def __str__(self) -> str:
         return self.name

@@ -256,7 +256,9 @@ class AutoGaussianCopulaBP(AutoGuide):
     def _start(self, prototype: Prototype) -> None:
         view = fixed_view(prototype, self.init_loc_fn, _START_ELEMENTS)
         target = LogJoint(view.program, view.layout, view.point)
-        count = 1 if view.given else 2 if target.why_slow else search_count(view, target.elements, 6)
+        count = (
+            1 if view.given else 2 if target.why_slow else search_count(view, target.elements, 6)
+        )
         effort = 0.25 if target.why_slow else 1.0
         (start,) = deque(improving_starts(target, *search_points(view, count), effort=effort), 1)
         start_family(self._family, prototype.layout, view, start.gaussian)
@@ -353,7 +355,11 @@ def _name_of(model: Any) -> str:
 
 
 def _needs_arguments(model: Any) -> bool:
-    inner = model if not isinstance(getattr(model, "func", None), functools.partial) else poutine.unwrap(model)
+    inner = (
+        model
+        if not isinstance(getattr(model, "func", None), functools.partial)
+        else poutine.unwrap(model)
+    )
     try:
         inspect.signature(inner.forward if isinstance(inner, torch.nn.Module) else inner).bind()
     except TypeError:

@@ -100,7 +100,9 @@ def table(layout: Layout, options: Options) -> list[str]:
         support = f"{site.kind}, varies" if site.is_dependent else site.label
         support = support.replace("above,", "half line,").replace("below,", "half line,")
         note = ", subsampled" * site.is_local
-        rows.append((name, str(site.shape), support, str(margin.reference or "-"), f"{margin}{note}"))
+        rows.append(
+            (name, str(site.shape), support, str(margin.reference or "-"), f"{margin}{note}")
+        )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     size = shared_size(layout)

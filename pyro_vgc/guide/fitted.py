@@ -28,7 +28,9 @@ def even_sample(distribution: GaussianCopulaDistribution, count: int) -> Tensor:
 class Fitted:
     """The family's distribution as it stands, joined to a model and its arguments."""
 
-    def __init__(self, distribution: GaussianCopulaDistribution, program: Program, layout: Layout) -> None:
+    def __init__(
+        self, distribution: GaussianCopulaDistribution, program: Program, layout: Layout
+    ) -> None:
         self.distribution, self.layout = distribution, layout
         self.centre = distribution.at_scores(torch.zeros(layout.size))
         with seeded(0):  # the model may draw minibatches or discrete sites

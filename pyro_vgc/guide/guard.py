@@ -33,7 +33,9 @@ class GradientGuard:
         bad = ~(gradient.abs() < limit)
         self.failures = self.failures + 1 if bad.any(-1).all() else 0
         problem = f"the gradient at site {self.names(bad)} is not finite"
-        remedy = "Look for NaN in the data and for overflow in the model, or lower the learning rate."
+        remedy = (
+            "Look for NaN in the data and for overflow in the model, or lower the learning rate."
+        )
         if self.failures >= _PATIENCE:
             self.failures = 0
             raise FloatingPointError(f"{problem}, {_PATIENCE} steps in a row. {remedy}")

@@ -77,7 +77,11 @@ class Options:
         if self.reference is not None and not isinstance(self.reference, Mapping):
             raise ValueError('reference must be a dict, such as {"tau": dist.Exponential(0.01)}.')
         for where, reference in _entries("reference", self.reference or {}):
-            if not isinstance(reference, Distribution) or reference.batch_shape or reference.event_shape:
+            if (
+                not isinstance(reference, Distribution)
+                or reference.batch_shape
+                or reference.event_shape
+            ):
                 raise ValueError(f"{where} must be a scalar distribution, got {reference!r}.")
         check_choice("copula", self.copula, _COPULAS)
         check_choice("entropy", self.entropy, _ENTROPIES)
@@ -128,13 +132,19 @@ class Options:
 
 
 def check_choice(where: str, value: Any, choices: tuple[Any, ...], more: str = "") -> None:
-    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
+    if not any(
+        value is choice or (isinstance(value, str) and value == choice) for choice in choices
+    ):
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{where} must be one of {listed}{more}; got {value!r}.")
 
 
 def check_count(where: str, value: Any, *, least: int = 1, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise ValueError(f"{where} must be an integer {limits}; got {value!r}.")
 
@@ -218,4 +228,6 @@ def _check_fixed_form(site: Site, choice: Any) -> None:
             "or margins='bernstein'."
         )
     # A support that moves with the family's parameters cannot stay equal to the site's.
-    _check_covers(where, site, family.support if constraints.is_dependent(family.support) else example.support)
+    _check_covers(
+        where, site, family.support if constraints.is_dependent(family.support) else example.support
+    )

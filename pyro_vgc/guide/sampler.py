@@ -95,7 +95,8 @@ class Sampler:
             if plate not in program.indices:  # its statement hands the rows on to the model
                 pyro.plate(plate, rows.size, subsample=rows.indices)
         return {
-            n: self._state(visit, *constrained[n], own.get(n), particles) for n, visit in visits.items()
+            n: self._state(visit, *constrained[n], own.get(n), particles)
+            for n, visit in visits.items()
         }
 
     def _constrained(self, visit: Visit) -> tuple[Tensor, Tensor]:
@@ -110,7 +111,9 @@ class Sampler:
             return {n: self._constrained(revisit(v, free[n])) for n, v in visits.items()}
 
         def one(particle: dict[str, Tensor]) -> dict[str, tuple[Tensor, Tensor]]:
-            choose = self.layout.chooser(program, lambda site, _: particle[site.name], allow_new=True)
+            choose = self.layout.chooser(
+                program, lambda site, _: particle[site.name], allow_new=True
+            )
             run = program.run(choose)
             return {name: self._constrained(run[name]) for name in particle}
 
@@ -121,7 +124,8 @@ class Sampler:
                 pass
         runs = [one(dict(zip(free, row, strict=True))) for row in zip(*free.values(), strict=True)]
         return {
-            n: (torch.stack([r[n][0] for r in runs]), torch.stack([r[n][1] for r in runs])) for n in free
+            n: (torch.stack([r[n][0] for r in runs]), torch.stack([r[n][1] for r in runs]))
+            for n in free
         }
 
     def _state(

@@ -34,7 +34,9 @@ def _announce(name: str, value: Tensor, **_: Any) -> Tensor:
 class StoreLink:
     def __init__(self, module: nn.Module, base_name: str, blueprint: str, model_name: str) -> None:
         self.module, self.base_name = module, base_name
-        self.signature = torch.tensor([_digest(blueprint), _digest(model_name)], dtype=torch.float32)
+        self.signature = torch.tensor(
+            [_digest(blueprint), _digest(model_name)], dtype=torch.float32
+        )
         self.prefix: str | None = None
         self.refresh()
 

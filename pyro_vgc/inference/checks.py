@@ -51,7 +51,9 @@ def separate_modes(
         return None
     noise = matched_normal(32, layout.size, proposal.centre)
     points = torch.cat([mode.gaussian.loc + mode.gaussian.colour(noise) for mode in peaks])
-    log_local = torch.stack([normal.log_pdf(noise).sum(-1) - m.gaussian.log_determinant() for m in peaks])
+    log_local = torch.stack(
+        [normal.log_pdf(noise).sum(-1) - m.gaussian.log_determinant() for m in peaks]
+    )
     log_p = target(points).nan_to_num(-torch.inf, -torch.inf, -torch.inf).view(len(peaks), -1)
     # The median weight, since the mean already counts any rare hit on another mode.
     usable = pool.log_weights[pool.is_own & pool.log_weights.isfinite()]

@@ -48,7 +48,10 @@ _HOW = {
 
 
 def verdict(
-    problems: Sequence[Problem], correction: str | None, unchecked: Sequence[str], why_slow: str | None
+    problems: Sequence[Problem],
+    correction: str | None,
+    unchecked: Sequence[str],
+    why_slow: str | None,
 ) -> str:
     if problems:
         faults = [

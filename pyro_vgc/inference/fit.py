@@ -60,7 +60,12 @@ def fit(
     guide = _new_guide(model, guide_options)
     kwargs, parameters, seed = dict(model_kwargs or {}), ModelParameters(), int(seed)
 
-    with closing(Monitor(progress, max_seconds)) as monitor, seeded(seed), parameters.active(), torch.no_grad():
+    with (
+        closing(Monitor(progress, max_seconds)) as monitor,
+        seeded(seed),
+        parameters.active(),
+        torch.no_grad(),
+    ):
         procedure = Procedure(guide, args, kwargs, parameters, monitor, num_samples)
         try:
             procedure.run(correction)

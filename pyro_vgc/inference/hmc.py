@@ -81,7 +81,7 @@ class _Sampler:
     def __init__(self, target: Target, points: Tensor, metric: Moments) -> None:
         self.target, self.metric, self.point = target, metric, points
         self.log_p, self.gradient = target.value_and_gradient(points)
-        self.step_size, self.duration = points.shape[1] ** -0.25 * 0.6, 2.0
+        self.step_size, self.duration = points.shape[1] ** -0.25 * 0.6, 3.0
         self.gradients = 0
 
     def _whitened(self, gradient: Tensor) -> Tensor:
@@ -117,7 +117,10 @@ class _Sampler:
         self.gradient = torch.where(accepted[:, None], gradient, self.gradient)
         self.log_p = torch.where(accepted, log_p, self.log_p)
         self.at_wall = ~error.isfinite() & ~diverging
-        sizes, counts = self.step_size * shrink[:, 0], torch.full_like(diverging, steps, dtype=torch.int64)
+        sizes, counts = (
+            self.step_size * shrink[:, 0],
+            torch.full_like(diverging, steps, dtype=torch.int64),
+        )
         return Transition(self.point, self.log_p, acceptance, diverging, sizes, counts)
 
     def warm_up(self) -> None:
@@ -126,8 +129,10 @@ class _Sampler:
             for iteration in range(window):
                 moved = self.step(most=12 * 2**number)
                 visited.append(moved.point)
-                shortfall = _ACCEPTANCE - float(moved.acceptance[~self.at_wall].mean().nan_to_num(0.0))
-                shortfall += 4 * float(moved.diverging.float().mean())
+                shortfall = _ACCEPTANCE - float(
+                    moved.acceptance[~self.at_wall].mean().nan_to_num(0.0)
+                )
+                shortfall += 30 * float(moved.diverging.float().mean())
                 self.step_size *= math.exp(-2 * min(shortfall, 0.4) / math.sqrt(1 + iteration / 2))
                 self.step_size = min(self.step_size, 1.0)
             if number < len(_WARMUP_WINDOWS) - 1:
@@ -180,12 +185,20 @@ def run_chains(
         # R̂ − 1 falls as 1 / length in chains that mix at all.
         excess = (float(chains.r_hat.max()) - 1) / (0.8 * (MAX_R_HAT - 1))
         growth = max(wanted_ess / ess, excess)
-        if growth <= 1 or left <= 0 or (spent > left / 3 and max(MIN_ESS / ess, 0.8 * excess) * spent > 1.5 * (spent + left)):
+        if (
+            growth <= 1
+            or left <= 0
+            or (
+                spent > left / 3 and max(MIN_ESS / ess, 0.8 * excess) * spent > 1.5 * (spent + left)
+            )
+        ):
             return
         done = transitions // len(points)
         if ess < 0.08 * transitions:  # a random walk, which longer trajectories cure
             sampler.duration = min(2 * sampler.duration, _MAX_LEAPFROGS * sampler.step_size)
         affordable = left * sampler.step_size / sampler.duration
         block = max(10, math.ceil(min(done * min(1.1 * growth - 1, 1.5), affordable)))
-        if (len(kept) + block / stride) * points.numel() > _MAX_KEPT_ELEMENTS and len(kept) * len(points) >= 2 * wanted_draws:
+        if (len(kept) + block / stride) * points.numel() > _MAX_KEPT_ELEMENTS and len(kept) * len(
+            points
+        ) >= 2 * wanted_draws:
             kept, stride = kept[::2], 2 * stride

@@ -148,9 +148,11 @@ class Pool:
     def resample(self, count: int) -> Tensor:
         """Indices by systematic resampling, in random order."""
         levels = (torch.arange(count) + torch.rand(())).to(self.weights) / count
-        chosen = torch.searchsorted(self.weights.cumsum(0), levels)
-        last_usable = int(self.weights.nonzero().max())
-        return chosen.clamp(max=last_usable)[torch.randperm(count)]
+        # Shuffled first: every second Sobol point, say, covers only half of a coordinate's range.
+        usable = self.weights.nonzero()[:, 0]
+        order = usable[torch.randperm(len(usable))]
+        chosen = torch.searchsorted(self.weights[order].cumsum(0), levels)
+        return order[chosen.clamp(max=len(order) - 1)][torch.randperm(count)]
 
 
 def draw_pool(target: Target, proposal: Proposal, wanted_ess: float) -> Pool:
@@ -162,7 +164,9 @@ def draw_pool(target: Target, proposal: Proposal, wanted_ess: float) -> Pool:
     while True:
         while drawn < goal:
             points, *densities = proposal.draw(min(largest, math.ceil((goal - drawn) / 8) * 8))
-            batches.append((points if keeps_points else points[:0].clone(), target(points), *densities))
+            batches.append(
+                (points if keeps_points else points[:0].clone(), target(points), *densities)
+            )
             drawn += len(points)
         points, *fields = (torch.cat(field) for field in zip(*batches, strict=True))
         pool = Pool(points if keeps_points else None, *fields)

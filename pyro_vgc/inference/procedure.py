@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from pyro.infer import Trace_ELBO, TraceEnum_ELBO
-from torch import Tensor
 
 from ..guide import AutoGaussianCopulaBP
 from ..model.log_joint import LogJoint
@@ -129,7 +128,11 @@ class Procedure:
 
     def _start_family(self) -> None:
         if not self.is_started:
-            gaussian = self.start.gaussian if self.start else fallback_gaussian(*search_points(self.view, 1))
+            gaussian = (
+                self.start.gaussian
+                if self.start
+                else fallback_gaussian(*search_points(self.view, 1))
+            )
             start_family(self.family, self.layout, self.view, gaussian)
             self.is_started = True
 
@@ -147,7 +150,9 @@ class Procedure:
             return float(elbo.loss_and_grads(guide.model, sample, *self.args, **self.kwargs))
 
         # Each window should see every row of a subsampled latent several times.
-        local = [self.prototype.visits[n].plate_scale for n, s in layout.sites.items() if s.is_local]
+        local = [
+            self.prototype.visits[n].plate_scale for n, s in layout.sites.items() if s.is_local
+        ]
         window = max(250, math.ceil(10 * max(local, default=0)))
         parameters = [*self.family.parameters(), *self.parameters]
         converged = refine_by_steps(loss, parameters, self.monitor, window=window)
@@ -164,7 +169,9 @@ class Procedure:
             parameters = [*family.parameters(), *self.parameters]
             return refine_by_steps(loss, parameters, self.monitor, window=60)
         # Before a correction, the fit need only be good enough to weigh draws efficiently.
-        counts = [512, 1024, 4096] if self.is_cheap else [128, 512] if not target.why_slow else [64, 256]
+        counts = (
+            [512, 1024, 4096] if self.is_cheap else [128, 512] if not target.why_slow else [64, 256]
+        )
         refine_on_fixed_draws(
             target,
             family,
@@ -180,10 +187,13 @@ class Procedure:
         self.monitor.stage("Checking the fit")
         with torch.no_grad():
             proposal = Proposal(self.family.forward())
-        wanted = max(self.num_samples, 2000) * (2 if self.is_cheap else 1)
+        wanted = max(self.num_samples, 2000) * (1.5 if self.is_cheap else 1)
         pool = draw_pool(self.target, proposal, wanted if correction != "mcmc" else 1000)
         self.figures.update(
-            pareto_k=pool.pareto_k, ess=pool.ess, elbo=pool.elbo, failed_fraction=pool.failed_fraction
+            pareto_k=pool.pareto_k,
+            ess=pool.ess,
+            elbo=pool.elbo,
+            failed_fraction=pool.failed_fraction,
         )
         self._note_evidence(*pool.log_evidence)
         if self.layout.size > DENSE_LIMIT:
@@ -206,7 +216,12 @@ class Procedure:
             self._keep(Draws.resampled(pool, self.num_samples), "importance")
 
         points = proposal.fit.sample((256,)) if self.draws is None else self.draws.points
-        found = [checks.beyond_precision(readout, points), modes, checks.failing_model(pool), problem]
+        found = [
+            checks.beyond_precision(readout, points),
+            modes,
+            checks.failing_model(pool),
+            problem,
+        ]
         self.problems += [p for p in found if p is not None]
 
     def _run_chains(self, proposal: Proposal, pool: Pool) -> Problem | None:
@@ -216,6 +231,7 @@ class Procedure:
         points = proposal.fit.sample((4 * count,))
         points = points[self.target(points).isfinite()]
         points = torch.cat([points, self.view.point.expand(count, -1)])[:count]
+        self.target.expect(points, proposal.fit.sample((count,)))
         metric = self.start.gaussian
         if not metric.is_dense:
             metric = metric.rescaled(metric.loc, proposal.fit.spread())
@@ -229,7 +245,9 @@ class Procedure:
             self.monitor.note(f"R-hat {r_hat:.3f}, ESS {ess:.0f}")
         few = chains.thinned(min(2000, 2**21 // self.layout.size))
         log_weights = few.log_p.flatten() - proposal.log_prob(few.point.flatten(0, 1))
-        self._note_evidence(*bridged_evidence(pool, log_weights, max(1, min(ess, len(log_weights)))))
+        self._note_evidence(
+            *bridged_evidence(pool, log_weights, max(1, min(ess, len(log_weights))))
+        )
         return checks.poor_chains(self.layout, chains)
 
     def _keep(self, draws: Draws, correction: str) -> None:

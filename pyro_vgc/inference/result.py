@@ -61,7 +61,9 @@ class FitResult:
         with self._parameters.active(), seeded(self._seed):
             yield self._as_fitted._fitted(*self._call)
 
-    def get_samples(self, num_samples: int | None = None, *, group_by_chain: bool = False) -> dict[str, Tensor]:
+    def get_samples(
+        self, num_samples: int | None = None, *, group_by_chain: bool = False
+    ) -> dict[str, Tensor]:
         """Draws by site, deterministic sites included: all of them, or `num_samples` of them.
 
         `group_by_chain` adds a leading dimension of chains, of size 1 unless MCMC was used.

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro.distributions as dist
@@ -14,7 +14,7 @@ from pyro.poutine import Trace
 from torch import Tensor
 
 from ..family.normal import LOG_SQRT_2PI, widest_dtype
-from .program import Visit, base_distribution
+from .program import Visit, base_distribution, unvalidated
 from .supports import compact
 
 # Their log_prob broadcasts its parameters, so work on a parameter need not be repeated per row.
@@ -34,18 +34,37 @@ def total(terms: Tensor) -> Tensor:
     return terms.sum(dtype=widest_dtype(terms.device))
 
 
+@unvalidated()
 def log_prob(visit: Visit) -> Tensor:
     """The site's log density per batch element, masked but not scaled."""
     message, fn = visit.message, visit.fn
-    if type(fn) in _ELEMENTWISE:
-        fn = copy.copy(fn)
-        for name in fn.arg_constraints:
-            setattr(fn, name, compact(getattr(fn, name)))
-    terms = fn.log_prob(message["value"], *message["args"], **message["kwargs"])
+    if type(fn) is dist.MixtureSameFamily and type(fn.component_distribution) in _ELEMENTWISE:
+        terms = _mixture_log_prob(fn, visit.value)
+    else:
+        lean = _with_parameters(fn, compact) if type(fn) in _ELEMENTWISE else fn
+        terms = lean.log_prob(message["value"], *message["args"], **message["kwargs"])
     if terms.shape != fn.batch_shape:
         terms = torch.broadcast_tensors(terms, terms.new_empty(()).expand(fn.batch_shape))[0]
     masked: Tensor = scale_and_mask(terms, 1.0, message["mask"])
     return masked
+
+
+def _with_parameters(fn: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    fn = copy.copy(fn)
+    for name in fn.arg_constraints:
+        setattr(fn, name, change(getattr(fn, name)))
+    return fn
+
+
+def _mixture_log_prob(fn: Any, value: Tensor) -> Tensor:
+    """With components first and rows last, since torch is slow along a short last dimension."""
+    dims = 1 + max(value.dim(), len(fn.batch_shape))
+
+    def components_first(tensor: Tensor) -> Tensor:
+        return compact(tensor)[(None,) * (dims - tensor.dim())].movedim(-1, 0).contiguous()
+
+    terms: Tensor = _with_parameters(fn.component_distribution, components_first).log_prob(value)
+    return (terms + components_first(fn.mixture_distribution.logits)).logsumexp(0)
 
 
 def total_log_prob(visit: Visit) -> Tensor | float:
@@ -71,7 +90,11 @@ def _normal_total(fn: Any, value: Tensor) -> Tensor:
         squares = total(residual * residual) / (scale * scale)
         return -0.5 * squares - count * (scale.log() + LOG_SQRT_2PI)
     repeats = count / max(scale.numel(), 1)
-    return -0.5 * total((residual / scale).square()) - repeats * total(scale.log()) - count * LOG_SQRT_2PI
+    return (
+        -0.5 * total((residual / scale).square())
+        - repeats * total(scale.log())
+        - count * LOG_SQRT_2PI
+    )
 
 
 def checks_needed(visit: Visit) -> list[str]:
@@ -111,7 +134,9 @@ def _unmasked(visit: Visit) -> Any:
 
 
 def _bounds(constraint: Any) -> list[Any]:
-    return [getattr(constraint, e) for e in ("lower_bound", "upper_bound") if hasattr(constraint, e)]
+    return [
+        getattr(constraint, e) for e in ("lower_bound", "upper_bound") if hasattr(constraint, e)
+    ]
 
 
 def is_enumerated_over(terms: Tensor, plate_nesting: int) -> bool:
@@ -119,6 +144,7 @@ def is_enumerated_over(terms: Tensor, plate_nesting: int) -> bool:
     return math.prod(terms.shape[: max(terms.dim() - plate_nesting, 0)]) > 1
 
 
+@unvalidated()
 def summed_out(visits: Mapping[str, Visit]) -> Tensor:
     """The log joint of a run under enumeration, with the enumerated sites summed out."""
     trace, scales = Trace(), {name: visit.message["scale"] for name, visit in visits.items()}

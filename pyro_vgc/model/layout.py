@@ -157,13 +157,17 @@ class Layout:
 
         return choose
 
-    def visit(self, program: Program, flat: Tensor, *handlers: Any, **options: bool) -> dict[str, Visit]:
+    def visit(
+        self, program: Program, flat: Tensor, *handlers: Any, **options: bool
+    ) -> dict[str, Visit]:
         """Run the program at one point of shape (p,)."""
         pieces = self.split(flat)
 
         def free_of(site: Site, visit: Visit) -> Tensor:
             piece = pieces[site.name]
-            return piece if program.data == "batch" else visit.select_rows(piece, site.free_event_dim)
+            return (
+                piece if program.data == "batch" else visit.select_rows(piece, site.free_event_dim)
+            )
 
         return program.run(self.chooser(program, free_of, **options), handlers)
 
@@ -195,7 +199,9 @@ class Layout:
         sites = {}
         for stored in data["sites"]:
             fields = dict(stored)
-            bounds = [like.new_tensor(b) if isinstance(b, list) else b for b in fields.pop("bounds")]
+            bounds = [
+                like.new_tensor(b) if isinstance(b, list) else b for b in fields.pop("bounds")
+            ]
             fields.update({key: tuple(fields[key]) for key in ("shape", "free_shape")})
             fields["plates"] = tuple(map(tuple, fields["plates"]))
             support = restore_support(fields["kind"], fields["label"], bounds)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
 from ..numerics.random import seeded
+from ..numerics.tape import Function, taped
 from . import density
 from .batching import Batched, chunk_size
 from .layout import Layout
@@ -36,7 +38,7 @@ class LogJoint:
         self.counts_hidden = False
         self.checks: list[tuple[str, str]] = []
         self.is_random = False
-        self.evaluations = 0
+        self.tapes: dict[torch.Size, Function] = {}
         self.needs_differences = False
         self.elements = self._measure(example)
         self.chunk = chunk_size(self.elements)
@@ -60,7 +62,9 @@ class LogJoint:
             point = example.clone().requires_grad_()
             visits = visit_enumerating(self.layout, self.program, point)
             # A block that hides latents splits a model among guides, and its data still count.
-            self.counts_hidden = any(v.is_hidden and not v.message["is_observed"] for v in visits.values())
+            self.counts_hidden = any(
+                v.is_hidden and not v.message["is_observed"] for v in visits.values()
+            )
             self._total(visits)
         self.is_random = not torch.equal(state, torch.get_rng_state())
         self.checks = [
@@ -100,7 +104,6 @@ class LogJoint:
 
     def _evaluate(self, points: Tensor) -> Tensor:
         self.on_chunk()
-        self.evaluations += len(points)
         return self.batched(points)["log_joint"]
 
     @torch.no_grad()
@@ -114,13 +117,28 @@ class LogJoint:
 
         The gradient of the values' sum is also added to each of `parameters`' `.grad`.
         """
-        pairs = [self._differentiate(piece, parameters) for piece in points.split(self.chunk)]
+        pairs: list[tuple[Tensor, ...]] = []
+        for piece in points.split(self.chunk):
+            if not parameters and piece.shape in self.tapes:
+                self.on_chunk()
+                pairs.append(self.tapes[piece.shape](piece))
+            else:
+                pairs.append(self._differentiate(piece, parameters))
         values, gradients = (torch.cat(field) for field in zip(*pairs, strict=True))
         if self.needs_differences:
             gradients = self._differences(points)
         usable = gradients.isfinite().all(-1)
         values = torch.where(usable | values.isinf(), values, torch.nan)
         return values, torch.where(values.isfinite()[:, None], gradients, 0.0)
+
+    def expect(self, points: Tensor, others: Tensor) -> None:
+        """Prepare for thousands of gradients at batches of this shape. The model must not change."""
+        if not self.why_slow and len(points) <= self.chunk:
+            softens, self.batched.softens_cholesky = self.batched.softens_cholesky, True
+            self.tapes[points.shape] = taped(
+                partial(self._differentiate, parameters=()), points, others
+            )
+            self.batched.softens_cholesky = softens  # it is free only on the tape
 
     @torch.enable_grad()
     def _differentiate(self, points: Tensor, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -176,7 +194,9 @@ class LogJoint:
         return not ((gradient - differences).abs() > 0.01 * differences.abs() + 10 * rounding).any()
 
 
-def _gradients(output: Tensor, inputs: list[Tensor], create_graph: bool = False) -> Sequence[Tensor]:
+def _gradients(
+    output: Tensor, inputs: list[Tensor], create_graph: bool = False
+) -> Sequence[Tensor]:
     if not output.requires_grad:
         return [torch.zeros_like(tensor) for tensor in inputs]
     return torch.autograd.grad(output, inputs, create_graph=create_graph, materialize_grads=True)

@@ -74,7 +74,9 @@ class Visit:
         """Undo the order in which this visit took the rows of its plates."""
         for rows in self.rows.values():
             if rows.dim is not None:
-                value = value.index_select(rows.dim - event_dim, rows.indices.argsort().to(value.device))
+                value = value.index_select(
+                    rows.dim - event_dim, rows.indices.argsort().to(value.device)
+                )
         return value
 
     def select_rows(self, value: Tensor, event_dim: int) -> Tensor:
@@ -108,13 +110,10 @@ class Program:
     indices: Mapping[str, Tensor] = field(default_factory=dict)
 
     def run(self, choose: Chooser, handlers: Sequence[Messenger] = ()) -> dict[str, Visit]:
-        """Visit every site. `choose` may give a latent its value, else it is drawn from its prior.
-
-        Validation is off: it branches on values, which batching forbids, and costs time.
-        """
+        """Visit every site. `choose` may give a latent its value, else it is drawn from its prior."""
         model, blocks = _peel_blocks(self.model)
         recorder = _Recorder(self, choose, blocks)
-        with _isolated(), ExitStack() as stack:
+        with _isolated(), unvalidated(), ExitStack() as stack:
             if self.data == "all":
                 stack.enter_context(_without_subsampling())
             for handler in (recorder, *handlers):
@@ -200,23 +199,30 @@ def _peel_blocks(model: Any) -> tuple[Any, list[BlockMessenger]]:
 
 
 @contextmanager
-def _isolated() -> Iterator[None]:
-    """No outer handlers or plates, and no validation; all are put back afterwards."""
-    handlers, dims = runtime._PYRO_STACK[:], runtime._DIM_ALLOCATOR._stack
-    enumeration = vars(runtime._ENUM_ALLOCATOR).copy()
-    validation = torch.distributions.Distribution._validate_args
-    pyro_validation = distribution_util._VALIDATION_ENABLED
+def unvalidated() -> Iterator[None]:
+    """Validation branches on values, which batching forbids, and it costs time."""
+    before = torch.distributions.Distribution._validate_args, distribution_util._VALIDATION_ENABLED
     try:
-        runtime._PYRO_STACK.clear()
-        runtime._DIM_ALLOCATOR._stack = []
         torch.distributions.Distribution._validate_args = False
         distribution_util._VALIDATION_ENABLED = False
         yield
     finally:
+        torch.distributions.Distribution._validate_args = before[0]
+        distribution_util._VALIDATION_ENABLED = before[1]
+
+
+@contextmanager
+def _isolated() -> Iterator[None]:
+    """No outer handlers or plates; they are put back afterwards."""
+    handlers, dims = runtime._PYRO_STACK[:], runtime._DIM_ALLOCATOR._stack
+    enumeration = vars(runtime._ENUM_ALLOCATOR).copy()
+    try:
+        runtime._PYRO_STACK.clear()
+        runtime._DIM_ALLOCATOR._stack = []
+        yield
+    finally:
         runtime._PYRO_STACK[:], runtime._DIM_ALLOCATOR._stack = handlers, dims
         runtime._ENUM_ALLOCATOR.__dict__ = enumeration
-        torch.distributions.Distribution._validate_args = validation
-        distribution_util._VALIDATION_ENABLED = pyro_validation
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -161,12 +162,11 @@ class _Reader:
     def _guesses(self, visit: Visit, support: Support, shape: torch.Size) -> Tensor:
         like = next((b for b in support.bounds if isinstance(b, Tensor)), self.like)
         free_shape = (_PRIOR_DRAWS, *support.free_shape(shape))
-        try:
-            with warnings.catch_warnings():
+        draws = like.new_empty(0) if like.is_floating_point() else self.like.new_empty(0)
+        if not isinstance(base_distribution(visit.fn), dist.ImproperUniform):
+            with suppress(*MODEL_FAILURES), warnings.catch_warnings():  # it may have no sampler
                 warnings.simplefilter("ignore")
                 draws = support.unconstrain(visit.fn.sample((_PRIOR_DRAWS,)))
-        except (NotImplementedError, RuntimeError, ValueError):
-            draws = like.new_empty(0, dtype=like.dtype if like.is_floating_point() else None)
         plain = torch.linspace(-1.7, 1.7, _PRIOR_DRAWS).to(draws)
         plain = plain[torch.rand(free_shape, device=draws.device).argsort(0)]
         if draws.shape != free_shape:
@@ -257,7 +257,11 @@ def _check_data(visit: Visit) -> None:
         return
     is_masked = visit.message["mask"] is not None or visit.fn is not base_distribution(visit.fn)
     is_checked = vars(base_distribution(visit.fn)).get("_validate_args") is not False
-    if is_checked and not is_masked and not torch.distributions.constraints.is_dependent(constraint):
+    if (
+        is_checked
+        and not is_masked
+        and not torch.distributions.constraints.is_dependent(constraint)
+    ):
         if visit.value.isfinite().all() and not constraint.check(visit.value).all():
             raise ValueError(
                 f"the data observed at site {visit.name!r} lie outside the support of its "

@@ -58,7 +58,9 @@ class Readout:
                 return None
         return visit.support
 
-    def _map(self, read: Callable[[dict[str, Visit]], dict[str, Tensor]], points: Tensor) -> dict[str, Tensor]:
+    def _map(
+        self, read: Callable[[dict[str, Visit]], dict[str, Tensor]], points: Tensor
+    ) -> dict[str, Tensor]:
         return self._apply(lambda y: read(self.layout.visit(self.program, y)), points, self.example)
 
     @torch.no_grad()
@@ -141,7 +143,9 @@ class Readout:
                 return _checked_inverse(support_of(visit.fn.support, site.kind), value)
 
             visits = self.program.run(self.layout.chooser(self.program, free_of))
-            frees = [visits[s.name].in_row_order(visits[s.name].free, s.free_event_dim) for s in sites]  # type: ignore[arg-type]
+            frees = [
+                visits[s.name].in_row_order(visits[s.name].free, s.free_event_dim) for s in sites
+            ]  # type: ignore[arg-type]
             point = torch.cat([free.reshape(-1) for free in frees])
             return {"point": point, "log_jacobian": _log_jacobian(visits)}
 
@@ -154,7 +158,9 @@ class Readout:
         for name, site in self.layout.sites.items():
             self._need_all_rows(name)
             if name not in values:
-                raise ValueError(f"no value for site {name!r}. Give all of {list(self.layout.sites)}.")
+                raise ValueError(
+                    f"no value for site {name!r}. Give all of {list(self.layout.sites)}."
+                )
             value = torch.as_tensor(values[name]).to(self.example)
             batch_dims = value.dim() - len(site.shape)
             if batch_dims < 0 or value.shape[batch_dims:] != site.shape:

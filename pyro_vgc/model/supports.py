@@ -285,7 +285,8 @@ def _plus(offset: Bound, value: Tensor) -> Tensor:
 def _inside(value: Tensor, bound: Bound, side: int) -> Tensor:
     """Keep rounding from putting a value on its bound, where densities are often infinite."""
     info = torch.finfo(value.dtype)
-    edge: Any = bound + side * (abs(bound) * info.eps + info.tiny)
+    size = bound.detach().abs() if isinstance(bound, Tensor) else abs(bound)
+    edge: Any = bound + side * (size * info.eps + info.tiny)
     return value.clamp(min=edge) if side > 0 else value.clamp(max=edge)
 
 

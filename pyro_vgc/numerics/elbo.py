@@ -86,7 +86,9 @@ def maximise_elbo(
 
     def precondition(gradient: Tensor) -> Tensor:
         pieces = [g.view_as(p) for g, p in zip(gradient.split(sizes), parameters, strict=True)]
-        scaled = [natural[p](g) if p in natural else g for p, g in zip(parameters, pieces, strict=True)]
+        scaled = [
+            natural[p](g) if p in natural else g for p, g in zip(parameters, pieces, strict=True)
+        ]
         return torch.cat([g.reshape(-1) for g in scaled])
 
     try:

@@ -50,7 +50,9 @@ def minimise(
             if trial_value <= value + 1e-4 * length * slope:
                 break
             # The minimum of the parabola through what is known, kept within bounds.
-            length *= min(0.5, max(0.1, -0.5 * length * slope / rise)) if rise < float("inf") else 0.1
+            length *= (
+                min(0.5, max(0.1, -0.5 * length * slope / rise)) if rise < float("inf") else 0.1
+            )
             if -length * slope < 0.01 * tolerance:
                 return Minimum(point, value, True)
         else:

@@ -82,7 +82,9 @@ def _covariance_factor(hessian: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     return unit[..., None] * vectors * repaired.rsqrt()[:, None], (values >= resolution).all(-1)
 
 
-def _line_search(target: Target, points: Tensor, step: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+def _line_search(
+    target: Target, points: Tensor, step: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor]:
     lengths, radii = (points.new_tensor(c)[:, None, None] for c in (_LENGTHS, _RADII))
     trials = points + torch.cat([lengths * step, step.clamp(-radii * scale, radii * scale)])
     values = target(trials.flatten(0, 1)).view(trials.shape[:2])

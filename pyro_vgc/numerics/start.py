@@ -97,7 +97,11 @@ def _best_candidate(target: Target, modes: list[Mode], points: Tensor, scale: Te
     """A mode's Gaussian only if its ELBO beats plain ones: a funnel's mode is of no use."""
     noise = matched_normal(16, points.shape[1], points)
     candidates = [mode.gaussian for mode in modes[:4]]
-    if not modes or not all(mode.converged for mode in modes[:4]) or _is_poor(target, modes[0], noise):
+    if (
+        not modes
+        or not all(mode.converged for mode in modes[:4])
+        or _is_poor(target, modes[0], noise)
+    ):
         centres = [*points, *(mode.gaussian.loc for mode in modes[:1])]
         candidates += [_plain_gaussian(target, centre, scale, noise) for centre in centres]
     candidates = [c for c in candidates if _is_usable(c)] or [fallback_gaussian(points, scale)]
