@@ -1,0 +1,40 @@
+import pyro
+import pytest
+import torch
+from hypothesis import settings
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import ClippedAdam
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def clean_slate():
+    pyro.clear_param_store()
+    pyro.set_rng_seed(0)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
+def dtype(request):
+    torch.set_default_dtype(request.param)
+    return request.param
+
+
+@pytest.fixture
+def float64():
+    torch.set_default_dtype(torch.float64)
+
+
+@pytest.fixture
+def train():
+    """The README's recipe, in fewer steps. `args` may be a function of the step."""
+
+    def run(model, guide, *args, steps=300, elbo=None, lr=0.02, args_at=None):
+        optimiser = ClippedAdam({"lr": lr, "lrd": 0.02 ** (1 / steps)})
+        svi = SVI(model, guide, optimiser, elbo or Trace_ELBO())
+        return [svi.step(*(args_at(step) if args_at else args)) for step in range(steps)]
+
+    return run
