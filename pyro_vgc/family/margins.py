@@ -148,8 +148,10 @@ class PrintedMargins(WeightedMargins):
 
     def gaussian_for(self, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         standard = self(torch.zeros_like(loc), torch.ones_like(loc))
-        low, middle, high = invert(standard, torch.stack([loc - scale, loc, loc + scale]))
-        return middle, ((high - low) / 2).clamp(min=torch.finfo(loc.dtype).eps)
+        low, middle, high = invert(standard, torch.stack([loc - 2 * scale, loc, loc + 2 * scale]))
+        # The narrower side: g is far from linear, and a tail that is too heavy costs the most.
+        spread = torch.minimum(high - middle, middle - low) / 2
+        return middle, spread.clamp(min=torch.finfo(loc.dtype).eps)
 
 
 class InverseTransformMargins(WeightedMargins):

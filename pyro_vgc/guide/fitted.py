@@ -13,6 +13,7 @@ from ..model.program import Program
 from ..model.readout import Readout
 from ..model.supports import Support
 from ..numerics.random import even_normal, seeded
+from .guard import diverged
 from .options import check_choice
 
 _CHUNK_ELEMENTS = 2**23
@@ -33,6 +34,8 @@ class Fitted:
     ) -> None:
         self.distribution, self.layout = distribution, layout
         self.centre = distribution.at_scores(torch.zeros(layout.size))
+        if not self.centre.isfinite().all():
+            raise diverged(layout.sites_at((~self.centre.isfinite()).nonzero()[:, 0]))
         with seeded(0):  # the model may draw minibatches or discrete sites
             self.readout = Readout(program, layout, self.centre)
 
@@ -127,7 +130,7 @@ class Marginal(Distribution):
 
     @property
     def support(self) -> Any:
-        make = {
+        make: dict[str, Any] = {
             "real": lambda: constraints.real,
             "above": constraints.greater_than,
             "below": constraints.less_than,

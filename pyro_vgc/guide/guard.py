@@ -10,6 +10,17 @@ from torch import Tensor
 _PATIENCE = 25
 
 
+def _listed(sites: list[str]) -> str:
+    return ", ".join(map(repr, sites[:5]))
+
+
+def diverged(sites: list[str]) -> FloatingPointError:
+    return FloatingPointError(
+        f"the guide's parameters for site {_listed(sites)} have diverged. Build a new guide, and "
+        "use a smaller learning rate or ClippedAdam."
+    )
+
+
 class GradientGuard:
     """An identity on draws (n, p) that drops the gradient of any draw where it is unusable."""
 
@@ -21,8 +32,8 @@ class GradientGuard:
         guarded: Tensor = _Guard.apply(draws, self)
         return guarded
 
-    def names(self, bad: Tensor) -> str:
-        return ", ".join(map(repr, self.sites_at(bad.any(0).nonzero()[:, 0])[:5]))
+    def sites(self, bad: Tensor) -> list[str]:
+        return self.sites_at(bad.any(0).nonzero()[:, 0])
 
     def filter(self, gradient: Tensor) -> Tensor:
         # A finite gradient whose square overflows would freeze Adam for good.
@@ -32,7 +43,7 @@ class GradientGuard:
             return gradient
         bad = ~(gradient.abs() < limit)
         self.failures = self.failures + 1 if bad.any(-1).all() else 0
-        problem = f"the gradient at site {self.names(bad)} is not finite"
+        problem = f"the gradient at site {_listed(self.sites(bad))} is not finite"
         remedy = (
             "Look for NaN in the data and for overflow in the model, or lower the learning rate."
         )
@@ -47,10 +58,7 @@ class _Guard(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, draws: Tensor, guard: GradientGuard) -> Tensor:
         if not float(draws.abs().max()) < torch.inf:
-            raise FloatingPointError(
-                f"the guide's parameters for site {guard.names(~draws.isfinite())} have diverged. "
-                "Build a new guide, and use a smaller learning rate or ClippedAdam."
-            )
+            raise diverged(guard.sites(~draws.isfinite()))
         ctx.guard = guard
         return draws.clone()
 

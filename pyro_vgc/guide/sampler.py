@@ -65,7 +65,7 @@ class Sampler:
         """Make the sample statements. The plates in `program.indices` have made theirs."""
         distribution = self._shared_distribution()
         statement = SharedDraw(distribution, partial(self._draw, distribution, self.guard))
-        shared = pyro.sample(name, statement, infer={"is_auxiliary": True})  # type: ignore[typeddict-unknown-key]
+        shared = pyro.sample(name, statement, infer={"is_auxiliary": True})
         particles = shared.shape[:-1]
         pieces = shared.split_with_sizes(list(self.shared_sizes.values()), -1)
         whole = dict(zip(self.shared_sizes, pieces, strict=True))

@@ -19,6 +19,8 @@ from ..family.distribution import GaussianCopulaDistribution
 from ..model.layout import sum_rightmost
 from ..model.program import Visit
 
+_NO_SCORE_TERM: Any = 0  # Pyro looks for the plain number
+
 
 class Sampled(NamedTuple):
     value: Tensor
@@ -43,11 +45,11 @@ class _Statement(dist.TorchDistribution):
             return self.sampled.log_prob
         return self._log_prob_elsewhere(value)
 
-    def score_parts(self, value: Tensor) -> ScoreParts:  # type: ignore[override]
+    def score_parts(self, value: Tensor) -> ScoreParts:
         if self.sampled is not None and value is self.sampled.value:
-            return ScoreParts(self.sampled.log_prob, 0, self.sampled.entropy_term)
+            return ScoreParts(self.sampled.log_prob, _NO_SCORE_TERM, self.sampled.entropy_term)
         log_prob = self._log_prob_elsewhere(value)
-        return ScoreParts(log_prob, 0, log_prob)
+        return ScoreParts(log_prob, _NO_SCORE_TERM, log_prob)
 
 
 class SharedDraw(_Statement):

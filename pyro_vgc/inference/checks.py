@@ -13,7 +13,7 @@ from ..model.readout import Readout
 from ..numerics.modes import Mode
 from ..numerics.random import matched_normal
 from ..numerics.target import Target
-from . import hmc
+from .chains import MAX_R_HAT, MIN_ESS, Chains
 from .importance import Pool, Proposal
 
 # A missed mode of mass m can move a margin by up to √m standard deviations.
@@ -124,7 +124,7 @@ def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:
     return Problem(what, over[:3], "Use correction='auto', or NUTS")
 
 
-def poor_chains(layout: Layout, chains: hmc.Chains) -> Problem | None:
+def poor_chains(layout: Layout, chains: Chains) -> Problem | None:
     history = chains.history
     if chains.diverges:
         points, diverging = history.point.flatten(0, 1), history.diverging.flatten()
@@ -132,7 +132,7 @@ def poor_chains(layout: Layout, chains: hmc.Chains) -> Problem | None:
         what = f"{chains.divergences} of {chains.transitions} MCMC transitions diverged"
         return Problem(what, worst_sites(layout, shift), _REPARAMETERISE)
     r_hat, ess = float(chains.r_hat.max()), float(chains.ess.min())
-    if r_hat < hmc.MAX_R_HAT and ess >= hmc.MIN_ESS:
+    if r_hat < MAX_R_HAT and ess >= MIN_ESS:
         return None
     what = f"the MCMC chains have not mixed (R-hat {r_hat:.2f}, {ess:.0f} effective draws)"
     return Problem(what, worst_sites(layout, 1 / chains.ess), _REPARAMETERISE)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .hmc import Chains
+from .chains import Chains
 from .importance import Pool
 
 

@@ -2,203 +2,149 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 import torch
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
 from ..family.gaussians import Moments
 from ..numerics.target import Target
+from .chains import MAX_R_HAT, MIN_ESS, Chains, Transition
+from .transport import Transport
 
-MAX_R_HAT = 1.05
-MIN_ESS = 1000
-MAX_DIVERGENT_SHARE = 0.002
-
-_WARMUP_WINDOWS = (10, 15, 20, 15)
-_ACCEPTANCE = 0.85
+_WINDOW = 14
+_MAX_WINDOWS = 10
 _MAX_LEAPFROGS = 96
 _DIVERGENT_ENERGY = 100.0
-_GRADIENT_BUDGET = 16_000
+_GRADIENT_BUDGET = 12_000
 _MAX_KEPT_ELEMENTS = 2**25
 
 
-class Transition(NamedTuple):
-    """One iteration of all chains; every field has one row per chain."""
-
-    point: Tensor
-    log_p: Tensor
-    acceptance: Tensor
-    diverging: Tensor
-    step_size: Tensor
-    steps: Tensor
-
-
-@dataclass
-class Chains:
-    """Fields of shape (chains, iterations, ...)."""
-
-    history: Transition
-    divergences: int
-    transitions: int
-
-    @cached_property
-    def _mixing(self) -> tuple[Tensor, Tensor]:
-        """Rank-normalised split R̂ and ESS, each the worse of location and spread."""
-        r_hats, sizes = [], []
-        for piece in self.history.point.split(64, -1):
-            flat = piece.flatten(0, 1)
-            levels = torch.arange(0.5, len(flat)).to(flat) / len(flat)
-            ranked = torch.special.ndtri(levels)[:, None].expand_as(flat)
-            scores = torch.empty_like(flat).scatter_(0, flat.argsort(dim=0, stable=True), ranked)
-            both = torch.stack([scores, scores.abs()], -1).view(*piece.shape, 2)
-            r_hats.append(split_gelman_rubin(both).amax(-1))
-            sizes.append(effective_sample_size(both).abs().amin(-1).clamp(max=len(flat)))
-        return torch.cat(r_hats).nan_to_num(torch.inf), torch.cat(sizes).nan_to_num(0.0)
-
-    @property
-    def r_hat(self) -> Tensor:
-        return self._mixing[0]
-
-    @property
-    def ess(self) -> Tensor:
-        return self._mixing[1]
-
-    @property
-    def diverges(self) -> bool:
-        return self.divergences > MAX_DIVERGENT_SHARE * self.transitions
-
-    def thinned(self, count: int) -> Transition:
-        """Evenly spaced iterations, enough for `count` draws in all."""
-        chains, length = self.history.log_p.shape
-        kept = torch.linspace(length - 1, 0, math.ceil(count / chains)).round().long().flip(0)
-        return Transition(*(field[:, kept] for field in self.history))
-
-
 class _Sampler:
-    def __init__(self, target: Target, points: Tensor, metric: Moments) -> None:
-        self.target, self.metric, self.point = target, metric, points
-        self.log_p, self.gradient = target.value_and_gradient(points)
-        self.step_size, self.duration = points.shape[1] ** -0.25 * 0.6, 3.0
+    def __init__(self, target: Target, points: Tensor, transport: Transport) -> None:
+        self.target, self.point = target, points
+        self.step_size, self.duration = 0.6 * points.shape[1] ** -0.25, 1.8
         self.gradients = 0
+        self.use(transport)
 
-    def _whitened(self, gradient: Tensor) -> Tensor:
-        return gradient @ self.metric.root if self.metric.is_dense else gradient * self.metric.root
+    def use(self, transport: Transport) -> None:
+        self.transport = transport
+        self.white = transport.inverse(self.point)[0]
+        self.point, self.log_p, self.potential, self.force = self._evaluate(self.white)
 
+    def _evaluate(self, white: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The points, log p there, and the potential energy and force in white coordinates."""
+        with torch.enable_grad():
+            white = white.detach().requires_grad_()
+            points, log_jacobian = self.transport.forward(white)
+            log_p, gradient = self.target.value_and_gradient(points.detach())
+            (force,) = torch.autograd.grad(
+                ((points * gradient).sum(-1) + log_jacobian).sum(), white
+            )
+        self.gradients += 1
+        return points.detach(), log_p, -(log_p + log_jacobian), force
+
+    @torch.no_grad()
     def step(self, most: int = _MAX_LEAPFROGS) -> Transition:
-        point, log_p, gradient = self.point, self.log_p, self.gradient
-        jitter = 0.5 + float(torch.rand(()))
-        steps = min(most, math.ceil(jitter * self.duration / self.step_size))
+        white, force = self.white, self.force
+        steps = min(most, math.ceil((0.5 + float(torch.rand(()))) * self.duration / self.step_size))
         # Each chain draws its own step size. The rare short ones free it from narrow places.
-        shrink = 1 - 0.9 * torch.rand_like(point[:, :1]) ** 4
-        size = self.step_size * shrink
-        momentum = torch.randn_like(point)
-        initial = momentum.square().sum(-1) / 2 - log_p
-        worst, force = torch.zeros_like(initial), self._whitened(gradient) * (size / 2)
+        size = drawn_size = self.step_size * (1 - 0.9 * torch.rand_like(white[:, :1]) ** 4)
+        momentum = torch.randn_like(white)
+        initial = momentum.square().sum(-1) / 2 + self.potential
+        diverging = torch.zeros_like(initial, dtype=torch.bool)
         for _ in range(steps):
-            momentum = momentum + force
-            point = point + self.metric.colour(momentum * size)
-            log_p, gradient = self.target.value_and_gradient(point)
-            force = self._whitened(gradient) * (size / 2)
-            momentum = momentum + force
-            error = momentum.square().sum(-1) / 2 - log_p - initial
+            momentum = momentum.addcmul(force, size, value=0.5)
+            white = white.addcmul(momentum, size)
+            point, log_p, potential, force = self._evaluate(white)
+            momentum = momentum.addcmul(force, size, value=0.5)
+            error = momentum.square().sum(-1) / 2 + potential - initial
             # An infinite error is a wall that the model put there, and no sign of trouble.
-            worst = torch.maximum(worst, error.nan_to_num(0.0, 0.0, 0.0))
+            diverging |= error.nan_to_num(0.0, 0.0, 0.0) > _DIVERGENT_ENERGY
             # Lost chains are parked: models can be slow or fail at absurd values.
-            lost = (worst > _DIVERGENT_ENERGY)[:, None]
-            point, size = torch.where(lost, self.point, point), size.masked_fill(lost, 0.0)
-        self.gradients += steps
-        diverging = worst > _DIVERGENT_ENERGY
-        acceptance = (-error).clamp(max=0).exp().nan_to_num(0.0).masked_fill(diverging, 0.0)
+            lost = diverging[:, None] | ~white.isfinite().all(-1, keepdim=True)
+            white, size = torch.where(lost, self.white, white), size.masked_fill(lost, 0.0)
+            momentum = momentum.masked_fill(lost, 0.0)
+        acceptance = (-error).clamp(max=0).exp().nan_to_num(0.0) * (size[:, 0] > 0)
         accepted = torch.rand_like(acceptance) < acceptance
+        self.white = torch.where(accepted[:, None], white, self.white)
         self.point = torch.where(accepted[:, None], point, self.point)
-        self.gradient = torch.where(accepted[:, None], gradient, self.gradient)
+        self.force = torch.where(accepted[:, None], force, self.force)
         self.log_p = torch.where(accepted, log_p, self.log_p)
+        self.potential = torch.where(accepted, potential, self.potential)
         self.at_wall = ~error.isfinite() & ~diverging
-        sizes, counts = (
-            self.step_size * shrink[:, 0],
-            torch.full_like(diverging, steps, dtype=torch.int64),
-        )
-        return Transition(self.point, self.log_p, acceptance, diverging, sizes, counts)
+        counts = torch.full_like(diverging, steps, dtype=torch.int64)
+        return Transition(self.point, self.log_p, acceptance, diverging, drawn_size[:, 0], counts)
+
+    def _adapt_step_size(self, goal: float, divergence_cost: float, most: int) -> Tensor:
+        """One window of iterations; returns its states (chains, iterations, p)."""
+        states = []
+        for iteration in range(_WINDOW):
+            moved = self.step(most)
+            states.append(moved.point)
+            acceptance = float(moved.acceptance[~self.at_wall].mean().nan_to_num(0.0))
+            divergent = float(moved.diverging.float().mean())
+            shortfall = min(0.4, goal - acceptance + divergence_cost * divergent)
+            change = math.exp(-2 * shortfall / math.sqrt(1 + iteration / 2))
+            self.step_size = min(1.0, self.step_size * change)
+        return torch.stack(states, 1)
 
     def warm_up(self) -> None:
-        for number, window in enumerate(_WARMUP_WINDOWS):
-            visited = []
-            for iteration in range(window):
-                moved = self.step(most=12 * 2**number)
-                visited.append(moved.point)
-                shortfall = _ACCEPTANCE - float(
-                    moved.acceptance[~self.at_wall].mean().nan_to_num(0.0)
-                )
-                shortfall += 30 * float(moved.diverging.float().mean())
-                self.step_size *= math.exp(-2 * min(shortfall, 0.4) / math.sqrt(1 + iteration / 2))
-                self.step_size = min(self.step_size, 1.0)
-            if number < len(_WARMUP_WINDOWS) - 1:
-                self._update_metric(torch.cat(visited[window // 3 :]))
+        """Refit the transport to the chains until it stops improving."""
+        earlier = None
+        for window in range(_MAX_WINDOWS):
+            states = self._adapt_step_size(0.85, 2.0, most=8 + 4 * window)[:, 2:]
+            pooled = states if earlier is None else torch.cat([earlier, states], 1)
+            transport, gain = self.transport.refitted(pooled)
+            self.use(transport)
+            if window >= 3 and gain < 0.1 + 0.005 * states.shape[-1]:
+                break
+            earlier = states
+        self._adapt_step_size(0.95, 40.0, _MAX_LEAPFROGS)
 
-    def _update_metric(self, points: Tensor) -> None:
-        white = self.metric.whiten(points - points.mean(0))
-        count, size = len(white) / 3, white.shape[1]  # successive states are correlated
-        variance = (count * white.square().mean(0) + 5) / (count + 5)
-        if not self.metric.is_dense:
-            root = self.metric.root * variance.sqrt()
-        else:
-            trust = count / (count + 4 * size)
-            covariance = trust * (white.T @ white) / len(white) + (1 - trust) * variance.diag()
-            factor, failed = torch.linalg.cholesky_ex(covariance)
-            root = self.metric.root if failed else self.metric.root @ factor
-        if root.isfinite().all():
-            self.metric = Moments(self.metric.loc, root)
+
+def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
+    """How many times longer the chains must be; R̂ − 1 falls as 1 / length if they mix at all."""
+    too_few = ess / max(float(chains.ess.min()), 1.0)
+    return max(too_few, (float(chains.r_hat.max()) - 1) / (r_hat - 1))
 
 
 def run_chains(
     target: Target, points: Tensor, metric: Moments, *, wanted_ess: float, wanted_draws: int
 ) -> Iterator[Chains]:
     """The chains after each block of iterations, until they suffice or plainly never will."""
-    sampler = _Sampler(target, points, metric)
+    sampler = _Sampler(target, points, Transport.linear(metric))
     sampler.warm_up()
     kept: list[Transition] = []
     block, stride, retries = max(30, math.ceil(wanted_draws / len(points))), 1, 3
-    divergences, transitions, began = 0, 0, sampler.gradients
+    divergences, iterations, began = 0, 0, sampler.gradients
     while True:
-        for iteration in range(block):
+        for _ in range(block):
             moved = sampler.step()
             divergences += int(moved.diverging.sum())
-            transitions += len(points)
-            if iteration % stride == 0:
+            if iterations % stride == 0:
                 kept.append(moved)
+            iterations += 1
         history = Transition(*(torch.stack(field, 1) for field in zip(*kept, strict=True)))
-        chains = Chains(history, divergences, transitions)
+        chains = Chains(history, divergences, iterations * len(points))
         yield chains
 
-        ess, spent = max(float(chains.ess.min()), 1.0), sampler.gradients - began
-        left = _GRADIENT_BUDGET - sampler.gradients
+        spent, left = sampler.gradients - began, _GRADIENT_BUDGET - sampler.gradients
         if chains.diverges:
-            if not retries or left < 4 * spent:
+            if not retries or left < 3 * spent:
                 return
-            sampler.step_size /= 2  # and begin again: draws made while diverging are biased
-            kept, divergences, transitions, began = [], 0, 0, sampler.gradients
+            sampler.use(sampler.transport.refitted(history.point)[0])
+            sampler.step_size *= 0.6  # and begin again: draws made while diverging are biased
+            kept, divergences, iterations, began = [], 0, 0, sampler.gradients
             retries -= 1
             continue
-        # R̂ − 1 falls as 1 / length in chains that mix at all.
-        excess = (float(chains.r_hat.max()) - 1) / (0.8 * (MAX_R_HAT - 1))
-        growth = max(wanted_ess / ess, excess)
-        if (
-            growth <= 1
-            or left <= 0
-            or (
-                spent > left / 3 and max(MIN_ESS / ess, 0.8 * excess) * spent > 1.5 * (spent + left)
-            )
-        ):
+        growth = _shortfall(chains, wanted_ess, 1 + 0.8 * (MAX_R_HAT - 1))
+        needed = spent * _shortfall(chains, MIN_ESS, MAX_R_HAT)
+        if growth <= 1 or left <= 0 or (spent > left / 5 and needed > 1.5 * (spent + left)):
             return
-        done = transitions // len(points)
-        if ess < 0.08 * transitions:  # a random walk, which longer trajectories cure
+        if chains.ess.min() < 0.15 * chains.transitions:  # a random walk: go further each time
             sampler.duration = min(2 * sampler.duration, _MAX_LEAPFROGS * sampler.step_size)
         affordable = left * sampler.step_size / sampler.duration
-        block = max(10, math.ceil(min(done * min(1.1 * growth - 1, 1.5), affordable)))
-        if (len(kept) + block / stride) * points.numel() > _MAX_KEPT_ELEMENTS and len(kept) * len(
-            points
-        ) >= 2 * wanted_draws:
+        block = max(10, math.ceil(min(iterations * min(1.1 * growth - 1, 1.5), affordable)))
+        is_full = (len(kept) + block / stride) * points.numel() > _MAX_KEPT_ELEMENTS
+        if is_full and len(kept) * len(points) >= 2 * wanted_draws:
             kept, stride = kept[::2], 2 * stride

@@ -15,6 +15,7 @@ from ..model.start import fixed_view, search_count, search_points, start_family
 from ..numerics.modes import find_modes
 from ..numerics.start import DENSE_LIMIT, Start, fallback_gaussian, improving_starts
 from . import checks, hmc
+from .chains import MIN_ESS
 from .checks import Problem
 from .diagnostics import Diagnostics, slow_notice, verdict
 from .draws import Draws
@@ -111,7 +112,7 @@ class Procedure:
         target, view = self.target, self.view
         count = 6 if target.why_slow else search_count(view, target.elements, _STARTS)
         points, scale = search_points(view, max(count, 4))
-        for self.start in improving_starts(
+        for start in improving_starts(
             target,
             points[:1] if view.given else points,
             scale,
@@ -119,7 +120,7 @@ class Procedure:
             model_parameters=self.parameters,
             on_evaluation=self.monitor.record,
         ):
-            pass
+            self.start = start
         assert self.start is not None
         # The user's start chose the mode to fit, and learnt parameters have moved the others.
         if (view.given or self.parameters) and view.layout.size <= DENSE_LIMIT:
@@ -235,7 +236,7 @@ class Procedure:
         metric = self.start.gaussian
         if not metric.is_dense:
             metric = metric.rescaled(metric.loc, proposal.fit.spread())
-        wanted_ess = max(1.2 * hmc.MIN_ESS, 0.6 * self.num_samples)
+        wanted_ess = max(1.2 * MIN_ESS, 0.75 * self.num_samples)
         for chains in hmc.run_chains(
             self.target, points, metric, wanted_ess=wanted_ess, wanted_draws=self.num_samples
         ):

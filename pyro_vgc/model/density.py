@@ -1,16 +1,12 @@
 """The log density of a run's sites, written so that it can be batched."""
 
 import copy
-import math
-from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro.distributions.util import scale_and_mask
-from pyro.ops.contract import contract_tensor_tree
-from pyro.poutine import Trace
 from torch import Tensor
 
 from ..family.normal import LOG_SQRT_2PI, widest_dtype
@@ -137,45 +133,3 @@ def _bounds(constraint: Any) -> list[Any]:
     return [
         getattr(constraint, e) for e in ("lower_bound", "upper_bound") if hasattr(constraint, e)
     ]
-
-
-def is_enumerated_over(terms: Tensor, plate_nesting: int) -> bool:
-    """Whether batch-shaped terms vary with an enumerated site."""
-    return math.prod(terms.shape[: max(terms.dim() - plate_nesting, 0)]) > 1
-
-
-@unvalidated()
-def summed_out(visits: Mapping[str, Visit]) -> Tensor:
-    """The log joint of a run under enumeration, with the enumerated sites summed out."""
-    trace, scales = Trace(), {name: visit.message["scale"] for name, visit in visits.items()}
-    for name, visit in visits.items():
-        terms = log_prob(visit)
-        if visit.role == "enumerated":  # a masked row must still sum to one
-            terms = visit.fn.log_prob(visit.value)
-        trace.add_node(name, **visit.message, log_prob=terms, unscaled_log_prob=terms)
-    trace.pack_tensors()
-
-    plates = set(trace.plate_to_symbol.values())
-    factors: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
-    plain, summed, common = [], set(), 1.0
-    for name, visit in visits.items():
-        terms = trace.nodes[name]["packed"]["log_prob"]
-        own = set(terms._pyro_dims) - plates
-        if not own:
-            plain.append(total(trace.nodes[name]["log_prob"] * scales[name]))
-            continue
-        if summed and not _same_scale(scales[name], common):
-            raise ValueError(
-                f"site {name!r} is scaled differently from the enumerated sites it depends on. "
-                "Put them under the same poutine.scale and the same subsampled plates."
-            )
-        frames = visit.message["cond_indep_stack"]
-        ordinal = frozenset(trace.plate_to_symbol[f.name] for f in frames if f.vectorized)
-        factors.setdefault(ordinal, []).append(terms)
-        summed, common = summed | own, scales[name]
-    contracted = contract_tensor_tree(factors, summed).values() if factors else ()
-    return torch.stack(plain + [total(t) * common for terms in contracted for t in terms]).sum()
-
-
-def _same_scale(one: Any, other: Any) -> bool:
-    return bool(torch.as_tensor(one).numel() == 1 and math.isclose(one, other))

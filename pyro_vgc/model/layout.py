@@ -150,7 +150,7 @@ class Layout:
                         "build a new guide."
                     )
                 return
-            support = support_of(visit.fn.support, site.kind)
+            support = support_of(visit.fn.support)
             if check_shapes:
                 _check_unchanged(site, full_shape(visit, program.data), support)
             visit.take(support, free_of(site, visit))

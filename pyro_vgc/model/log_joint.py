@@ -6,23 +6,15 @@ from functools import partial
 from typing import Any
 
 import torch
-from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
 from ..numerics.random import seeded
 from ..numerics.tape import Function, taped
 from . import density
 from .batching import Batched, chunk_size
+from .enumeration import summed_out, visit_enumerating
 from .layout import Layout
 from .program import Program, Visit
-
-
-def visit_enumerating(layout: Layout, program: Program, point: Tensor) -> dict[str, Visit]:
-    """Run the program at a point, with its enumerated sites taking all their values at once."""
-    if not layout.enumerated:
-        return layout.visit(program, point)
-    enumerate_all = EnumMessenger(first_available_dim=-1 - layout.plate_nesting)
-    return layout.visit(program, point, enumerate_all, check_shapes=False)
 
 
 class LogJoint:
@@ -97,7 +89,7 @@ class LogJoint:
                     jacobian = site.log_jacobian(visit, visit.free, visit.log_jacobian)
                     terms.append(density.total(jacobian))
         if self.layout.enumerated:
-            terms.append(density.summed_out(visits))
+            terms.append(summed_out(visits))
         else:
             terms += [density.total_log_prob(visit) for visit in visits.values()]
         return torch.as_tensor(sum(terms[1:], terms[0]))
@@ -132,7 +124,7 @@ class LogJoint:
         return values, torch.where(values.isfinite()[:, None], gradients, 0.0)
 
     def expect(self, points: Tensor, others: Tensor) -> None:
-        """Prepare for thousands of gradients at batches of this shape. The model must not change."""
+        """Prepare for thousands of gradients at batches of this shape, of an unchanging model."""
         if not self.why_slow and len(points) <= self.chunk:
             softens, self.batched.softens_cholesky = self.batched.softens_cholesky, True
             self.tapes[points.shape] = taped(

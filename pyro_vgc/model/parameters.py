@@ -24,7 +24,7 @@ def _leaf(value: Any) -> Tensor:
     leaf = getattr(value, "_pyro_unconstrained_param", None)
     if leaf is None:
         leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
-    return leaf  # type: ignore[no-any-return]
+    return leaf
 
 
 class ModelParameters:
@@ -80,4 +80,5 @@ class ModelParameters:
     def constrained(self) -> dict[str, Tensor]:
         with self.active():
             store = pyro.get_param_store()
-            return {n: (store[n] if n in store else x).clone() for n, x in self.leaves.items()}
+            stored = {name: store[name] for name in self.leaves if name in store}
+            return {name: value.clone() for name, value in (self.leaves | stored).items()}

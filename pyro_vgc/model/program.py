@@ -110,7 +110,7 @@ class Program:
     indices: Mapping[str, Tensor] = field(default_factory=dict)
 
     def run(self, choose: Chooser, handlers: Sequence[Messenger] = ()) -> dict[str, Visit]:
-        """Visit every site. `choose` may give a latent its value, else it is drawn from its prior."""
+        """Visit every site. A latent that `choose` gives no value is drawn from its prior."""
         model, blocks = _peel_blocks(self.model)
         recorder = _Recorder(self, choose, blocks)
         with _isolated(), unvalidated(), ExitStack() as stack:

@@ -257,16 +257,13 @@ def _check_data(visit: Visit) -> None:
         return
     is_masked = visit.message["mask"] is not None or visit.fn is not base_distribution(visit.fn)
     is_checked = vars(base_distribution(visit.fn)).get("_validate_args") is not False
-    if (
-        is_checked
-        and not is_masked
-        and not torch.distributions.constraints.is_dependent(constraint)
-    ):
-        if visit.value.isfinite().all() and not constraint.check(visit.value).all():
-            raise ValueError(
-                f"the data observed at site {visit.name!r} lie outside the support of its "
-                f"{type(visit.fn).__name__} distribution. Correct the data or the distribution."
-            )
+    if is_masked or not is_checked or torch.distributions.constraints.is_dependent(constraint):
+        return
+    if visit.value.isfinite().all() and not constraint.check(visit.value).all():
+        raise ValueError(
+            f"the data observed at site {visit.name!r} lie outside the support of its "
+            f"{type(visit.fn).__name__} distribution. Correct the data or the distribution."
+        )
 
 
 def _layout(program: Program, visits: Mapping[str, Visit]) -> Layout:

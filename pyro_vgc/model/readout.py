@@ -9,8 +9,9 @@ from torch import Tensor
 
 from . import density
 from .batching import MODEL_FAILURES, Batched, chunk_size
+from .enumeration import visit_enumerating
 from .layout import Layout, Site
-from .log_joint import LogJoint, visit_enumerating
+from .log_joint import LogJoint
 from .program import Program, Role, Visit, has_hidden_latents, skips_rows
 from .supports import Support, support_of
 
@@ -140,13 +141,15 @@ class Readout:
 
             def free_of(site: Site, visit: Visit) -> Tensor:
                 value = visit.select_rows(given[site.name], site.event_dim)
-                return _checked_inverse(support_of(visit.fn.support, site.kind), value)
+                return _checked_inverse(support_of(visit.fn.support), value)
 
             visits = self.program.run(self.layout.chooser(self.program, free_of))
-            frees = [
-                visits[s.name].in_row_order(visits[s.name].free, s.free_event_dim) for s in sites
-            ]  # type: ignore[arg-type]
-            point = torch.cat([free.reshape(-1) for free in frees])
+            frees = []
+            for site in sites:
+                visit = visits[site.name]
+                assert visit.free is not None
+                frees.append(visit.in_row_order(visit.free, site.free_event_dim).reshape(-1))
+            point = torch.cat(frees)
             return {"point": point, "log_jacobian": _log_jacobian(visits)}
 
         example = self._flatten(self.values(self.example[None], deterministic=False))[0][0]

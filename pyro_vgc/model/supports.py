@@ -216,11 +216,8 @@ _NAME_OF = {type(getattr(constraints, name)): name for name in _NAMED}
 _BOUNDED: dict[str, Any] = {"real": Real, "above": Above, "below": Below, "interval": Interval}
 
 
-def support_of(constraint: Any, kind: str | None = None) -> Support:
-    """The support for a constraint. Raises NotImplementedError if it has no bijection.
-
-    A known `kind` saves looking at the values of tensor bounds, which `vmap` forbids.
-    """
+def support_of(constraint: Any) -> Support:
+    """The support for a constraint. Raises NotImplementedError if it has no bijection."""
     if isinstance(constraint, Support):
         return constraint
     mixed = []  # the dimensions that run over a mixture's components
@@ -240,13 +237,11 @@ def support_of(constraint: Any, kind: str | None = None) -> Support:
         return Bijected(biject_to(constraint), name or type(constraint).__name__.strip("_"))
     for dim in mixed:
         lower, upper = _hull(lower, dim, torch.amin), _hull(upper, dim, torch.amax)
-    if kind is None:
-        kind = ("real", "above", "below", "interval")[_is_finite(lower) + 2 * _is_finite(upper)]
-    bounds: Any = {"above": [lower], "below": [upper], "interval": [lower, upper]}.get(kind, [])
-    if kind not in _BOUNDED or any(bound is None for bound in bounds):
-        return support_of(constraint)
-    support: Support = _BOUNDED[kind](*(compact(b) if isinstance(b, Tensor) else b for b in bounds))
-    return support
+    bounds: list[Any] = [compact(b) if isinstance(b, Tensor) else b for b in (lower, upper)]
+    has_lower, has_upper = map(_is_finite, bounds)
+    if has_lower:
+        return Interval(*bounds) if has_upper else Above(bounds[0])
+    return Below(bounds[1]) if has_upper else Real()
 
 
 def restore_support(kind: str, label: str, bounds: list[Bound]) -> Support | None:
@@ -270,9 +265,11 @@ def _hull(bound: Any, dim: int, extreme: Any) -> Any:
 
 
 def _is_finite(bound: Bound | None) -> bool:
-    if bound is None:
-        return False
-    infinite = torch.as_tensor(bound).isinf()
+    if not isinstance(bound, Tensor):
+        return bound is not None and math.isfinite(bound)
+    if torch._C._functorch.is_batchedtensor(bound) or bound.requires_grad:
+        return True  # it comes from a latent, and vmap forbids a look
+    infinite = bound.isinf()
     if infinite.any() and not infinite.all():
         raise NotImplementedError("some of its bounds are finite and others infinite")
     return not infinite.any() or not infinite.numel()

@@ -15,7 +15,7 @@ _SOBOL_DIMENSIONS = 1000
 
 @contextmanager
 def seeded(seed: int | None) -> Iterator[None]:
-    """Seed every generator that a model may use, and put them back afterwards. None does nothing."""
+    """Seed every generator that a model may use, and put them back. None does nothing."""
     if seed is None:
         yield
         return
