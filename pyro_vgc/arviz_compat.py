@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 with warnings.catch_warnings():  # 0.23 announces 1.0 on import, which is not our news to give
     warnings.simplefilter("ignore", FutureWarning)
@@ -27,25 +28,22 @@ def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     return np.asarray(smoothed), float(shape)
 
 
-def from_groups(
-    groups: Mapping[str, Mapping[str, np.ndarray]],
-    coords: Mapping[str, Any],
-    dims: Mapping[str, list[str]],
-    attrs: Mapping[str, Any],
-) -> Any:
+def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Any:
     """An InferenceData in 0.23, and a DataTree in 1.x."""
-    options = {"coords": dict(coords), "dims": {name: list(d) for name, d in dims.items()}}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "More chains|Found chain dimension to be longer")
-        if IS_LEGACY:
-            data = arviz.from_dict(**groups, **options)
-        else:
-            data = arviz.from_dict(dict(groups), **options)
-    for holder in (data, *(data[group] for group in groups)):
-        holder.attrs.update(attrs)
+    marked = {name: group.assign_attrs(attrs) for name, group in groups.items()}
+    data = arviz.InferenceData(**marked) if IS_LEGACY else xr.DataTree.from_dict(marked)
+    data.attrs.update(attrs)
     return data
 
 
 def effective_sample_size(chains: np.ndarray) -> float:
     """Bulk ESS of draws with shape (chains, draws)."""
     return float(arviz.ess(chains) if IS_LEGACY else array_stats.ess(chains))
+
+
+def r_hat(chains: np.ndarray) -> float:
+    """Rank-normalised split R̂ of draws with shape (chains, draws)."""
+    if len(chains) == 1:  # ArviZ wants two chains, though the halves of one show a drift as well
+        chains = chains[0, : chains.shape[1] // 2 * 2].reshape(2, -1)
+    with np.errstate(all="ignore"):
+        return float(arviz.rhat(chains) if IS_LEGACY else array_stats.rhat(chains))

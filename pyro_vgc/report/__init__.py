@@ -1,0 +1,1 @@
+"""Showing a fit: the ArviZ export, the comparison with NUTS, and plots."""

@@ -1,0 +1,211 @@
+"""`to_arviz`."""
+
+import dataclasses
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from ..arviz_compat import from_groups
+from ..guide.options import check_choice, check_count
+from ..inference.draws import Draws
+from ..model import density
+from ..model.program import skips_rows
+from ..model.readout import Readout
+from ..numerics.random import seeded
+from .naming import SAMPLE_DIMS, Naming
+from .source import Answer, Source, answer_of, thinned
+
+_MAX_LOG_LIKELIHOOD_BYTES = 2**30
+
+
+def to_arviz(
+    source: Source,
+    *args: Any,
+    model_kwargs: Mapping[str, Any] | None = None,
+    num_samples: int | None = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str | None]] | None = None,
+    log_likelihood: bool = True,
+    posterior_predictive: bool = False,
+    seed: int | None = None,
+) -> Any:
+    """A guide or a result as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1.x).
+
+    Plates name the dimensions. A slash in a name becomes a dot, and a name that is already taken
+    gains an underscore; each variable's `site` attribute has the original. Empty sites are left
+    out. `sample_stats` holds log p as `lp` and log q as `log_q`, both on the model's own scale.
+
+    >>> import pyro, pyro.distributions as dist, pyro_vgc
+    >>> def model(y):
+    ...     mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+    ...     with pyro.plate("rows", len(y)):
+    ...         pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+    >>> result = pyro_vgc.fit(model, torch.ones(3), progress=False)
+    >>> to_arviz(result).log_likelihood["y"].dims
+    ('chain', 'draw', 'rows')
+
+    :param args: the model's arguments; those that it was fitted with unless given.
+    :param num_samples: 4,000 for a guide. A result gives all its own draws, or this many of them.
+    :param coords: labels by dimension.
+    :param dims: names of dimensions by site, where None keeps the default.
+    :param log_likelihood: whether to add the pointwise log likelihood, which `arviz.loo` needs.
+    :param posterior_predictive: whether to add a replicate of the data for each draw.
+    :param seed: None uses torch's generator for a guide, and a result's own seed.
+    """
+    check_choice("log_likelihood", log_likelihood, (True, False))
+    check_choice("posterior_predictive", posterior_predictive, (True, False))
+    with answer_of(source, args, model_kwargs, seed) as answer:
+        readout, draws, count = answer.fitted.readout, answer.draws, answer.count
+        if num_samples is not None:
+            check_count("num_samples", num_samples, most=count if answer.result else math.inf)
+            count = int(num_samples)
+        if draws is not None:
+            draws = thinned(draws, count)
+            count = len(draws.points)
+
+        observed = {name: visit.value for name, visit in readout.observed.items()}
+        examples = {name: v[0] for name, v in readout.values(readout.example[None]).items()}
+        shapes = {n: tuple(v.shape) for n, v in (examples | observed).items() if v.numel()}
+        naming = Naming(readout, shapes, dims, coords)
+        readers = {"posterior": readout.values}
+        if log_likelihood and _can_give_log_likelihood(readout, count):
+            readers["log_likelihood"] = readout.log_likelihood
+        if posterior_predictive:
+            _check_predictive(readout)
+            readers["posterior_predictive"] = readout.predictive
+        arrays = _collect(answer, count, draws, readers)
+
+        statistics = arrays.pop("sample_stats", {})
+        groups = {
+            group: naming.dataset(found, has_draws=True, is_pointwise=group == "log_likelihood")
+            for group, found in arrays.items()
+        }
+        groups["sample_stats"] = xr.Dataset(
+            {name: (SAMPLE_DIMS, values) for name, values in statistics.items()},
+            {name: groups["posterior"][name] for name in SAMPLE_DIMS},
+        )
+        # Copies, so that editing the export cannot change the user's data.
+        data = {n: _numpy(value).copy() for n, value in observed.items() if n in shapes}
+        groups["observed_data"] = naming.dataset(data, has_draws=False)
+        return from_groups({n: g for n, g in groups.items() if g.data_vars}, _attributes(answer))
+
+
+def _numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def _collect(
+    answer: Answer, count: int, draws: Draws | None, readers: Mapping[str, Any]
+) -> dict[str, dict[str, np.ndarray]]:
+    """Arrays (chains, draws, ...) by group and name, filled in place to bound the memory."""
+    fitted, start = answer.fitted, 0
+    log_joint = fitted.readout.log_joint() if fitted.readout.has_log_joint else None
+    arrays: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    for points, log_q in answer.batches(count, draws):
+        rows, start = slice(start, start + len(points)), start + len(points)
+        found = {group: read(points) for group, read in readers.items()}
+        statistics = {name: v[rows] for name, v in draws.statistics.items()} if draws else {}
+        log_jacobian = _log_jacobian(fitted.readout, points)
+        if log_jacobian is not None:
+            log_q = fitted.distribution.log_prob(points) if log_q is None else log_q
+            statistics["log_q"] = log_q - log_jacobian
+            if log_joint is not None:
+                statistics["lp"] = log_joint(points) - log_jacobian
+        for group, pieces in (found | {"sample_stats": statistics}).items():
+            for name, tensor in pieces.items():
+                if tensor.numel():
+                    piece = _numpy(tensor)
+                    if name not in arrays[group]:
+                        arrays[group][name] = np.empty((count, *piece.shape[1:]), piece.dtype)
+                    arrays[group][name][rows] = piece
+    chains = draws.chains if draws else 1
+    return {
+        group: {name: a.reshape(chains, -1, *a.shape[1:]) for name, a in by_name.items()}
+        for group, by_name in arrays.items()
+    }
+
+
+def _log_jacobian(readout: Readout, points: Tensor) -> Tensor | None:
+    """Of all coordinates, which a run on a minibatch does not visit; None if it cannot be had."""
+    sites = readout.layout.sites
+    if not skips_rows({name: readout.visits[name] for name in sites}):
+        return readout.log_jacobian(points)
+    total = points.new_zeros(len(points))
+    for name, free in readout.layout.split(points).items():
+        support = readout.fixed_support(sites[name])
+        if support is None:
+            return None
+        if support.kind != "real" and free.numel():
+            total = total + support.constrain(free)[1].reshape(len(points), -1).sum(-1)
+    return total
+
+
+def _picks_its_own_rows(readout: Readout) -> bool:
+    """Whether two runs of the model observe different rows, so that no two draws line up."""
+    if not any(visit.rows for visit in readout.observed.values()):
+        return False
+    with seeded(1):
+        again = readout.layout.visit(readout.program, readout.example)
+    return any(
+        name not in again or not torch.equal(rows.indices, again[name].rows[plate].indices)
+        for name, visit in readout.observed.items()
+        for plate, rows in visit.rows.items()
+    )
+
+
+def _can_give_log_likelihood(readout: Readout, count: int) -> bool:
+    terms = [density.log_prob(readout.visits[name]) for name in readout.names("observed")]
+    size = count * sum(term.numel() * term.element_size() for term in terms)
+    missing = [n for n, v in readout.observed.items() if n not in readout.reported]
+    is_possible = False
+    if size > _MAX_LOG_LIKELIHOOD_BYTES:
+        why = f"is left out, as it would take {size / 2**30:.3g} GiB. Lower num_samples to get it"
+    elif _picks_its_own_rows(readout):
+        why = "is left out, as the model draws its own minibatch. Run it on all rows to get it"
+    elif missing:
+        is_possible = True
+        why = (
+            f"of {missing} is left out, as it depends on sites that the guide does not draw. "
+            "Sum them out in the likelihood, as MixtureSameFamily does, to get it"
+        )
+    else:
+        return True
+    message = f"the pointwise log likelihood {why}, or pass log_likelihood=False to silence this."
+    warnings.warn(message, stacklevel=3)
+    return is_possible
+
+
+def _check_predictive(readout: Readout) -> None:
+    if not readout.observed:
+        raise ValueError(
+            "posterior_predictive=True replicates observed sites, and the model has none. Pass "
+            "its data as arguments."
+        )
+    if _picks_its_own_rows(readout):
+        raise ValueError(
+            "posterior_predictive=True needs the same rows in every run, and the model draws its "
+            "own minibatch. Pass arguments that run it on all rows."
+        )
+
+
+def _attributes(answer: Answer) -> dict[str, Any]:
+    """Strings and numbers only: NetCDF has no None, booleans or empty lists."""
+    attributes: dict[str, Any] = {
+        "inference_library": "pyro_vgc",
+        "inference_method": "variational",
+        "correction": "none",
+    }
+    figures = dataclasses.asdict(answer.result.diagnostics) if answer.result else {}
+    for name, value in figures.items():
+        if isinstance(value, tuple | list):
+            value = "; ".join(value) or None
+        if value is not None:
+            attributes[name] = int(value) if isinstance(value, bool) else value
+    return attributes
