@@ -5,22 +5,12 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import torch
 from scipy import special
 from torch import Tensor, nn
-from torch.distributions import (
-    Beta,
-    Distribution,
-    Exponential,
-    Gamma,
-    Normal,
-    StudentT,
-    biject_to,
-    transform_to,
-)
+from torch.distributions import Distribution, Exponential, Normal, biject_to, transform_to
 
 from . import normal
 from .margins import Margins, take
@@ -30,12 +20,15 @@ from .warp import MarginMap, Warp
 # An inverse CDF cannot be trusted as u nears 1. Beyond this normal score (a mass of 3e-7) the
 # map continues along its tangent, which keeps it a smooth bijection with a known density.
 _LAST_SCORE = 5.0
+_MATCHING_STEPS = 60
 
 # Inverse CDFs that torch lacks. They have no gradient, so they serve references only.
-_SCIPY_QUANTILES: dict[type, Callable[[Any, Any], Any]] = {
-    Beta: lambda d, u: special.betaincinv(d.concentration1, d.concentration0, u),
-    Gamma: lambda d, u: special.gammaincinv(d.concentration, u) / d.rate,
-    StudentT: lambda d, u: d.loc + d.scale * special.stdtrit(d.df, u),
+# They go by class name, since Pyro's InverseGamma is no subclass of torch's.
+_SCIPY_QUANTILES: dict[str, Callable[[Any, Any], Any]] = {
+    "Beta": lambda d, u: special.betaincinv(float(d.concentration1), float(d.concentration0), u),
+    "Gamma": lambda d, u: special.gammaincinv(float(d.concentration), u) / float(d.rate),
+    "InverseGamma": lambda d, u: float(d.rate) / special.gammainccinv(float(d.concentration), u),
+    "StudentT": lambda d, u: float(d.loc) + float(d.scale) * special.stdtrit(float(d.df), u),
 }
 
 
@@ -60,7 +53,7 @@ def example_of(family: type[Any]) -> Distribution | None:
             torch.autograd.grad(example.icdf(free.new_tensor(0.3)), free)
     except (NotImplementedError, TypeError, ValueError, RuntimeError, IndexError):
         return None
-    return example  # type: ignore[no-any-return]
+    return example
 
 
 def reference_for(distribution: Distribution) -> Reference:
@@ -107,13 +100,15 @@ class QuantileReference(Reference):
     def __init__(self, distribution: Distribution) -> None:
         values = parameters_of(distribution)
         wide = {name: v.detach().to("cpu", torch.float64) for name, v in values.items()}
-        self.distribution = rebuilt(distribution, wide)
+        try:
+            self.distribution = rebuilt(distribution, wide)
+        except (TypeError, ValueError):  # not made from its parameters, as when transformed
+            self.distribution = distribution
 
     def _icdf(self, level: Tensor) -> Tensor:
-        for family, icdf in _SCIPY_QUANTILES.items():
-            if isinstance(self.distribution, family):
-                arrays = {k: v.numpy() for k, v in parameters_of(self.distribution).items()}
-                return torch.as_tensor(icdf(SimpleNamespace(**arrays), level.numpy()))
+        for family in type(self.distribution).__mro__:
+            if icdf := _SCIPY_QUANTILES.get(family.__name__):
+                return torch.as_tensor(icdf(self.distribution, level.numpy()))
         return self.distribution.icdf(level)
 
     def quantile(self, log_tail: Tensor, is_lower: Tensor) -> Quantile:
@@ -185,10 +180,17 @@ class FixedFormMargins(Margins):
         return value.detach(), jacobian.permute(2, 1, 0)
 
     def start(self, loc: Tensor, scale: Tensor, freedom: Tensor) -> None:
+        self._match(loc, scale, _MATCHING_STEPS if self.is_matched else 0)
+
+    def move_to(self, median: Tensor, scale: Tensor) -> None:
+        self._match(median, scale, _MATCHING_STEPS)
+
+    def _match(self, loc: Tensor, scale: Tensor, steps: int) -> None:
+        """Bring three quantiles near those of Normal(loc, scale), and measure steps from there."""
         scores = loc.new_tensor([[-1.0], [0.0], [1.0]]).expand(3, self.size)
         free, goal = self.origin.clone(), loc + scale * scores
         misfit = partial(self._misfit, scores=scores, goal=goal)
-        for _ in range(60 if self.is_matched else 0):  # Gauss-Newton with a backtracking search
+        for _ in range(steps):  # Gauss-Newton with a backtracking search
             value, jacobian = self._linearise(free, scores)
             unit = jacobian.norm(dim=1, keepdim=True).clamp(min=1e-30)
             step = torch.linalg.pinv(jacobian / unit) @ (goal - value).T[..., None]
@@ -202,9 +204,6 @@ class FixedFormMargins(Margins):
         self.origin.copy_(free)
         self.gain.copy_((value[2] - value[0]) / 2 / jacobian.abs().amax(1).T.clamp(min=1e-30))
         self.form.data.zero_()
-
-    def move_to(self, median: Tensor, scale: Tensor) -> None:
-        self.start(median, scale, torch.ones_like(scale))
 
     def _misfit(self, free: Tensor, scores: Tensor, goal: Tensor) -> Tensor:
         return (self._map(free)(scores).value - goal).norm(dim=0).nan_to_num(nan=torch.inf)

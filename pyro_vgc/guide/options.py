@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import torch
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, TransformedDistribution, constraints
 
 from ..family import fixed_form
 from ..family.references import (
@@ -115,7 +115,11 @@ class Options:
             value = getattr(self, option)
             for name in value if isinstance(value, Mapping) else ():
                 check_choice(f"each site in {option}", name, tuple(layout.sites))
-        return {name: self._margin_for(site) for name, site in layout.sites.items()}
+        margins = {name: self._margin_for(site) for name, site in layout.sites.items()}
+        is_set = not isinstance(self.degree, Mapping) and self.degree != DEFAULT_DEGREE
+        if is_set and all(margin.degree is None for margin in margins.values()):
+            _need_weights("degree", self.margins)
+        return margins
 
     def _margin_for(self, site: Site) -> SiteMargin:
         margins, degree, name = self.margins, self.degree, site.name
@@ -181,6 +185,7 @@ def _reference(site: Site, given: Distribution | None) -> Reference:
                 f"{where} is a {type(given).__name__}, which has no inverse CDF. Choose one that "
                 "has, such as Normal, StudentT, Exponential, Gamma, LogNormal or Beta."
             ) from None
+        _check_reaches_bounds(where, given)
     return Mirrored(reference) if site.kind == "below" else reference
 
 
@@ -198,10 +203,25 @@ def _check_covers(where: str, site: Site, constraint: Any) -> None:
         "above": "(0, inf), such as Exponential, LogNormal or Weibull",
         "interval": "(0, 1), such as Kumaraswamy",
     }
+    moves = "that moves with its parameters" if constraints.is_dependent(constraint) else constraint
     raise ValueError(
-        f"{where} has support {support.label if support else constraint}, which does not match "
+        f"{where} has support {support.label if support else moves}, which does not match "
         f"the site's, {site.label}. Choose a distribution on {examples[kind]}."
     )
+
+
+def _check_reaches_bounds(where: str, given: Distribution) -> None:
+    """A transformed distribution claims its last transform's range, however little it fills."""
+    if not isinstance(given, TransformedDistribution) or given.arg_constraints:
+        return
+    ends = given.icdf(torch.tensor([0.0, 1.0], dtype=torch.float64)).tolist()
+    lower = float(getattr(given.support, "lower_bound", -math.inf))
+    upper = float(getattr(given.support, "upper_bound", math.inf))
+    if not all(math.isclose(a, b, abs_tol=1e-6) for a, b in zip(ends, (lower, upper), strict=True)):
+        raise ValueError(
+            f"{where} reaches only from {ends[0]:g} to {ends[1]:g}. Choose a distribution that "
+            f"covers ({lower:g}, {upper:g})."
+        )
 
 
 def _has_bounds(support: Support, bounds: tuple[Any, ...]) -> bool:
@@ -210,11 +230,13 @@ def _has_bounds(support: Support, bounds: tuple[Any, ...]) -> bool:
 
 
 def _check_fixed_form(site: Site, choice: Any) -> None:
-    family = choice if isinstance(choice, type) else type(choice)
+    family: Any = choice if isinstance(choice, type) else type(choice)
     where = f"the margin {family.__name__} of site {site.name!r}"
     if isinstance(choice, Distribution):
+        if choice.event_shape:
+            raise ValueError(f"{where} is multivariate. Give a scalar family, with no to_event.")
         try:
-            torch.empty(choice.batch_shape + choice.event_shape).expand(site.free_shape)
+            torch.empty(choice.batch_shape).expand(site.free_shape)
         except RuntimeError:
             raise ValueError(
                 f"{where} has shape {tuple(choice.batch_shape)}. Give it scalar parameters, or "
