@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from .naming import SAMPLE_DIMS, Naming
 from .source import Answer, Source, answer_of, thinned
 
 _MAX_LOG_LIKELIHOOD_BYTES = 2**30
+
+_Reader = Callable[[Tensor], dict[str, Tensor]]
 
 
 def to_arviz(
@@ -74,7 +76,7 @@ def to_arviz(
         examples = {name: v[0] for name, v in readout.values(readout.example[None]).items()}
         shapes = {n: tuple(v.shape) for n, v in (examples | observed).items() if v.numel()}
         naming = Naming(readout, shapes, dims, coords)
-        readers = {"posterior": readout.values}
+        readers: dict[str, _Reader] = {"posterior": readout.values}
         if log_likelihood and _can_give_log_likelihood(readout, count):
             readers["log_likelihood"] = readout.log_likelihood
         if posterior_predictive:
@@ -102,7 +104,7 @@ def _numpy(tensor: Tensor) -> np.ndarray:
 
 
 def _collect(
-    answer: Answer, count: int, draws: Draws | None, readers: Mapping[str, Any]
+    answer: Answer, count: int, draws: Draws | None, readers: Mapping[str, _Reader]
 ) -> dict[str, dict[str, np.ndarray]]:
     """Arrays (chains, draws, ...) by group and name, filled in place to bound the memory."""
     fitted, start = answer.fitted, 0

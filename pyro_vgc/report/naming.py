@@ -152,7 +152,7 @@ class Naming:
         self, arrays: Mapping[str, np.ndarray], *, has_draws: bool, is_pointwise: bool = False
     ) -> xr.Dataset:
         leading = list(SAMPLE_DIMS) if has_draws else []
-        variables, coords = {}, {}
+        variables, coords = {}, dict[str, np.ndarray]()
         for site, array in arrays.items():
             dims = self._dims_of(site, array.shape[len(leading) :], is_pointwise)
             variables[self.variables[site]] = (leading + dims, array, {"site": site})

@@ -92,6 +92,7 @@ def plot_pairs(
     if found.shape != (count, count) and (count, found.size) != (1, 1):
         raise ValueError(f"axes must have shape {(count, count)}; got {found.shape}.")
     found = found.reshape(count, count)
+    font = min(10, 180 / max(len(panel.label) for panel in panels))  # to fit along one panel
     for (row, column), ax in np.ndenumerate(found):
         if column > row:
             ax.set_axis_off()
@@ -102,9 +103,9 @@ def plot_pairs(
             _draw_pair(ax, panels[column], panels[row])
         ax.tick_params(labelbottom=row == count - 1, labelleft=column == 0)
         if row == count - 1:
-            ax.set_xlabel(panels[column].label, **PLAIN)
+            ax.set_xlabel(panels[column].label, fontsize=font, **PLAIN)
         if column == 0 and row > 0:
-            ax.set_ylabel(panels[row].label, **PLAIN)
+            ax.set_ylabel(panels[row].label, fontsize=font, **PLAIN)
     title = "contours hold 50% and 90%" if count > 1 else None
     legend = found[0, -1].legend(
         *_legend(found.diagonal()), loc="upper right", frameon=False, title=title, fontsize=9
@@ -139,7 +140,7 @@ def _draw_margin(ax: Any, panel: Panel, names: Mapping[str, str]) -> None:
             style = {"fill": True, "alpha": 0.35} if kind == "nuts" else {"linewidth": 1.2}
             ax.stairs(density, edges, color=colour, label=names[kind], **style)
             heights.append(density.max())
-    ax.set(xlim=(low, high), ylim=(0, 1.08 * max(heights) or 1), yticks=[])
+    ax.set(xlim=_padded(low, high), ylim=(0, 1.08 * max(heights) or 1), yticks=[])
     _tidy(ax)
     ax.spines["left"].set_visible(False)
 
@@ -156,14 +157,21 @@ def _draw_pair(ax: Any, across: Panel, up: Panel) -> None:
         if found is not None and len(found[3]):
             style = "dashed" if kind == "nuts" else "solid"
             ax.contour(*found, colors=colour, linewidths=1.2, linestyles=style)
-    ax.set(xlim=across.limits(), ylim=up.limits())
+    ax.set(xlim=_padded(*across.limits()), ylim=_padded(*up.limits()))
     ax.locator_params(axis="y", nbins=4)
     _tidy(ax)
 
 
+def _padded(low: float, high: float) -> tuple[float, float]:
+    return low - 0.04 * (high - low), high + 0.04 * (high - low)
+
+
 def _tidy(ax: Any) -> None:
-    ax.locator_params(axis="x", nbins=4)
-    ax.ticklabel_format(axis="x", scilimits=(-3, 5))
+    low, high = ax.get_xlim()
+    has_long_ticks = max(abs(low), abs(high)) > 1000 * min(high - low, 1)
+    ax.locator_params(axis="x", nbins=3 if has_long_ticks else 4)
+    ax.tick_params(axis="x", labelrotation=30 if has_long_ticks else 0)
+    ax.ticklabel_format(scilimits=(-3, 6), useOffset=False)
     ax.tick_params(labelsize=8)
     for offset in (ax.xaxis.get_offset_text(), ax.yaxis.get_offset_text()):
         offset.set_fontsize(8)
