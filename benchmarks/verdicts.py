@@ -70,9 +70,8 @@ def main() -> None:
     easy, hard, wrong = runs[runs.easy], runs[~runs.easy], runs[runs.error > WRONG]
     print(f"\nWrong but marked reliable: {wrong.reliable.sum()} of {len(wrong)} wrong answers")
     print(f"False alarms: {(~easy.reliable).sum()} of {len(easy)} easy runs")
-    print(
-        f"Right and marked reliable: {(hard.reliable & (hard.error <= WRONG)).sum()} of {len(hard)} hard runs"
-    )
+    solved = hard.reliable & (hard.error <= WRONG)
+    print(f"Right and marked reliable: {solved.sum()} of {len(hard)} hard runs")
     print(f"Largest error marked reliable: {runs.error[runs.reliable].max():.3f}")
     print(f"Largest log evidence gap marked reliable: {runs['evidence gap'].max():.3f}")
 

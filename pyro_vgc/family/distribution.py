@@ -13,6 +13,8 @@ from .warp import MarginMap, invert
 
 # Margins hold `degree` numbers per draw and coordinate; this many draws × coordinates at a time.
 _CHUNK_ELEMENTS = 2**16
+# Yet at least a few draws, to share the work that depends on the weights alone.
+_FEW = 6
 
 
 class Draw(NamedTuple):
@@ -92,6 +94,9 @@ class GaussianCopulaDistribution(Distribution):
 
         return self._by_rows(quantile, scores)
 
+    def median(self) -> Tensor:
+        return self.at_scores(self.like.new_zeros(self.copula.size))
+
     def spread(self) -> Tensor:
         """Half the distance between the quantiles at Φ(−1) and Φ(1): a Gaussian's scale."""
         low, high = self.at_scores(self.like.new_tensor([[-1.0], [1.0]]))
@@ -105,7 +110,7 @@ class GaussianCopulaDistribution(Distribution):
 
     @property
     def _chunk(self) -> int:
-        return max(1, _CHUNK_ELEMENTS // max(1, self.copula.size))
+        return max(_FEW, _CHUNK_ELEMENTS // max(1, self.copula.size))
 
     def _by_rows(self, function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
         value = torch.as_tensor(value).to(self.like)

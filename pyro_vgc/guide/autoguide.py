@@ -7,6 +7,7 @@ import json
 import pickle
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -226,12 +227,24 @@ class AutoGaussianCopulaBP(AutoGuide):
         return Fitted(self.get_posterior(), Program(model, args, kwargs), self._layout)
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        self._prepare(args, kwargs)
+
+    def _prepare(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], own_plate: str | None = None
+    ) -> bool:
+        """Read the model and start. True if the start was searched for, and not given or loaded.
+
+        Latents in `own_plate` get margins of their own, as if it were subsampled.
+        """
         prototype = self._read(args, kwargs)
+        prototype = replace(prototype, layout=prototype.layout.with_local(own_plate))
         try:
             self._build(prototype.layout, prototype.like)
             assert self._link is not None
-            if not self._link.adopt_loaded():
-                self._start(prototype)
+            if self._link.adopt_loaded():
+                return False
+            self._start(prototype)
+            return not prototype.given and self._options.init_scale is None
         except BaseException:  # or the next call would train from a start that was never found
             self._sampler = self._link = self.prototype_trace = None
             self._modules.pop("family", None)
@@ -269,7 +282,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         init_scale = self._options.init_scale
         if not prototype.given and init_scale is None:
             return
-        median = self.get_posterior().at_scores(torch.zeros(self._layout.size))
+        median = self.get_posterior().median()
         for name, free in prototype.given.items():
             median[self._layout.spans[name]] = free.reshape(-1)
         scale = None if init_scale is None else torch.full_like(median, init_scale)

@@ -33,7 +33,7 @@ class Fitted:
         self, distribution: GaussianCopulaDistribution, program: Program, layout: Layout
     ) -> None:
         self.distribution, self.layout = distribution, layout
-        self.centre = distribution.at_scores(torch.zeros(layout.size))
+        self.centre = distribution.median()
         if not self.centre.isfinite().all():
             raise diverged(layout.sites_at((~self.centre.isfinite()).nonzero()[:, 0]))
         with seeded(0):  # the model may draw minibatches or discrete sites

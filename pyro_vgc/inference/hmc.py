@@ -37,9 +37,8 @@ class _Sampler:
             white = white.detach().requires_grad_()
             points, log_jacobian = self.transport.forward(white)
             log_p, gradient = self.target.value_and_gradient(points.detach())
-            (force,) = torch.autograd.grad(
-                ((points * gradient).sum(-1) + log_jacobian).sum(), white
-            )
+            surrogate = (points * gradient).sum(-1) + log_jacobian
+            (force,) = torch.autograd.grad(surrogate.sum(), white)
         self.gradients += 1
         return points.detach(), log_p, -(log_p + log_jacobian), force
 

@@ -37,7 +37,7 @@ class Proposal:
     @torch.no_grad()
     def __init__(self, fit: GaussianCopulaDistribution) -> None:
         self.fit, self.size = fit, fit.copula.size
-        self.centre = fit.at_scores(fit.like.new_zeros(self.size))
+        self.centre = fit.median()
         self.scale = _WIDE_SCALE * fit.spread()
         self.peak = self._log_gaussian(fit.like.new_zeros(1, self.size))
 
@@ -134,7 +134,7 @@ class Pool:
     @cached_property
     def has_tame_weights(self) -> bool:
         # k̂ ignores scale, so it can be high for weights that are all nearly equal.
-        is_flat = float(self.log_weights.softmax(0).max()) * len(self) < 4
+        is_flat = float(self.log_weights.softmax(0).max()) * len(self) < 8
         return (self.pareto_k < MAX_PARETO_K or is_flat) and self.ess > _MIN_EFFICIENCY * len(self)
 
     @cached_property

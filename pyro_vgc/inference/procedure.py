@@ -148,7 +148,9 @@ class Procedure:
             guide._ready()(guide._program(args, kwargs), "_shared")
 
         def loss() -> float:
-            return float(elbo.loss_and_grads(guide.model, sample, *self.args, **self.kwargs))
+            found = elbo.differentiable_loss(guide.model, sample, *self.args, **self.kwargs)
+            found.backward()
+            return float(found.detach())
 
         # Each window should see every row of a subsampled latent several times.
         local = [
@@ -212,7 +214,8 @@ class Procedure:
             problem = problem or Problem(what, [], "Use correction='mcmc'")
         elif correction is None:
             values = readout.values(pool.points, deterministic=self.is_cheap)
-            problem = problem or checks.variational_gap(pool, values)
+            gap = checks.variational_gap(pool, values)
+            problem = gap if gap and pool.ess > len(pool) / 2 else problem or gap
         else:
             self._keep(Draws.resampled(pool, self.num_samples), "importance")
 

@@ -1,7 +1,7 @@
 """Applying a function of one draw to many, for models that were never written to broadcast."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, Literal
 
@@ -16,10 +16,30 @@ MODEL_FAILURES = (ValueError, RuntimeError, ArithmeticError, AssertionError)
 
 # Intermediate numbers per chunk: enough to hide Python's overhead, few enough for the cache.
 _CHUNK_ELEMENTS = 2**20
+# A few draws at once still pay with large data, which are then read once for all of them.
+_FEW, _MAX_ELEMENTS = 8, 2**24
 
 
 def chunk_size(elements_per_draw: int) -> int:
-    return min(4096, max(1, _CHUNK_ELEMENTS // max(elements_per_draw, 1)))
+    elements = max(elements_per_draw, 1)
+    return max(1, min(4096, max(_FEW, _CHUNK_ELEMENTS // elements), _MAX_ELEMENTS // elements))
+
+
+def by_chunks(
+    function: Callable[..., Sequence[Tensor]], chunk: int, *inputs: Tensor
+) -> Sequence[Tensor]:
+    """The function's outputs for all rows of the inputs, found `chunk` rows at a time."""
+    count = len(inputs[0])
+    if count <= chunk:
+        return function(*inputs)
+    # Written in place: small results kept between large temporaries fragment the heap by gigabytes.
+    outputs: list[Tensor] = []
+    for start in range(0, count, chunk):
+        pieces = function(*(tensor[start : start + chunk] for tensor in inputs))
+        outputs = outputs or [piece.new_empty(count, *piece.shape[1:]) for piece in pieces]
+        for output, piece in zip(outputs, pieces, strict=True):
+            output[start : start + chunk] = piece
+    return outputs
 
 
 class _CholeskyGivesNan(TorchFunctionMode):
@@ -52,13 +72,13 @@ class Batched:
         with torch.no_grad():
             self.template = function(example)
             try:
-                with _quiet():
+                with quietly():
                     self.vectorised(example.expand(2, -1))
             except Exception as error:  # whatever vmap cannot do, a loop can
                 self.why_slow = _explain(error)
 
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
-        with _quiet():
+        with quietly():
             return self._loop(points) if self.why_slow else self._bisect(points)
 
     def _bisect(self, points: Tensor) -> dict[str, Tensor]:
@@ -91,7 +111,8 @@ class Batched:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quietly() -> Iterator[None]:
+    """Without the warnings that our way of running the model causes."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
         warnings.filterwarnings("ignore", "Converting a tensor with requires_grad=True")

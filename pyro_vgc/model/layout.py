@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -115,6 +115,14 @@ class Layout:
             for name, site in self.sites.items()
             for label in labels_of(name + "~" * (site.kind == "other"), site.free_shape)
         ]
+
+    def with_local(self, plate: str | None) -> "Layout":
+        """The layout in which the sites of this plate leave the shared copula."""
+        sites = [
+            replace(site, is_local=site.is_local or plate in dict(site.plates))
+            for site in self.sites.values()
+        ]
+        return replace(self, sites={s.name: s for s in sorted(sites, key=lambda s: s.is_local)})
 
     def sites_at(self, columns: Tensor) -> list[str]:
         """The names of the sites that own these coordinates, in order and each once."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..numerics.random import seeded
 from ..numerics.tape import Function, taped
 from . import density
-from .batching import Batched, chunk_size
+from .batching import Batched, by_chunks, chunk_size, quietly
 from .enumeration import summed_out, visit_enumerating
 from .layout import Layout
 from .program import Program, Visit
@@ -50,7 +50,8 @@ class LogJoint:
             return tensor.detach()
 
         state = torch.get_rng_state()
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(count, lambda t: t):
+        counting = torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor)
+        with torch.enable_grad(), counting, quietly():
             point = example.clone().requires_grad_()
             visits = visit_enumerating(self.layout, self.program, point)
             # A block that hides latents splits a model among guides, and its data still count.
@@ -100,7 +101,7 @@ class LogJoint:
 
     @torch.no_grad()
     def __call__(self, points: Tensor) -> Tensor:
-        return torch.cat([self._evaluate(piece) for piece in points.split(self.chunk)])
+        return by_chunks(lambda piece: [self._evaluate(piece)], self.chunk, points)[0]
 
     def value_and_gradient(
         self, points: Tensor, parameters: Sequence[Tensor] = ()
@@ -109,14 +110,14 @@ class LogJoint:
 
         The gradient of the values' sum is also added to each of `parameters`' `.grad`.
         """
-        pairs: list[tuple[Tensor, ...]] = []
-        for piece in points.split(self.chunk):
-            if not parameters and piece.shape in self.tapes:
-                self.on_chunk()
-                pairs.append(self.tapes[piece.shape](piece))
-            else:
-                pairs.append(self._differentiate(piece, parameters))
-        values, gradients = (torch.cat(field) for field in zip(*pairs, strict=True))
+
+        def differentiate(piece: Tensor) -> Sequence[Tensor]:
+            if parameters or piece.shape not in self.tapes:
+                return self._differentiate(piece, parameters)
+            self.on_chunk()
+            return self.tapes[piece.shape](piece)
+
+        values, gradients = by_chunks(differentiate, self.chunk, points)
         if self.needs_differences:
             gradients = self._differences(points)
         usable = gradients.isfinite().all(-1)
@@ -151,9 +152,8 @@ class LogJoint:
         count, size = points.shape
         copies = points.repeat_interleave(size, 0)
         directions = torch.eye(size).to(points).repeat(count, 1)
-        pieces = zip(copies.split(self.chunk), directions.split(self.chunk), strict=True)
-        pairs = [self._curvature(*piece) for piece in pieces]
-        gradients, rows = (torch.cat(f).view(count, size, size) for f in zip(*pairs, strict=True))
+        found = by_chunks(self._curvature, self.chunk, copies, directions)
+        gradients, rows = (field.view(count, size, size) for field in found)
         return gradients[:, 0], (rows + rows.mT) / 2
 
     @torch.enable_grad()

@@ -10,13 +10,16 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 
-class _Capture(Messenger):
+class Capture(Messenger):
+    """The learnable tensors behind the `pyro.param` sites of a run."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.values: dict[str, Tensor] = {}
+        self.leaves: dict[str, Tensor] = {}
 
     def _pyro_post_param(self, msg: Any) -> None:
-        self.values[msg["name"]] = msg["value"]
+        if (leaf := _leaf(msg["value"])).requires_grad:
+            self.leaves[msg["name"]] = leaf
 
 
 def _leaf(value: Any) -> Tensor:
@@ -58,14 +61,12 @@ class ModelParameters:
 
     def find(self, run: Callable[[Messenger], Any]) -> None:
         """Take charge of the parameters that a run of the model uses. Call while active."""
-        capture = _Capture()
+        capture = Capture()
         run(capture)
-        leaves = {name: _leaf(value) for name, value in capture.values.items()}
-        self.leaves = {name: leaf for name, leaf in leaves.items() if leaf.requires_grad}
-        for leaf in set(self.leaves.values()):
+        self.leaves = capture.leaves
+        for leaf in dict.fromkeys(self.leaves.values()):
             self._other[leaf] = leaf.data, leaf.grad
             leaf.data, leaf.grad = leaf.data.clone(), None
-        self._other = {leaf: self._other[leaf] for leaf in self.leaves.values()}
 
     def unconstrained(self) -> dict[str, Tensor]:
         with self.active():

@@ -15,7 +15,7 @@ from pyro.poutine import Trace
 from torch import Tensor
 
 from . import density
-from .batching import MODEL_FAILURES
+from .batching import MODEL_FAILURES, quietly
 from .layout import Layout, Site, choose_feasible, full_shape
 from .program import Program, Visit, base_distribution
 from .supports import Support, support_of
@@ -325,7 +325,7 @@ def _probe(
     for step in (1e-2, 0.0):
         free = {n: (y + step * torch.randn_like(y)).requires_grad_() for n, y in points.items()}
         try:
-            with torch.enable_grad():
+            with torch.enable_grad(), quietly():
                 run = program.run(partial(choose, free))
                 return moved(run), _padded(run, free)
         except MODEL_FAILURES:

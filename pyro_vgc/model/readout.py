@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import density
-from .batching import MODEL_FAILURES, Batched, chunk_size
+from .batching import MODEL_FAILURES, Batched, by_chunks, chunk_size
 from .enumeration import visit_enumerating
 from .layout import Layout, Site
 from .log_joint import LogJoint
@@ -69,12 +69,9 @@ class Readout:
         self, function: Callable[[Tensor], dict[str, Tensor]], points: Tensor, example: Tensor
     ) -> dict[str, Tensor]:
         batched = Batched(function, example, randomness="different")
-        results = {k: v.new_empty(len(points), *v.shape) for k, v in batched.template.items()}
         chunk = chunk_size(2 * sum(map(_extent, self.visits.values())))
-        for start in range(0, len(points), chunk):
-            for key, piece in batched(points[start : start + chunk]).items():
-                results[key][start : start + chunk] = piece
-        return results
+        found = by_chunks(lambda piece: list(batched(piece).values()), chunk, points)
+        return dict(zip(batched.template, found, strict=True))
 
     @torch.no_grad()
     def values(self, points: Tensor, *, deterministic: bool = True) -> dict[str, Tensor]:

@@ -1,0 +1,320 @@
+"""`fit` on posteriors that are known exactly."""
+
+import random
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import Predictive
+from scipy import optimize, special, stats
+
+import pyro_vgc
+from pyro_vgc import UnreliableFitWarning
+
+LEVELS = (np.arange(1000) + 0.5) / 1000
+Y = torch.tensor([0.0, 0.0, 3.0, 1.0])
+
+
+def fit(model, *args, **options):
+    return pyro_vgc.fit(model, *args, progress=False, **options)
+
+
+def error(draws, exact):
+    return np.abs(np.quantile(draws.double(), LEVELS) - exact.ppf(LEVELS)).mean() / exact.std()
+
+
+def counts(y, *, exposure=1.0):
+    rate = pyro.sample("rate", dist.Gamma(0.5, 1.0))
+    pyro.deterministic("twice", 2 * rate)
+    with pyro.plate("rows", 4):
+        pyro.sample("y", dist.Poisson(rate * exposure), obs=y)
+
+
+POSTERIOR = stats.gamma(4.5, scale=1 / 5)
+LOG_EVIDENCE = special.gammaln(4.5) - special.gammaln(0.5) - 4.5 * np.log(5) - np.log(6)
+
+
+@pytest.mark.parametrize("correction", ["auto", "importance", "mcmc", None])
+def test_every_correction_gives_the_posterior_and_the_evidence(correction, dtype):
+    result = fit(counts, Y.to(dtype), correction=correction, num_samples=3001)
+    draws, found = result.get_samples(), result.diagnostics
+    assert found.reliable and found.converged
+    assert found.correction == ("importance" if correction == "auto" else correction)
+    assert draws["rate"].shape == (3001,) and draws["rate"].dtype == dtype
+    assert error(draws["rate"], POSTERIOR) < 0.05
+    assert found.log_evidence == pytest.approx(LOG_EVIDENCE, abs=0.01)
+    assert found.elbo == pytest.approx(LOG_EVIDENCE, abs=0.03)
+    assert (found.r_hat is not None) == (correction == "mcmc")
+    chains = result.get_samples(group_by_chain=True)["rate"]
+    assert (len(chains) > 1) == (correction == "mcmc")
+    torch.testing.assert_close(draws["twice"], 2 * draws["rate"])
+
+
+def test_the_result_feeds_predictive_prints_and_trains_on(train):
+    result = fit(counts, Y, model_kwargs={"exposure": 2.0}, degree=5)
+    exact = stats.gamma(4.5, scale=1 / 9)
+    replicates = Predictive(counts, result.get_samples(400))(None, exposure=2.0)["y"]
+    assert replicates.mean() == pytest.approx(2 * exact.mean(), abs=0.12)
+    summary = result.summary()
+    assert "Reliable: " in summary
+    assert summary.table.loc["rate", "95%"] == pytest.approx(exact.ppf(0.95), rel=0.03)
+
+    before = result.get_samples()
+    assert "bernstein(5)" in str(result.guide)
+    train(counts, result.guide, Y, steps=300, lr=0.05)
+    assert error(result.guide.get_samples(2000)["rate"], POSTERIOR) < 0.06
+    torch.testing.assert_close(result.get_samples(), before, rtol=0, atol=0)
+
+
+def test_a_seed_fixes_the_result_and_the_process_is_left_alone(capsys):
+    def state():
+        return (
+            torch.get_rng_state().tolist(),
+            np.random.get_state()[1].tolist(),  # noqa: NPY002
+            random.getstate(),
+            {name: value.tolist() for name, value in pyro.get_param_store().items()},
+            torch.get_num_threads(),
+            torch.distributions.Distribution._validate_args,
+        )
+
+    pyro.param("mine", torch.ones(2))
+    before = state()
+    first, second, third = (fit(counts, Y, seed=seed) for seed in (1, 1, 2))
+    torch.testing.assert_close(first.get_samples(), second.get_samples(), rtol=0, atol=0)
+    assert first.diagnostics == second.diagnostics
+    assert not torch.equal(first.get_samples()["rate"], third.get_samples()["rate"])
+    assert state() == before
+    assert capsys.readouterr() == ("", "")
+    pyro_vgc.fit(counts, Y)
+    assert "Reliable" in capsys.readouterr().err
+
+
+def test_dependence_that_no_gaussian_copula_holds_is_corrected_by_mcmc():
+    def banana():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(x**2, 0.05))
+
+    result = fit(banana)
+    draws, found = result.get_samples(), result.diagnostics
+    assert found.reliable and found.correction == "mcmc" and found.r_hat < 1.05
+    assert error(draws["x"], stats.norm()) < 0.06
+    assert error(draws["y"] - draws["x"] ** 2, stats.norm(0, 0.05)) < 0.06
+    assert abs(found.log_evidence) < 4 * found.log_evidence_error < 0.2
+    for correction in (None, "importance"):
+        with pytest.warns(UnreliableFitWarning, match="'y'.*correction='mcmc'"):
+            assert not fit(banana, correction=correction).diagnostics.reliable
+
+
+def test_a_biased_uncorrected_fit_is_flagged_with_its_size():
+    def model():
+        pyro.sample("x", dist.Gamma(1.0, 1.0))
+
+    with pytest.warns(UnreliableFitWarning, match=r"off by about 0\.1.*'x'"):
+        result = fit(model, margins="gaussian", correction=None)
+    assert 0.1 < error(result.get_samples()["x"], stats.expon()) < 0.2
+    assert error(fit(model, margins="gaussian").get_samples()["x"], stats.expon()) < 0.05
+
+
+def flat(name, support=dist.constraints.real):
+    return pyro.sample(name, dist.ImproperUniform(support, (), ()))
+
+
+def two_modes():
+    pyro.sample("fine", dist.Normal(0.0, 1.0))
+    pyro.sample("y", dist.Normal((flat("x") - 10).square(), 10.0), obs=torch.tensor(100.0))
+
+
+def only_a_sum():
+    pyro.sample("y", dist.Normal(flat("a") + flat("b"), 1.0), obs=torch.tensor(1.0))
+
+
+def piles_up_at_zero():
+    x = flat("x", dist.constraints.positive)
+    pyro.factor("improper", -x.log() - x)
+
+
+def fails_often():
+    x = pyro.sample("x", dist.Normal(0.0, 1.0))
+    pyro.factor("root", 0 * (x + 0.3).sqrt())
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (two_modes, r"separate modes.*\(worst sites: 'x'\)"),
+        (only_a_sum, "not mixed.*'a'.*NUTS"),
+        (piles_up_at_zero, "limits of float32.*'x'.*proper"),
+        (fails_often, "failed or gave NaN"),
+    ],
+)
+def test_untrustworthy_draws_get_one_warning(model, message):
+    with pytest.warns(UnreliableFitWarning, match=message) as caught:
+        result = fit(model)
+    assert len(caught) == 1 and not result.diagnostics.reliable
+    assert "Not reliable" in result.summary()
+
+
+def test_a_rare_failure_does_not_end_the_fit():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("none", 0 * torch.linalg.cholesky((9 - x**2).reshape(1, 1)).sum())
+
+    result = fit(model)
+    assert result.diagnostics.reliable and 0 < result.diagnostics.failed_fraction < 0.01
+    assert error(result.get_samples()["x"], stats.truncnorm(-3, 3)) < 0.04
+
+
+@pytest.mark.parametrize(
+    ("read", "reason"), [(lambda x: x if x > -50 else -x, "branches"), (float, r".item()")]
+)
+def test_a_model_that_cannot_be_batched_works_and_says_why(read, reason):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(read(x), 1.0), obs=torch.tensor(4.0))
+
+    result = fit(model, num_samples=1000)
+    assert reason in result.diagnostics.why_slow and reason in result.summary()
+    assert result.diagnostics.reliable
+    assert error(result.get_samples()["x"], stats.norm(2, 0.5**0.5)) < 0.07
+
+
+@pytest.mark.parametrize("calls", [8, 14, 20])
+def test_ctrl_c_returns_the_best_fit_so_far(calls):
+    left = iter(range(calls, -1000, -1))
+
+    def model(y):
+        if next(left) == 0:
+            raise KeyboardInterrupt
+        counts(y)
+
+    with pytest.warns(UnreliableFitWarning, match="interrupted"):
+        result = fit(model, Y, correction="mcmc")
+    assert not result.diagnostics.converged
+    assert result.get_samples()["rate"].isfinite().all()
+    assert not pyro.poutine.runtime.am_i_wrapped()
+
+
+def test_a_spent_budget_returns_an_unconverged_fit():
+    with pytest.warns(UnreliableFitWarning, match="max_seconds"):
+        result = fit(counts, Y, max_seconds=1e-9)
+    assert not result.diagnostics.converged
+    assert result.get_samples()["rate"].shape == (4000,)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_samples": 0}, "num_samples must be"),
+        ({"correction": "nuts"}, "correction must be one of 'auto'"),
+        ({"max_seconds": -1}, "max_seconds must be"),
+        ({"seed": 1.5}, "seed must be"),
+        ({"degree": 0}, "degree must be"),
+        ({"exposure": 2.0}, "model_kwargs={'exposure'"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        fit(counts, Y, **options)
+
+
+def test_discrete_sites_are_summed_out():
+    def model():
+        weight = pyro.sample("weight", dist.Beta(1.0, 1.0))
+        with pyro.plate("rows", 8):
+            state = pyro.sample("state", dist.Bernoulli(weight), infer={"enumerate": "parallel"})
+            pyro.sample("y", dist.Normal(20 * state, 1.0), obs=20.0 * (torch.arange(8) < 6))
+
+    result = fit(model)
+    assert result.diagnostics.reliable and result.diagnostics.why_slow is None
+    assert error(result.get_samples()["weight"], stats.beta(7, 3)) < 0.04
+    exact = special.betaln(7, 3) + 8 * stats.norm.logpdf(0)
+    assert result.diagnostics.log_evidence == pytest.approx(exact, abs=0.01)
+
+
+def rows(y, **subsampling):
+    mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+    with pyro.plate("rows", len(y), **subsampling) as index:
+        pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(mean, 1.0)), 1.0), obs=y[index])
+
+
+@pytest.mark.parametrize(
+    "subsampling", [{"subsample_size": 2}, {"subsample": torch.tensor([2, 0, 3, 1])}], ids=str
+)
+def test_minibatch_models_are_fitted_and_checked_on_all_rows(subsampling):
+    result = fit(rows, Y, model_kwargs=subsampling)
+    draws = result.get_samples()
+    assert result.diagnostics.reliable
+    assert error(draws["mean"], stats.norm(2 / 3, 3**-0.5)) < 0.06
+    np.testing.assert_allclose(draws["z"].mean(0), (Y + 2 / 3) / 2, atol=0.05)
+
+
+def test_data_too_large_for_a_fixed_batch_fall_back_on_steps(monkeypatch):
+    monkeypatch.setattr("pyro_vgc.inference.procedure._FULL_DATA_ELEMENTS", 100)
+    y = 3 + torch.randn(400)
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
+        with pyro.plate("rows", 400, subsample_size=100) as index:
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=y[index])
+
+    with pytest.warns(UnreliableFitWarning, match="one minibatch.*Not checked: importance"):
+        result = fit(model)
+    assert result.diagnostics.converged and result.diagnostics.pareto_k is None
+    assert error(result.get_samples()["mean"], stats.norm(float(y.mean()), 0.05)) < 0.25
+
+
+def test_the_models_own_parameters_are_learnt_and_the_store_is_left_alone():
+    y = torch.tensor([-3.0, 4.0, 1.0, 6.0])
+    layer = torch.nn.Linear(1, 1)
+    before = layer.bias.item()
+
+    def model():
+        pyro.module("layer", layer)
+        scale = pyro.param("scale", torch.tensor(1.0), constraint=dist.constraints.positive)
+        with pyro.plate("rows", 4):
+            z = pyro.sample("z", dist.Normal(layer.bias, scale))
+            pyro.deterministic("standard", (z - layer.bias) / scale, event_dim=0)
+            pyro.sample("y", dist.Normal(z, 1.0), obs=y)
+
+    result = fit(model)
+    scale = optimize.brentq(lambda s: 1 + s**2 - 11.5, 0, 10)  # the data's variance is 11.5
+    assert result.params["scale"] == pytest.approx(scale, rel=0.05)
+    assert result.params["layer$$$bias"] == pytest.approx(2, abs=0.15)
+    expected = (y - 2) * scale / 11.5
+    np.testing.assert_allclose(result.get_samples()["standard"].mean(0), expected, atol=0.06)
+    assert not pyro.get_param_store() and layer.bias.item() == before and layer.bias.grad is None
+
+
+def test_many_coordinates_get_a_low_rank_copula_and_say_what_was_not_checked():
+    y = torch.randn(300)
+
+    def model():
+        with pyro.plate("rows", 300):
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+
+    result = fit(poutine.scale(model, scale=2.0))
+    assert "low_rank of rank 10" in str(result.guide)
+    assert result.diagnostics.reliable and "separate modes" in result.diagnostics.unchecked[0]
+    draws = result.get_samples()["z"]
+    np.testing.assert_allclose(draws.mean(0), y / 2, atol=0.03)
+    np.testing.assert_allclose(draws.std(0), 0.5, rtol=0.06)
+
+
+def test_a_seven_point_regression_with_flat_priors(dtype):
+    x = torch.arange(2000.0, 2007.0)
+    y = 3 * (x - 2000) + torch.randn(7)
+
+    def model():
+        mean = flat("intercept") + flat("slope") * x
+        variance = pyro.sample("variance", dist.InverseGamma(2.0, 2.0))
+        pyro.sample("y", dist.Normal(mean, variance.sqrt()).to_event(1), obs=y)
+
+    line = stats.linregress(x.double(), y.double())
+    squares = line.stderr**2 * 28 * 5
+    result = fit(model)
+    assert result.diagnostics.reliable
+    exact = stats.t(9, line.slope, np.sqrt((4 + squares) / 9 / 28))
+    assert error(result.get_samples()["slope"], exact) < 0.06
