@@ -61,7 +61,7 @@ class DistributedSVI(SVI):
                 "DistributedSVI needs a process group. Start the program with torchrun and call "
                 "torch.distributed.init_process_group first."
             )
-        self._elbo = loss or Trace_ELBO()
+        self._elbo: Any = loss or Trace_ELBO()
         super().__init__(model, guide, optim, self._total_loss, self._total_loss_and_grads)
         self._plate, self._group = plate, group
         self._share = _ShareOutside(plate, distributed.get_world_size(group))

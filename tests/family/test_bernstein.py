@@ -48,7 +48,11 @@ def test_values_and_slopes_are_the_papers(case, degree, dtype):
     y, log_slope, _ = (
         t[:, 0].double().numpy() for t in g(torch.tensor(z).to(dtype), weights.to(dtype), reference)
     )
-    log_t_slope = {"normal": 0, "exponential": y, "beta": -np.logaddexp(0, y) - np.logaddexp(0, -y)}[case]
+    log_t_slope = {
+        "normal": 0,
+        "exponential": y,
+        "beta": -np.logaddexp(0, y) - np.logaddexp(0, -y),
+    }[case]
     tolerance = 2e-4 if dtype == torch.float32 else 1e-6
     np.testing.assert_allclose(
         to_support(y), h, rtol=tolerance, atol=tolerance * (case == "normal")

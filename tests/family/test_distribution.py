@@ -79,7 +79,10 @@ def test_log_prob_agrees_with_the_draws_own_in_value_and_gradient(family):
     again = q.log_prob(value)
     torch.testing.assert_close(again, own)
     parameters = list(family.parameters())
-    gradients = [torch.autograd.grad(t.sum(), parameters, retain_graph=True, materialize_grads=True) for t in (own, again)]
+    gradients = [
+        torch.autograd.grad(t.sum(), parameters, retain_graph=True, materialize_grads=True)
+        for t in (own, again)
+    ]
     torch.testing.assert_close(*gradients, rtol=1e-5, atol=1e-6)
 
 
@@ -88,7 +91,8 @@ def test_path_gradient_is_unbiased(family):
     draw = q.draw(q.noise(60_000))
     parameters = list(family.parameters())
     total, path = (
-        torch.autograd.grad(t.sum(-1).mean(), parameters, retain_graph=True, materialize_grads=True) for t in draw[1:]
+        torch.autograd.grad(t.sum(-1).mean(), parameters, retain_graph=True, materialize_grads=True)
+        for t in draw[1:]
     )
     torch.testing.assert_close(path, total, rtol=0.05, atol=0.04)
 

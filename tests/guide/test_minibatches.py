@@ -83,7 +83,14 @@ def test_each_row_reaches_its_own_posterior(case, train):
 def test_a_compiled_loss_follows_the_callers_rows(train):
     guide = guide_for(callers_rows)()
     elbo = JitTrace_ELBO(ignore_jit_warnings=True)
-    train(callers_rows, guide, args_at=lambda _: (torch.randperm(6)[:3],), elbo=elbo, lr=0.1, steps=900)
+    train(
+        callers_rows,
+        guide,
+        args_at=lambda _: (torch.randperm(6)[:3],),
+        elbo=elbo,
+        lr=0.1,
+        steps=900,
+    )
     np.testing.assert_allclose(guide.median()["z"], Y / 2, atol=0.05)
 
 

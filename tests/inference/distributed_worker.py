@@ -46,7 +46,7 @@ def train(model, y, steps, plate="rows"):
     found = guide.quantiles([0.158655, 0.5, 0.841345])
     return found | {
         "loss": svi.evaluate_loss(y),
-        "param": pyro.get_param_store()._params.get("mean"),
+        "param": pyro.param("mean", torch.zeros(())).detach(),
     }
 
 

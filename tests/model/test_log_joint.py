@@ -145,7 +145,9 @@ def test_a_hidden_markov_chain_matches_the_forward_algorithm():
     def model():
         gap, state = pyro.sample("gap", dist.Normal(0.0, 1.0)), 0
         for t in pyro.markov(range(3)):
-            state = pyro.sample(f"s{t}", dist.Categorical(moves[state]), infer={"enumerate": "parallel"})
+            state = pyro.sample(
+                f"s{t}", dist.Categorical(moves[state]), infer={"enumerate": "parallel"}
+            )
             pyro.sample(f"y{t}", dist.Normal(gap * state, 1.0), obs=Y[t])
 
     belief = np.array([1.0, 0.0])
@@ -153,4 +155,6 @@ def test_a_hidden_markov_chain_matches_the_forward_algorithm():
         belief = belief @ moves.numpy() * stats.norm.pdf(y, [0, 1.5])
     target = log_joint_of(model)
     assert target.why_slow is None
-    assert target(torch.tensor([[1.5]])).item() == pytest.approx(np.log(belief.sum()) + stats.norm.logpdf(1.5))
+    assert target(torch.tensor([[1.5]])).item() == pytest.approx(
+        np.log(belief.sum()) + stats.norm.logpdf(1.5)
+    )
