@@ -34,7 +34,7 @@ def learning_curve(rho: float, margins: str, entropy: str, options: Namespace) -
     """ρ̂ after every few steps of one draw each."""
     guide = independent_guide(margins=margins, entropy=entropy)
     optimiser = Algorithm1(guide, lr_loc=0.005, lr_scale=0.005, lr_weights=0.0005)
-    steps = 20 if options.quick else 1500
+    steps = 20 if options.quick else 800
     if options.plain:
         optimiser, steps = ClippedAdam({"lr": 0.02, "lrd": 0.02 ** (1 / 3000)}), 3000
     svi = SVI(guide.model, guide, optimiser, Trace_ELBO())
@@ -51,7 +51,7 @@ def compare_schemes(axes: Axes, rho: float, method: str, options: Namespace) -> 
     final = {}
     for scheme, entropy in SCHEMES.items():
         curves = []
-        for offset in range(1 if options.quick else 3 if options.plain else 5):
+        for offset in range(1 if options.quick or options.plain else 5):
             pyro.set_rng_seed(options.seed + offset)
             curves.append(learning_curve(rho, METHODS[method], entropy, options))
         gaps = np.abs(np.array(curves) - rho)
@@ -70,8 +70,10 @@ def fit_and_draw(axes: Axes, rho: float, method: str, options: Namespace) -> dic
     x1, x2 = torch.meshgrid(*[torch.linspace(0.05, 3.3, 70)] * 2, indexing="ij")
     levels = [0.02, 0.08, 0.2, 0.4, 0.6]
     exact = bivariate_lognormal.log_density(x1, x2, rho).exp()
-    axes.contourf(x1, x2, exact, [*levels, 1.0], cmap="Greys", alpha=0.6)
-    axes.contour(x1, x2, guide.log_prob({"x1": x1, "x2": x2}).exp(), levels, colors="C3")
+    axes.contourf(x1, x2, exact, [*levels, 1.0], colors=["0.9", "0.8", "0.7", "0.6", "0.5"])
+    axes.contour(
+        x1, x2, guide.log_prob({"x1": x1, "x2": x2}).exp(), levels, colors="C3", linewidths=1
+    )
     axes.set(title=f"{method}, ρ = {rho}", xlabel="$x_1$", ylabel="$x_2$")
     kl = kl_decomposition(guide, bivariate_lognormal.margins())
     found = float(guide.copula_correlation()[0, 1])

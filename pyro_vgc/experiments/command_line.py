@@ -17,8 +17,7 @@ def parse(description: str | None, figure: str) -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path(figure), help="the figure's file")
     options = parser.parse_args()
-    if not options.output.parent.is_dir():
-        parser.error(f"--output: there is no folder {options.output.parent}. Create it first.")
+    options.output.parent.mkdir(parents=True, exist_ok=True)
     options.dtype = torch.float32 if options.plain else torch.float64
     batched = {"steps": 30 if options.quick else 1500, "particles": 256, "lr": 0.1}
     options.recipe = {} if options.plain else batched

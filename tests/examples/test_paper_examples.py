@@ -30,9 +30,3 @@ def test_a_quick_run_prints_its_table_and_saves_its_figure(
     assert [text for text in expected if text not in printed] == []
     assert "NaN" not in printed
     assert imread(tmp_path / f"{name}.png").std() > 0.05
-
-
-def test_a_missing_folder_is_refused_before_the_work(tmp_path, monkeypatch, capsys):
-    with pytest.raises(SystemExit):
-        run("horseshoe", monkeypatch, "--output", str(tmp_path / "absent" / "figure.png"))
-    assert "there is no folder" in capsys.readouterr().err
