@@ -71,37 +71,43 @@ def _dot(stack: Tensor, basis: Tensor, dim: int) -> Tensor:
     return torch.stack([torch.mul(factor, basis, out=product).sum(dim) for factor in stack])
 
 
+def _evaluate(z: Tensor, weights: Tensor, references: References) -> tuple[Any, Any]:
+    """g, log g′ and g″/g′; and what their gradients need."""
+    degree, dtype = len(weights), z.dtype
+    powers, log_binomials, mixing = _tables(int(degree), dtype, z.device)
+    # log φ(z) − log ψ(y) cancels two terms of size z², so scalars per draw use float64.
+    z = z.to(normal.widest_dtype(z.device))
+    log_u = normal.log_cdf_pair(z)
+    basis = torch.addmm(log_binomials, powers, log_u.to(dtype).flatten(1))
+    basis = basis.exp_().view(degree, *z.shape)
+    coefficients = (mixing @ (weights + weight_floor(dtype))).view(4, degree, 1, -1)
+    sums = _dot(coefficients, basis, -3).to(z.dtype)
+    log_sums = sums[:3].log()
+
+    log_below, log_above = log_u + log_sums[:2]
+    is_lower = log_below < log_above
+    y, log_psi, score = _quantiles(references, torch.minimum(log_below, log_above), is_lower)
+    log_phi = normal.log_pdf(z)
+    log_slope = log_sums[2] + log_phi - log_psi
+    slope = log_slope.exp()
+    hazard_below, hazard_above = (log_phi - log_u).exp_()
+    power = sums[3] / sums[2]
+    bend = power * hazard_below + (power - (degree - 1)) * hazard_above - z - score * slope
+
+    outputs = y.to(dtype), log_slope.to(dtype), bend.to(dtype)
+    return outputs, (basis, mixing, log_u, log_psi, is_lower, score, slope, bend, sums)
+
+
 class _Sandwich(torch.autograd.Function):
     """One autograd node in place of sixty: the backward pass is the paper's section 5."""
 
     @staticmethod
     def forward(ctx: Any, z: Tensor, weights: Tensor, references: References) -> tuple[Tensor, ...]:
-        degree, dtype = len(weights), z.dtype
-        powers, log_binomials, mixing = _tables(int(degree), dtype, z.device)
-        # log φ(z) − log ψ(y) cancels two terms of size z², so scalars per draw use float64.
-        z = z.to(normal.widest_dtype(z.device))
-        log_u = normal.log_cdf_pair(z)
-        basis = torch.addmm(log_binomials, powers, log_u.to(dtype).flatten(1))
-        basis = basis.exp_().view(degree, *z.shape)
-        coefficients = (mixing @ (weights + weight_floor(dtype))).view(4, degree, 1, -1)
-        sums = _dot(coefficients, basis, -3).to(z.dtype)
-        log_sums = sums[:3].log()
-
-        log_below, log_above = log_u + log_sums[:2]
-        is_lower = log_below < log_above
-        y, log_psi, score = _quantiles(references, torch.minimum(log_below, log_above), is_lower)
-        log_phi = normal.log_pdf(z)
-        log_slope = log_sums[2] + log_phi - log_psi
-        slope = log_slope.exp()
-        hazard_below, hazard_above = (log_phi - log_u).exp_()
-        power = sums[3] / sums[2]
-        bend = power * hazard_below + (power - (degree - 1)) * hazard_above - z - score * slope
-
-        outputs = y.to(dtype), log_slope.to(dtype), bend.to(dtype)
-        ctx.save_for_backward(basis, mixing, log_u, log_psi, is_lower, score, slope, bend, sums)
+        outputs, for_backward = _evaluate(z, weights, references)
+        ctx.save_for_backward(*for_backward)
         ctx.mark_non_differentiable(outputs[2])
         ctx.set_materialize_grads(False)
-        return outputs
+        return tuple(outputs)
 
     @staticmethod
     @once_differentiable
@@ -131,4 +137,6 @@ def sandwich(z: Tensor, weights: Tensor, references: References) -> Warp:
     >>> torch.allclose(sandwich(z, uniform, [(NormalReference(), 1)]).value, z)
     True
     """
+    if not torch.is_grad_enabled():  # plain operations, which TorchScript can also save
+        return Warp(*_evaluate(z, weights, references)[0])
     return Warp(*_Sandwich.apply(z, weights, references))

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from .bernstein import References, sandwich, select_references
+from .normal import widest_dtype
 from .references import NormalReference, Reference
 from .warp import AffineMap, MarginMap, Warp, invert
 
-# The window of z that a margin starts with, and the narrowest that float32 can still resolve.
+# The window of z that a margin starts with, and the narrowest that it can reach.
 START_WIDTH = 0.55
-MIN_WIDTH = 0.005
+MIN_WIDTH = 0.001
+# Up to this many coordinates, working in float64 costs next to nothing.
+_PRECISE_SIZE = 256
 
 
 def take(tensor: Tensor, columns: Tensor | None) -> Tensor:
@@ -57,23 +60,27 @@ class WindowMap(MarginMap):
     width: Tensor
     weights: Tensor
     references: References
+    is_precise: bool
 
     def __call__(self, scores: Tensor) -> Warp:
         pins = scores.new_tensor([[-1.0], [1.0]]).expand(2, scores.shape[-1])
         z = torch.addcmul(self.centre, self.width, torch.cat([scores, pins]))
-        g, log_slope, bend = sandwich(z, self.weights, self.references)
-        g, low, high = g.split([len(g) - 2, 1, 1])
+        # A narrow window magnifies rounding, by more than a narrow ridge can bear in float32.
+        dtype = widest_dtype(z.device) if self.is_precise else z.dtype
+        g, log_slope, bend = sandwich(z.to(dtype), self.weights.to(dtype), self.references)
+        g, low, high = g.split_with_sizes([len(g) - 2, 1, 1])
         half = (high - low) / 2
         stretch = self.scale / half
         value = torch.addcmul(self.loc, g - (low + half), stretch)
         log_slope = log_slope[:-2] + (self.width * stretch).log()
-        return Warp(value, log_slope, bend[:-2] * self.width.detach())
+        bend = bend[:-2] * self.width.detach()
+        return Warp(value.to(z.dtype), log_slope.to(z.dtype), bend.to(z.dtype))
 
     def select(self, columns: Tensor) -> MarginMap:
         tensors = (self.loc, self.scale, self.centre, self.width, self.weights)
         loc, scale, centre, width, weights = (take(t, columns) for t in tensors)
         references = select_references(self.references, columns)
-        return WindowMap(loc, scale, centre, width, weights, references)
+        return WindowMap(loc, scale, centre, width, weights, references, self.is_precise)
 
 
 @dataclass
@@ -124,7 +131,8 @@ class BernsteinMargins(WeightedMargins):
 
     def forward(self, loc: Tensor, scale: Tensor, columns: Tensor | None = None) -> MarginMap:
         centre, log_width = take(self.window, columns)
-        return WindowMap(loc, scale, centre, log_width.exp() + MIN_WIDTH, *self._selected(columns))
+        width, is_precise = log_width.exp() + MIN_WIDTH, self.size <= _PRECISE_SIZE
+        return WindowMap(loc, scale, centre, width, *self._selected(columns), is_precise)
 
     def start(self, loc: Tensor, scale: Tensor, freedom: Tensor) -> None:
         degree = len(self.log_weights)
@@ -133,7 +141,7 @@ class BernsteinMargins(WeightedMargins):
         # Bending one margin of a narrow ridge throws draws off it. The bend is proportional to
         # the width, so a narrow window whitens the shape as the start whitens the location.
         self.window.data[0] = 0.0
-        self.window.data[1] = (START_WIDTH * freedom).clamp(min=MIN_WIDTH).log()
+        self.window.data[1] = (START_WIDTH * freedom).log()
 
     def gaussian_for(self, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         zeros = torch.zeros_like(loc)

@@ -22,21 +22,30 @@ def cdf(z: Tensor) -> Tensor:
     return 0.5 * torch.erfc(z * -math.sqrt(0.5))
 
 
+def _log_limit(like: Tensor) -> float:
+    return 0.9 * math.log(torch.finfo(like.dtype).tiny)
+
+
+def _may_underflow(log_p: Tensor) -> bool:
+    """Always so in a trace, which must hold for values that it has not seen."""
+    return torch.jit.is_tracing() or bool(log_p.numel() and log_p.min() < _log_limit(log_p))
+
+
 def log_cdf_pair(z: Tensor) -> Tensor:
     """log Φ(z) and log Φ(−z), stacked along a new first dimension."""
     both = torch.stack([z, -z])
     logs = cdf(both).log_()
     # erfc is several times faster than log_ndtr, and as exact until it underflows.
-    if logs.numel() and logs.min() < 0.9 * math.log(torch.finfo(z.dtype).tiny):
+    if _may_underflow(logs):
         return torch.special.log_ndtr(both)
     return logs
 
 
 def quantile_of_log(log_p: Tensor) -> Tensor:
     """Φ⁻¹(exp(log_p)) for p ≤ ½, including where p itself underflows."""
-    limit = 0.9 * math.log(torch.finfo(log_p.dtype).tiny)
+    limit = _log_limit(log_p)
     near = torch.special.ndtri(log_p.exp())
-    if not log_p.numel() or log_p.min() >= limit:
+    if not _may_underflow(log_p):
         return near
     deep = log_p.clamp(max=limit)
     far = (-2 * deep).sqrt()

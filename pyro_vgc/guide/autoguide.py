@@ -7,12 +7,14 @@ import json
 import pickle
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from pyro import poutine
 from pyro.infer.autoguide import AutoGuide
+from pyro.poutine.runtime import am_i_wrapped
 from pyro.util import ignore_jit_warnings
 from torch import Tensor
 from torch.distributions import Distribution
@@ -119,7 +121,9 @@ class AutoGaussianCopulaBP(AutoGuide):
         if self._first_call is None:
             self._first_call = (args, kwargs)
         self._link.announce()
-        with ignore_jit_warnings():
+        # Traced outside any inference, the guide is being exported as a sampler.
+        is_export = torch.jit.is_tracing() and not am_i_wrapped()
+        with ignore_jit_warnings(), torch.no_grad() if is_export else nullcontext():
             return self._sampler(self._program(args, kwargs), f"_{self._pyro_name}_latent")
 
     # Results
@@ -229,6 +233,7 @@ class AutoGaussianCopulaBP(AutoGuide):
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         self._prepare(args, kwargs)
 
+    @torch.inference_mode(False)
     def _prepare(
         self, args: Sequence[Any], kwargs: Mapping[str, Any], own_plate: str | None = None
     ) -> bool:
@@ -255,7 +260,7 @@ class AutoGaussianCopulaBP(AutoGuide):
             raise RuntimeError("the model could not be pickled. Set guide.model = model.")
         with poutine.block():
             program = self._program(args, kwargs)
-        prototype = read_model(program, init_loc_fn=self.init_loc_fn)
+        prototype = read_model(program.differentiable(), init_loc_fn=self.init_loc_fn)
         self.prototype_trace, self._first_call = prototype.trace(), (args, kwargs)
         return prototype
 

@@ -29,6 +29,8 @@ class GradientGuard:
         self.failures = 0
 
     def __call__(self, draws: Tensor) -> Tensor:
+        if torch.jit.is_tracing() and not torch.is_grad_enabled():
+            return draws  # TorchScript cannot save a Python function
         guarded: Tensor = _Guard.apply(draws, self)
         return guarded
 

@@ -63,4 +63,4 @@ class Chains:
         """Evenly spaced iterations, enough for `count` draws in all."""
         chains, length = self.history.log_p.shape
         kept = torch.linspace(length - 1, 0, math.ceil(count / chains)).round().long().flip(0)
-        return Transition(*(field[:, kept] for field in self.history))
+        return Transition(*(field[:count, kept] for field in self.history))

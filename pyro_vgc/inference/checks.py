@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ..family import normal
+from ..family.gaussians import Moments
 from ..model.layout import Layout
 from ..model.readout import Readout
 from ..numerics.modes import Mode
 from ..numerics.random import matched_normal
+from ..numerics.start import roughness
 from ..numerics.target import Target
 from .chains import MAX_R_HAT, MIN_ESS, Chains
 from .importance import Pool, Proposal
@@ -21,6 +23,7 @@ _MAX_MISSED_MASS = 0.001
 _MAX_FAILED_FRACTION = 0.02
 _MAX_SATURATED_FRACTION = 0.002
 _MAX_VARIATIONAL_GAP = 0.07
+_MAX_ROUGHNESS = 0.2
 _MAX_TAIL_SHARE = 0.05
 
 _REPARAMETERISE = (
@@ -46,7 +49,7 @@ def separate_modes(
     target: Target, layout: Layout, proposal: Proposal, pool: Pool, modes: Sequence[Mode]
 ) -> Problem | None:
     """Mass about any mode where the proposal all but never lands."""
-    peaks = [mode for mode in modes if mode.converged][:8]
+    peaks = [mode for mode in modes if mode.converged]
     if len(modes) < 2 or not peaks:
         return None
     noise = matched_normal(32, layout.size, proposal.centre)
@@ -82,6 +85,22 @@ def failing_model(pool: Pool) -> Problem | None:
         [],
         "Use float64, add jitter to matrices, or state the constraint in the prior",
     )
+
+
+def rough_density(target: Target, gaussian: Moments) -> Problem | None:
+    noise = roughness(target, gaussian)
+    if noise <= _MAX_ROUGHNESS:
+        return None
+    what = f"the log density has rounding noise of about {noise:.2g} nats"
+    return Problem(what, [], "Use float64, or centre and rescale the data")
+
+
+def invalid_draws(readout: Readout, points: Tensor) -> Problem | None:
+    sites = [site for point in points[:4] if (site := readout.objection(point))]
+    if not sites:
+        return None
+    what = "Pyro's validation finds the data impossible at some of the draws"
+    return Problem(what, sites[:1], "State the constraint in the prior")
 
 
 def untamed_weights(layout: Layout, proposal: Proposal, pool: Pool) -> Problem | None:

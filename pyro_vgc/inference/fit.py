@@ -63,6 +63,7 @@ def fit(
     with (
         closing(Monitor(progress, max_seconds)) as monitor,
         seeded(seed),
+        torch.inference_mode(False),
         parameters.active(),
         torch.no_grad(),
     ):

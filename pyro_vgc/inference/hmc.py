@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..family.gaussians import Moments
 from ..numerics.target import Target
-from .chains import MAX_R_HAT, MIN_ESS, Chains, Transition
+from .chains import MAX_DIVERGENT_SHARE, MAX_R_HAT, MIN_ESS, Chains, Transition
 from .transport import Transport
 
 _WINDOW = 14
@@ -98,7 +98,7 @@ class _Sampler:
             if window >= 3 and gain < 0.1 + 0.005 * states.shape[-1]:
                 break
             earlier = states
-        self._adapt_step_size(0.95, 40.0, _MAX_LEAPFROGS)
+        self._adapt_step_size(0.97, 60.0, _MAX_LEAPFROGS)
 
 
 def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
@@ -114,27 +114,37 @@ def run_chains(
     sampler = _Sampler(target, points, Transport.linear(metric))
     sampler.warm_up()
     kept: list[Transition] = []
-    block, stride, retries = max(30, math.ceil(wanted_draws / len(points))), 1, 3
+    first_block = max(30, math.ceil(wanted_draws / len(points)))
+    block, stride, retries = first_block, 1, 3
     divergences, iterations, began = 0, 0, sampler.gradients
     while True:
+        planned = iterations + block
         for _ in range(block):
             moved = sampler.step()
             divergences += int(moved.diverging.sum())
             if iterations % stride == 0:
                 kept.append(moved)
             iterations += 1
+            is_doomed = divergences > MAX_DIVERGENT_SHARE * len(points) * max(planned, 50)
+            if is_doomed and retries and len(kept) >= 10:
+                break
         history = Transition(*(torch.stack(field, 1) for field in zip(*kept, strict=True)))
         chains = Chains(history, divergences, iterations * len(points))
-        yield chains
+        if len(kept) * len(points) >= wanted_draws:
+            yield chains
 
         spent, left = sampler.gradients - began, _GRADIENT_BUDGET - sampler.gradients
         if chains.diverges:
-            if not retries or left < 3 * spent:
+            if not retries:
                 return
-            sampler.use(sampler.transport.refitted(history.point)[0])
+            if len(kept) >= 2 * _WINDOW:
+                sampler.use(sampler.transport.refitted(history.point)[0])
             sampler.step_size *= 0.6  # and begin again: draws made while diverging are biased
-            kept, divergences, iterations, began = [], 0, 0, sampler.gradients
-            retries -= 1
+            kept, stride, divergences, iterations, began = [], 1, 0, 0, sampler.gradients
+            retries = (
+                retries - 1 if left > 4 * first_block * sampler.duration / sampler.step_size else 0
+            )
+            block = first_block
             continue
         growth = _shortfall(chains, wanted_ess, 1 + 0.8 * (MAX_R_HAT - 1))
         needed = spent * _shortfall(chains, MIN_ESS, MAX_R_HAT)

@@ -12,8 +12,7 @@ from ..guide import AutoGaussianCopulaBP
 from ..model.log_joint import LogJoint
 from ..model.parameters import ModelParameters
 from ..model.start import fixed_view, search_count, search_points, start_family
-from ..numerics.modes import find_modes
-from ..numerics.start import DENSE_LIMIT, Start, fallback_gaussian, improving_starts
+from ..numerics.start import DENSE_LIMIT, Start, fallback_gaussian, improving_starts, sound_modes
 from . import checks, hmc
 from .chains import MIN_ESS
 from .checks import Problem
@@ -102,7 +101,7 @@ class Procedure:
         elif self.view.program.data == "batch":
             reason, remedy = "the model sees one minibatch at a time", "Run it on all its rows"
         elif self.target.is_random:
-            reason, remedy = "the model draws random numbers of its own", "Make them latent sites"
+            reason, remedy = "the model changes from run to run", "Make its randomness latent sites"
         else:
             return None
         return Problem(f"the draws could not be checked, because {reason}", [], remedy)
@@ -124,7 +123,7 @@ class Procedure:
         assert self.start is not None
         # The user's start chose the mode to fit, and learnt parameters have moved the others.
         if (view.given or self.parameters) and view.layout.size <= DENSE_LIMIT:
-            self.start = self.start._replace(modes=find_modes(target, points, scale))
+            self.start = self.start._replace(modes=sound_modes(target, points, scale))
         self._start_family()
 
     def _start_family(self) -> None:
@@ -222,6 +221,8 @@ class Procedure:
         points = proposal.fit.sample((256,)) if self.draws is None else self.draws.points
         found = [
             checks.beyond_precision(readout, points),
+            checks.rough_density(self.target, self.start.gaussian),
+            checks.invalid_draws(readout, points),
             modes,
             checks.failing_model(pool),
             problem,

@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any
 
 import torch
+from pyro.infer import Predictive
 from torch import Tensor
 
 from ..guide import AutoGaussianCopulaBP
@@ -62,11 +63,16 @@ class FitResult:
             yield self._as_fitted._fitted(*self._call)
 
     def get_samples(
-        self, num_samples: int | None = None, *, group_by_chain: bool = False
+        self,
+        num_samples: int | None = None,
+        *,
+        group_by_chain: bool = False,
+        deterministic: bool = True,
     ) -> dict[str, Tensor]:
         """Draws by site, deterministic sites included: all of them, or `num_samples` of them.
 
         `group_by_chain` adds a leading dimension of chains, of size 1 unless MCMC was used.
+        `Predictive` holds every given site fixed, so for new inputs pass `deterministic=False`.
         """
         count = self._num_samples if num_samples is None else num_samples
         check_count("num_samples", count, most=self._num_samples)
@@ -81,10 +87,23 @@ class FitResult:
             else:  # spread over all chains
                 kept = torch.arange(count) * len(draws.points) // count
                 values = fitted.readout.values(draws.points[kept])
+        if not deterministic:
+            values = {name: v for name, v in values.items() if name in self.guide._layout.sites}
         if group_by_chain:
             chains = draws.chains if draws else 1
             return {name: v.unflatten(0, (chains, -1)).clone() for name, v in values.items()}
         return values
+
+    def predict(
+        self,
+        *args: Any,
+        model_kwargs: Mapping[str, Any] | None = None,
+        num_samples: int | None = None,
+    ) -> dict[str, Tensor]:
+        """Pyro's `Predictive` at these arguments, with the draws and the learnt `params`."""
+        latents = self.get_samples(num_samples, deterministic=False)
+        with self._parameters.active(), seeded(self._seed):
+            return dict(Predictive(self.guide.model, latents)(*args, **(model_kwargs or {})))
 
     def summary(self, prob: float = 0.9) -> Summary:
         """A table of the latent sites and the verdict, as text; its `table` is a DataFrame."""

@@ -14,6 +14,12 @@ from .layout import StructureError
 # What a model raises at a bad draw. Anything else is a bug in it, and is left to propagate.
 MODEL_FAILURES = (ValueError, RuntimeError, ArithmeticError, AssertionError)
 
+_MAKERS = {"clone"} | {
+    form.format(kind)
+    for kind in ("zeros", "ones", "empty", "full")
+    for form in ("{}", "{}_like", "new_{}")
+}
+
 # Intermediate numbers per chunk: enough to hide Python's overhead, few enough for the cache.
 _CHUNK_ELEMENTS = 2**20
 # A few draws at once still pay with large data, which are then read once for all of them.
@@ -52,6 +58,20 @@ class _CholeskyGivesNan(TorchFunctionMode):
         return factor + torch.where(failed > 0, torch.nan, 0.0).to(factor)[..., None, None]
 
 
+class _NewTensorsAreBatched(TorchFunctionMode):
+    """Lets a model fill a fresh `torch.zeros` in place, as Pyro's own OrderedLogistic does."""
+
+    def __init__(self, point: Tensor) -> None:
+        super().__init__()
+        self.zero = point.new_zeros(())  # batched, like the point
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if getattr(func, "__name__", None) in _MAKERS and result.is_floating_point():
+            return result + self.zero.to(result)
+        return result
+
+
 class Batched:
     """`function` maps a point (p,) to a dict of tensors; this maps points (n, p) likewise.
 
@@ -66,16 +86,24 @@ class Batched:
         randomness: Literal["same", "different"] = "same",
     ) -> None:
         self.function = function
-        self.vectorised = torch.func.vmap(function, randomness=randomness)
         self.softens_cholesky = False
         self.why_slow: str | None = None
-        with torch.no_grad():
+
+        def writing_in_place(point: Tensor) -> dict[str, Tensor]:
+            with _NewTensorsAreBatched(point):
+                return function(point)
+
+        with torch.no_grad(), quietly():
             self.template = function(example)
-            try:
-                with quietly():
+            for variant in (function, writing_in_place):
+                self.vectorised = torch.func.vmap(variant, randomness=randomness)
+                try:
                     self.vectorised(example.expand(2, -1))
-            except Exception as error:  # whatever vmap cannot do, a loop can
-                self.why_slow = _explain(error)
+                except Exception as error:  # whatever vmap cannot do, a loop can
+                    self.why_slow = self.why_slow or _explain(error)
+                else:
+                    self.why_slow = None
+                    break
 
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
         with quietly():

@@ -1,15 +1,18 @@
 """The log density of a run's sites, written so that it can be batched."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
+from torch.distributions import constraints
 
 from ..family.normal import LOG_SQRT_2PI, widest_dtype
+from .constraints import true_constraint
 from .program import Visit, base_distribution, unvalidated
 from .supports import compact
 
@@ -20,6 +23,21 @@ _ELEMENTWISE = (
     dist.Gamma,
     dist.Laplace,
     dist.Normal,
+    dist.Poisson,
+    dist.StudentT,
+)
+# Their log densities are small differences of large log-gamma terms, which float32 cannot take
+# once counts or concentrations pass a few thousand.
+_CANCELLING = (
+    dist.Beta,
+    dist.BetaBinomial,
+    dist.Binomial,
+    dist.Dirichlet,
+    dist.DirichletMultinomial,
+    dist.Gamma,
+    dist.GammaPoisson,
+    dist.Multinomial,
+    dist.NegativeBinomial,
     dist.Poisson,
     dist.StudentT,
 )
@@ -38,7 +56,10 @@ def log_prob(visit: Visit) -> Tensor:
         terms = _mixture_log_prob(fn, visit.value)
     else:
         lean = _with_parameters(fn, compact) if type(fn) in _ELEMENTWISE else fn
-        terms = lean.log_prob(message["value"], *message["args"], **message["kwargs"])
+        value, wide = visit.value, widest_dtype(visit.value.device)
+        if isinstance(base_distribution(fn), _CANCELLING) and value.dtype != wide:
+            lean, value = _widened(lean, wide), value.to(wide)
+        terms = lean.log_prob(value, *message["args"], **message["kwargs"])
     if terms.shape != fn.batch_shape:
         terms = torch.broadcast_tensors(terms, terms.new_empty(()).expand(fn.batch_shape))[0]
     masked: Tensor = scale_and_mask(terms, 1.0, message["mask"])
@@ -50,6 +71,15 @@ def _with_parameters(fn: Any, change: Callable[[Tensor], Tensor]) -> Any:
     for name in fn.arg_constraints:
         setattr(fn, name, change(getattr(fn, name)))
     return fn
+
+
+def _widened(value: Any, dtype: torch.dtype) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(dtype) if value.dtype != torch.bool else value
+    if isinstance(value, torch.distributions.Distribution):
+        value = copy.copy(value)
+        vars(value).update({name: _widened(part, dtype) for name, part in vars(value).items()})
+    return value
 
 
 def _mixture_log_prob(fn: Any, value: Tensor) -> Tensor:
@@ -100,33 +130,48 @@ def checks_needed(visit: Visit) -> list[str]:
     The visit must come from a run whose latents required gradients.
     """
     fn = base_distribution(visit.fn)
-    if visit.role == "deterministic" or fn is not _unmasked(visit):
+    if visit.role == "deterministic" or any(mask is False for mask in masks(visit)):
         return []
     names = [
         name
         for name, constraint in getattr(fn, "arg_constraints", {}).items()
-        if _bounds(constraint) and getattr(vars(fn).get(name), "requires_grad", False)
+        if (_bounds(constraint) or constraint is constraints.simplex)
+        and getattr(vars(fn).get(name), "requires_grad", False)
     ]
-    bounds = _bounds(fn.support) if visit.role == "observed" else []
-    return names + ["value"] * any(getattr(bound, "requires_grad", False) for bound in bounds)
+    with suppress(NotImplementedError):
+        bounds = _bounds(true_constraint(fn)) if visit.role == "observed" else []
+        names += ["value"] * any(getattr(bound, "requires_grad", False) for bound in bounds)
+    return names
 
 
 def is_valid(visit: Visit, name: str) -> Tensor:
     fn = base_distribution(visit.fn)
     if name == "value":
-        inside: Tensor = fn.support.check(visit.value)
+        inside: Tensor = true_constraint(fn).check(visit.value)
     else:
         # NaN is a failure of the model, which is counted apart from a deliberate constraint.
         parameter = compact(vars(fn)[name])
-        inside = fn.arg_constraints[name].check(parameter) | parameter.isnan()
+        if fn.arg_constraints[name] is constraints.simplex:  # its sum is subject to rounding
+            inside = ~(parameter < 0).any(-1)
+        else:
+            inside = fn.arg_constraints[name].check(parameter) | parameter.isnan()
+    for mask in masks(visit):
+        if isinstance(mask, Tensor):
+            inside = inside | ~mask.reshape(mask.shape + (1,) * len(fn.event_shape))
     return inside.all()
 
 
-def _unmasked(visit: Visit) -> Any:
-    fn = visit.fn
-    while isinstance(fn, torch.distributions.Independent):
-        fn = fn.base_dist
-    return fn if visit.message["mask"] is None else None
+def masks(visit: Visit) -> Iterator[Any]:
+    """Every mask on the site, shaped for the batch of its innermost distribution."""
+    fn, inner_dims = visit.fn, len(base_distribution(visit.fn).event_shape)
+    mask = visit.message["mask"]
+    while True:
+        if isinstance(mask, Tensor):
+            mask = mask.reshape(mask.shape + (1,) * (len(fn.event_shape) - inner_dims))
+        yield mask
+        if fn is base_distribution(fn):
+            return
+        fn, mask = fn.base_dist, getattr(fn, "_mask", None)
 
 
 def _bounds(constraint: Any) -> list[Any]:

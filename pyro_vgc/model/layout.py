@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from ..family import normal
+from .constraints import latent_support
 from .program import Program, Visit, base_distribution
-from .supports import Support, restore_support, support_of
+from .supports import Support, restore_support
 
 
 class StructureError(ValueError):
@@ -158,7 +159,7 @@ class Layout:
                         "build a new guide."
                     )
                 return
-            support = support_of(visit.fn.support)
+            support = latent_support(visit.fn)
             if check_shapes:
                 _check_unchanged(site, full_shape(visit, program.data), support)
             visit.take(support, free_of(site, visit))
@@ -221,7 +222,7 @@ class Layout:
 def choose_feasible(visit: Visit, make: Callable[..., Tensor]) -> None:
     """Give a latent that belongs to another guide some value; its prior may have no sampler."""
     if isinstance(base_distribution(visit.fn), pyro.distributions.ImproperUniform):
-        support = support_of(visit.fn.support)
+        support = latent_support(visit.fn)
         shape = support.free_shape(visit.fn.batch_shape + visit.fn.event_shape)
         visit.message["value"] = support.constrain(make(shape))[0]
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.random import seeded
+from ..numerics.random import generator_state, seeded
 from ..numerics.tape import Function, taped
 from . import density
 from .batching import Batched, by_chunks, chunk_size, quietly
@@ -49,7 +49,7 @@ class LogJoint:
             sizes.append(tensor.numel() * tensor.requires_grad)
             return tensor.detach()
 
-        state = torch.get_rng_state()
+        state = generator_state()
         counting = torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor)
         with torch.enable_grad(), counting, quietly():
             point = example.clone().requires_grad_()
@@ -58,14 +58,17 @@ class LogJoint:
             self.counts_hidden = any(
                 v.is_hidden and not v.message["is_observed"] for v in visits.values()
             )
-            self._total(visits)
-        self.is_random = not torch.equal(state, torch.get_rng_state())
-        self.checks = [
-            (name, what)
-            for name, visit in visits.items()
-            if self.counts_hidden or not visit.is_hidden
-            for what in density.checks_needed(visit)
-        ]
+            first = self._total(visits).detach()
+        with torch.no_grad():  # a model may also keep state, such as an iterator over batches
+            second = self._total(visit_enumerating(self.layout, self.program, example))
+        self.is_random = state != generator_state() or not first.isclose(second, 1e-6, 1e-6, True)
+        with torch.enable_grad():
+            self.checks = [
+                (name, what)
+                for name, visit in visits.items()
+                if self.counts_hidden or not visit.is_hidden
+                for what in density.checks_needed(visit)
+            ]
         return sum(sizes) + sum(visit.value.numel() for visit in visits.values())
 
     def _at(self, point: Tensor) -> dict[str, Tensor]:

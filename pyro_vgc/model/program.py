@@ -121,6 +121,15 @@ class Program:
             model(*self.args, **self.kwargs)
         return recorder.visits
 
+    def differentiable(self) -> "Program":
+        """With copies of any arguments made under `torch.inference_mode`, which autograd refuses."""
+
+        def usable(value: Any) -> Any:
+            return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+        kwargs = {name: usable(value) for name, value in self.kwargs.items()}
+        return replace(self, args=tuple(map(usable, self.args)), kwargs=kwargs)
+
     def pinned(self, visits: Mapping[str, Visit]) -> "Program":
         """The program that always visits the rows that these visits did."""
         chosen = {name: rows.indices for v in visits.values() for name, rows in v.rows.items()}

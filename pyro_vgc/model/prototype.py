@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import pyro.distributions as dist
@@ -16,9 +17,10 @@ from torch import Tensor
 
 from . import density
 from .batching import MODEL_FAILURES, quietly
+from .constraints import latent_support, true_constraint
 from .layout import Layout, Site, choose_feasible, full_shape
-from .program import Program, Visit, base_distribution
-from .supports import Support, support_of
+from .program import Program, Visit, base_distribution, unvalidated
+from .supports import Support
 
 InitFn = Callable[[Any], Tensor | None]
 
@@ -187,7 +189,7 @@ def _checked_support(visit: Visit) -> Support:
                 'sites. Sum it out with infer={"enumerate": "parallel"}, or hide it with '
                 "poutine.block."
             )
-        support = support_of(constraint)
+        support = latent_support(visit.fn)
     except (NotImplementedError, AttributeError) as error:
         raise _Refusal(
             f"latent site {name!r} ({family}) has a support with no bijection to the real line: "
@@ -234,6 +236,7 @@ def _check_densities(visits: Mapping[str, Visit], given: bool) -> None:
     is_drawn = any(v.role in ("latent", "enumerated") and v.free is None for v in visits.values())
     for name, visit in visits.items():
         if visit.role == "observed":
+            _check_shape(visit)
             _check_data(visit)
         found = torch.as_tensor(density.total_log_prob(visit))
         if found.isnan() or (found.isinf() and not is_drawn):
@@ -245,18 +248,41 @@ def _check_densities(visits: Mapping[str, Visit], given: bool) -> None:
             )
 
 
+def _check_shape(visit: Visit) -> None:
+    """A column of data against a row of means silently pairs every one with every other."""
+    data = visit.value.shape[: visit.value.dim() - len(visit.fn.event_shape)]
+    sizes = list(zip_longest(data[::-1], visit.fn.batch_shape[::-1], fillvalue=1))
+    is_crossed = any(a > b == 1 for a, b in sizes) and any(b > a == 1 for a, b in sizes)
+    if is_crossed and dist.util.is_validation_enabled():
+        raise _Refusal(
+            f"the data at site {visit.name!r} have shape {tuple(visit.value.shape)} and its "
+            f"distribution {tuple(visit.fn.batch_shape)}, so each observation would count many "
+            "times. Make the shapes agree, or declare both dimensions with pyro.plate."
+        )
+
+
+@unvalidated()
+def _has_unusable_data(visit: Visit) -> bool:
+    """Even under a mask, NaN data make every gradient NaN. Some distributions do allow them."""
+    if visit.value.isfinite().all():
+        return False
+    return not base_distribution(visit.fn).log_prob(visit.value).isfinite().all()
+
+
 def _check_data(visit: Visit) -> None:
-    if not visit.value.isfinite().all() and not density.log_prob(visit).isfinite().all():
+    if _has_unusable_data(visit):
         raise _Refusal(
             f"the data observed at site {visit.name!r} contain NaN or infinite values. Drop "
             "those rows, or fill them with any valid number and hide them with poutine.mask."
         )
     try:
-        constraint = visit.fn.support
+        constraint = true_constraint(base_distribution(visit.fn))
     except NotImplementedError:
         return
-    is_masked = visit.message["mask"] is not None or visit.fn is not base_distribution(visit.fn)
-    is_checked = vars(base_distribution(visit.fn)).get("_validate_args") is not False
+    is_masked = any(mask is not None for mask in density.masks(visit))
+    is_checked = dist.util.is_validation_enabled() and vars(base_distribution(visit.fn)).get(
+        "_validate_args", True
+    )
     if is_masked or not is_checked or torch.distributions.constraints.is_dependent(constraint):
         return
     if visit.value.isfinite().all() and not constraint.check(visit.value).all():
@@ -306,7 +332,7 @@ def _probe(
 
     def choose(free: Mapping[str, Tensor], visit: Visit) -> None:
         if visit.name in free:
-            visit.take(support_of(visit.fn.support), free[visit.name])
+            visit.take(latent_support(visit.fn), free[visit.name])
         elif visit.is_hidden:
             choose_feasible(visit, torch.randn)
 

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from . import density
 from .batching import MODEL_FAILURES, Batched, by_chunks, chunk_size
+from .constraints import latent_support
 from .enumeration import visit_enumerating
 from .layout import Layout, Site
 from .log_joint import LogJoint
 from .program import Program, Role, Visit, has_hidden_latents, skips_rows
-from .supports import Support, support_of
+from .supports import Support
 
 
 class Readout:
@@ -103,7 +104,9 @@ class Readout:
         names = self.names("observed")
         if not names:
             return {}
-        return self._map(lambda visits: {n: density.log_prob(visits[n]) for n in names}, points)
+        return self._map(
+            lambda visits: {n: density.log_prob(visits[n]).to(points.dtype) for n in names}, points
+        )
 
     @property
     def observed(self) -> dict[str, Visit]:
@@ -123,6 +126,16 @@ class Readout:
         """The log joint of the unconstrained coordinates; only if `has_log_joint`."""
         return LogJoint(self.program, self.layout, self.example)
 
+    def objection(self, point: Tensor) -> str | None:
+        """The site, if any, whose data Pyro's validation finds impossible at a point (p,)."""
+        for name, visit in self.layout.visit(self.program, point).items():
+            if visit.role == "observed" and not visit.is_hidden:
+                try:
+                    visit.fn.log_prob(visit.value)
+                except ValueError:
+                    return name
+        return None
+
     def log_jacobian(self, points: Tensor) -> Tensor:
         """log |det T′|, which separates densities on the two scales."""
         return self._map(lambda visits: {"": _log_jacobian(visits)}, points)[""]
@@ -138,7 +151,7 @@ class Readout:
 
             def free_of(site: Site, visit: Visit) -> Tensor:
                 value = visit.select_rows(given[site.name], site.event_dim)
-                return _checked_inverse(support_of(visit.fn.support), value)
+                return _checked_inverse(latent_support(visit.fn), value)
 
             visits = self.program.run(self.layout.chooser(self.program, free_of))
             frees = []

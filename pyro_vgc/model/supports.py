@@ -264,11 +264,16 @@ def _hull(bound: Any, dim: int, extreme: Any) -> Any:
     return extreme(bound, dim) if isinstance(bound, Tensor) and bound.dim() >= -dim else bound
 
 
+def is_known(tensor: Tensor) -> bool:
+    """False for a tensor that comes from a latent, whose value `vmap` would forbid a look at."""
+    return not (torch._C._functorch.is_batchedtensor(tensor) or tensor.requires_grad)
+
+
 def _is_finite(bound: Bound | None) -> bool:
     if not isinstance(bound, Tensor):
         return bound is not None and math.isfinite(bound)
-    if torch._C._functorch.is_batchedtensor(bound) or bound.requires_grad:
-        return True  # it comes from a latent, and vmap forbids a look
+    if not is_known(bound):
+        return True
     infinite = bound.isinf()
     if infinite.any() and not infinite.all():
         raise NotImplementedError("some of its bounds are finite and others infinite")

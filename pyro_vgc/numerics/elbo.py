@@ -21,7 +21,8 @@ def average(log_weights: Tensor) -> float:
     usable = log_weights.isfinite()
     if not usable.any():
         return -torch.inf
-    worst = log_weights[usable].min() - _FAILURE_PENALTY
+    # Steep in the share that fails, or a few lucky draws could vouch for any spread.
+    worst = log_weights[usable].min() - _FAILURE_PENALTY / usable.float().mean() ** 2
     return float(torch.where(usable, log_weights, worst).mean())
 
 

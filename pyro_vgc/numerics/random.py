@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,6 +33,17 @@ def seeded(seed: int | None) -> Iterator[None]:
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+def generator_state() -> tuple[Any, ...]:
+    """Equal before and after any code that draws no random number on the CPU."""
+    _, key, *position = np.random.get_state()  # noqa: NPY002
+    return (
+        torch.get_rng_state().numpy().tobytes(),
+        random.getstate(),
+        np.asarray(key).tobytes(),
+        position,
+    )
 
 
 def even_normal(count: int, size: int, like: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from .target import Target
 
 # Up to this many coordinates the start has a full covariance; beyond, its cost is linear.
 DENSE_LIMIT = 256
+_MAX_MODES = 10
 
 # Evaluations per round. With no Hessian the first scales are rough, so early rounds are short.
 _DENSE_ROUNDS = (20,) * 8
@@ -55,7 +56,7 @@ def improving_starts(
     """
     size = points.shape[1]
     is_dense = size <= DENSE_LIMIT
-    modes = find_modes(target, points, scale) if is_dense else []
+    modes = sound_modes(target, points, scale) if is_dense else []
     gaussian = _best_candidate(target, modes, points[:2], scale)
     yield Start(gaussian, modes, False)
 
@@ -81,10 +82,44 @@ def improving_starts(
         if not _is_usable(found):
             return
         moved = max(float(p.detach().abs().max()) for p in family.parameters())
+        if moved > 1 and roughness(target, found) > max(1.0, 3 * roughness(target, gaussian)):
+            module.is_linear = False  # a long step landed in rounding noise, so take short ones
+            continue
         gaussian, converged = found, converged and moved < 1
         yield Start(gaussian, modes, converged)
         if converged:
             return
+
+
+def roughness(target: Target, gaussian: Moments) -> float:
+    """The rounding noise of the log density about a Gaussian, in nats.
+
+    It is what the gradient fails to explain over steps too short for any real feature.
+    """
+    noise = matched_normal(8, len(gaussian.loc), gaussian.loc)
+    points = gaussian.loc + gaussian.colour(noise)
+    nearby = points + gaussian.colour(noise.roll(1, 0)) * (0.02 / len(gaussian.loc) ** 0.5)
+    values, gradients = target.value_and_gradient(torch.cat([points, nearby]))
+    predicted = ((gradients[:8] + gradients[8:]) / 2 * (nearby - points)).sum(-1)
+    unexplained = (values[8:] - values[:8] - predicted).abs() - 0.01 * predicted.abs()
+    # No real density is so high that the dtype cannot resolve it.
+    unexplained = unexplained + 0.1 * torch.finfo(points.dtype).eps * values[:8].clamp(min=0)
+    unexplained = unexplained[unexplained.isfinite()]
+    return float(unexplained.median().clamp(min=0)) if len(unexplained) else 0.0
+
+
+def sound_modes(target: Target, points: Tensor, scale: Tensor) -> list[Mode]:
+    """The highest modes, less those that only rounding made: searches run far down funnels."""
+    modes = find_modes(target, points, scale)[:_MAX_MODES]
+    if len(modes) == 1 and modes[0].converged and len(points) > 2:
+        return modes
+    resolution = torch.finfo(points.dtype).eps
+    return [
+        mode
+        for mode in modes
+        if (mode.gaussian.conditional_scale > resolution * mode.gaussian.loc.abs()).all()
+        and roughness(target, mode.gaussian) < 1
+    ]
 
 
 def _is_usable(gaussian: Moments) -> bool:
@@ -109,7 +144,8 @@ def _best_candidate(target: Target, modes: list[Mode], points: Tensor, scale: Te
         return candidates[0]
     values = target(torch.cat([c.loc + c.colour(noise) for c in candidates])).split(len(noise))
     elbos = [average(v + c.log_determinant()) for v, c in zip(values, candidates, strict=True)]
-    return candidates[elbos.index(max(elbos))]
+    ranked = [candidates[i] for i in sorted(range(len(elbos)), key=lambda i: -elbos[i])]
+    return next((c for c in ranked if roughness(target, c) < 1), ranked[0])
 
 
 def _is_poor(target: Target, mode: Mode, noise: Tensor) -> bool:

@@ -2,6 +2,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro import poutine
 from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import init_to_value
 from pyro.optim import SGD, Adam
@@ -31,6 +32,10 @@ BAD_MODELS = {
     "'way'.*no bijection.*reparam": lambda: pyro.sample("way", dist.ProjectedNormal(torch.ones(3))),
     "'point' is a Delta": lambda: pyro.sample("point", dist.Delta(torch.ones(()))),
     "site 'y' contain NaN.*poutine.mask": lambda: regression(torch.ones(2), NAN),
+    "site 'y' contain NaN.*any valid number": poutine.mask(
+        lambda: regression(torch.ones(2), NAN), mask=~NAN.isnan()
+    ),
+    "site 'y' have shape.*many times": lambda: regression(torch.ones(2), torch.ones(2, 1)),
     "site 'y' is nan.*NaN or infinite values in the data": lambda: regression(NAN, torch.ones(2)),
     "site 'n' lie outside the support": negative_count,
 }

@@ -122,3 +122,15 @@ def test_changing_dtype(guide, train, float64):
     torch.testing.assert_close(summary(guide), before, check_dtype=False, rtol=1e-5, atol=1e-5)
     train(model, guide, 100.0, steps=2)
     assert guide(100.0)["x"].dtype == torch.float64
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.*deprecated", "ignore::torch.jit.TracerWarning")
+def test_a_traced_guide_can_be_saved_as_a_sampler(guide):
+    centre, file = torch.tensor(100.0), io.BytesIO()
+    torch.jit.save(torch.jit.trace_module(guide, {"call": (centre,)}, check_trace=False), file)
+    file.seek(0)
+    draws = []
+    for sampler in (guide, torch.jit.load(file)):
+        pyro.set_rng_seed(3)
+        draws.append(sampler.call(centre))
+    torch.testing.assert_close(*draws)

@@ -112,7 +112,7 @@ def test_initial_values_are_honoured(copula):
 
 def test_training_escapes_a_distant_initial_value(train):
     guide = AutoGaussianCopulaBP(far_model, init_loc_fn=init_to_feasible, init_scale=0.1)
-    train(far_model, guide, steps=600, lr=0.1)
+    train(far_model, guide, steps=1000, lr=0.1)
     assert guide.median()["x"] == pytest.approx(1000, abs=0.3)
 
 

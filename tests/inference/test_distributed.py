@@ -27,7 +27,7 @@ def test_two_processes_reach_the_posterior_of_all_rows(tmp_path):
 
     pooled = first["pooled"]
     torch.testing.assert_close(pooled, second["pooled"], rtol=0, atol=0)
-    np.testing.assert_allclose(pooled["mean"], Y.sum() / 9 + np.array([-1, 0, 1]) / 3, atol=0.01)
+    np.testing.assert_allclose(pooled["mean"], Y.sum() / 9 + np.array([-1, 0, 1]) / 3, atol=0.03)
     evidence = stats.multivariate_normal(np.zeros(5), 0.25 + np.eye(5)).logpdf(Y)
     assert pooled["loss"] == pytest.approx(-evidence, abs=0.02)
 

@@ -157,6 +157,16 @@ def test_untrustworthy_draws_get_one_warning(model, message):
     assert "Not reliable" in result.summary()
 
 
+def test_a_model_with_randomness_of_its_own_is_not_vouched_for():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(x, 1.0), obs=Y[random.randrange(4)])
+
+    with pytest.warns(UnreliableFitWarning, match="changes from run to run.*Not checked"):
+        result = fit(model)
+    assert error(result.get_samples()["x"], stats.norm(0.5, 0.5**0.5)) < 0.2
+
+
 def test_a_rare_failure_does_not_end_the_fit():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
@@ -318,3 +328,88 @@ def test_a_seven_point_regression_with_flat_priors(dtype):
     assert result.diagnostics.reliable
     exact = stats.t(9, line.slope, np.sqrt((4 + squares) / 9 / 28))
     assert error(result.get_samples()["slope"], exact) < 0.06
+
+
+def shifted_exponential(shift):
+    return dist.TransformedDistribution(
+        dist.Exponential(1.0), dist.transforms.AffineTransform(shift, 1.0)
+    )
+
+
+def data_bound_the_latent():
+    x = flat("x")
+    with pyro.plate("rows", 4), poutine.mask(mask=Y > 0):
+        pyro.sample("y", shifted_exponential(x), obs=Y)
+
+
+def huge_counts():
+    x = pyro.sample("x", dist.Uniform(0.0, 1.0))
+    pyro.sample("y", dist.Binomial(10_000_000, x), obs=torch.tensor(3e6))
+
+
+def fills_a_tensor():
+    means = torch.zeros(2)
+    means[1] = pyro.sample("x", dist.Normal(0.0, 1.0))
+    pyro.sample("y", dist.Normal(means, 1.0).to_event(1), obs=torch.tensor([0.0, 2.0]))
+
+
+def probability_out_of_range():
+    x = flat("x")
+    with pyro.plate("rows", 3):
+        pyro.sample("y", dist.Categorical(torch.stack([x, 1 - x])), obs=torch.zeros(3))
+
+
+# Each model with the sign and exact posterior of x, and its log evidence.
+AWKWARD = {
+    "shifted prior": (lambda: pyro.sample("x", shifted_exponential(5.0)), 1, stats.expon(5), 0.0),
+    "angle": (lambda: pyro.sample("x", dist.VonMises(1.0, 2.0)), 1, stats.vonmises_line(2, 1), 0.0),
+    "moving support": (data_bound_the_latent, -1, stats.expon(-1, 0.5), -2 - np.log(2)),
+    "probability": (probability_out_of_range, 1, stats.beta(4, 1), -np.log(4)),
+    "huge counts": (huge_counts, 1, stats.beta(3e6 + 1, 7e6 + 1), -np.log(1e7 + 1)),
+    "in place": (
+        fills_a_tensor,
+        1,
+        stats.norm(1, 0.5**0.5),
+        stats.norm.logpdf([0, 2], 0, [1, 2**0.5]).sum(),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_models_where_torchs_own_formulas_mislead(case):
+    model, sign, exact, log_evidence = AWKWARD[case]
+    result = fit(model)
+    assert result.diagnostics.reliable and result.diagnostics.why_slow is None
+    assert error(sign * result.get_samples()["x"], exact) < 0.06
+    assert result.diagnostics.log_evidence == pytest.approx(log_evidence, abs=0.05)
+
+
+def test_a_funnel_whose_mode_is_lost_in_rounding():
+    hits = torch.tensor([18.0, 17, 16, 15, 14, 11, 9, 3])
+
+    def model():
+        mean = pyro.sample("mean", dist.Uniform(0.0, 1.0))
+        count = pyro.sample("count", dist.Pareto(1.0, 1.5))
+        with pyro.plate("players", 8):
+            chance = pyro.sample("chance", dist.Beta(mean * count, (1 - mean) * count))
+            pyro.sample("hits", dist.Binomial(45, chance), obs=hits)
+
+    means, counts = np.meshgrid(np.linspace(0.005, 0.995, 100), np.geomspace(1.01, 1e4, 200))
+    terms = stats.betabinom.logpmf(hits[:, None, None], 45, means * counts, (1 - means) * counts)
+    weights = special.softmax(terms.sum(0) - 1.5 * np.log(counts))
+    found = fit(model).get_samples()["count"].log().mean()
+    assert found == pytest.approx((weights * np.log(counts)).sum(), abs=0.1)
+
+
+def test_prediction_uses_new_inputs_and_learnt_parameters():
+    def model(x, y=None):
+        slope = pyro.sample("slope", dist.Normal(0.0, 10.0))
+        mean = pyro.deterministic("mean", pyro.param("offset", torch.zeros(())) + slope * x)
+        pyro.sample("y", dist.Normal(mean, 0.1).to_event(1), obs=y)
+
+    x = torch.tensor([-1.0, 0.0, 1.0])
+    with torch.inference_mode():
+        result = fit(model, x.clone(), 5 + 2 * x)
+    assert list(result.get_samples(deterministic=False)) == ["slope"]
+    predicted = result.predict(torch.tensor([2.0, 3.0]), num_samples=200)["y"]
+    np.testing.assert_allclose(predicted.mean(0), [9, 11], atol=0.1)
