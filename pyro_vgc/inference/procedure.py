@@ -170,6 +170,8 @@ class Procedure:
             loss = partial(path_loss, target, family, count, self.parameters)
             parameters = [*family.parameters(), *self.parameters]
             return refine_by_steps(loss, parameters, self.monitor, window=60)
+        if self.start.has_walls:
+            return True
         # Before a correction, the fit need only be good enough to weigh draws efficiently.
         counts = (
             [512, 1024, 4096] if self.is_cheap else [128, 512] if not target.why_slow else [64, 256]

@@ -122,7 +122,7 @@ class Program:
         return recorder.visits
 
     def differentiable(self) -> "Program":
-        """With copies of any arguments made under `torch.inference_mode`, which autograd refuses."""
+        """With copies of arguments made under `torch.inference_mode`, which autograd refuses."""
 
         def usable(value: Any) -> Any:
             return value.clone() if isinstance(value, Tensor) and value.is_inference() else value

@@ -10,6 +10,7 @@ from ..family.gaussians import DiagonalGaussian, FullGaussian, Moments
 from ..family.margins import Margins
 from ..family.modules import Family, Part
 from .elbo import average, maximise_elbo
+from .matching import match_moments
 from .modes import Mode, find_modes
 from .random import matched_normal
 from .target import Target
@@ -17,6 +18,8 @@ from .target import Target
 # Up to this many coordinates the start has a full covariance; beyond, its cost is linear.
 DENSE_LIMIT = 256
 _MAX_MODES = 10
+# Importance weights cannot steer a Gaussian in more dimensions than this.
+_WALL_LIMIT = 16
 
 # Evaluations per round. With no Hessian the first scales are rough, so early rounds are short.
 _DENSE_ROUNDS = (20,) * 8
@@ -27,6 +30,8 @@ class Start(NamedTuple):
     gaussian: Moments
     modes: list[Mode]
     converged: bool
+    # The density falls to zero within the Gaussian's reach, so the ELBO is no guide.
+    has_walls: bool = False
 
 
 def plausible_range(guesses: Tensor) -> Tensor:
@@ -88,7 +93,11 @@ def improving_starts(
         gaussian, converged = found, converged and moved < 1
         yield Start(gaussian, modes, converged)
         if converged:
-            return
+            break
+    if size <= _WALL_LIMIT and target(gaussian.loc + gaussian.colour(1.5 * noise)).isneginf().any():
+        matched = match_moments(target, gaussian, int(1024 * effort))
+        if matched is not None and _is_usable(matched):
+            yield Start(matched, modes, True, has_walls=True)
 
 
 def roughness(target: Target, gaussian: Moments) -> float:
@@ -113,13 +122,29 @@ def sound_modes(target: Target, points: Tensor, scale: Tensor) -> list[Mode]:
     modes = find_modes(target, points, scale)[:_MAX_MODES]
     if len(modes) == 1 and modes[0].converged and len(points) > 2:
         return modes
-    resolution = torch.finfo(points.dtype).eps
     return [
         mode
         for mode in modes
-        if (mode.gaussian.conditional_scale > resolution * mode.gaussian.loc.abs()).all()
+        if _is_resolved(mode)
+        and _is_no_spike(target, mode)
         and roughness(target, mode.gaussian) < 1
     ]
+
+
+def _is_resolved(mode: Mode) -> bool:
+    """Whether the dtype can hold both the mode's width and its height."""
+    gaussian = mode.gaussian
+    eps = torch.finfo(gaussian.loc.dtype).eps
+    narrowest = eps * gaussian.loc.abs() * (1 if mode.converged else 30)
+    return bool((gaussian.conditional_scale > narrowest).all()) and 0.1 * eps * mode.log_density < 1
+
+
+def _is_no_spike(target: Target, mode: Mode) -> bool:
+    gaussian = mode.gaussian
+    offsets = 1e-3 * gaussian.colour(matched_normal(8, len(gaussian.loc), gaussian.loc))
+    values = target(gaussian.loc + offsets)
+    drops = (mode.log_density - values[~values.isneginf()]).abs()
+    return not len(drops) or bool(drops.nan_to_num(torch.inf).median() < 10)
 
 
 def _is_usable(gaussian: Moments) -> bool:

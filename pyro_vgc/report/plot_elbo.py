@@ -71,5 +71,5 @@ def _limits(elbo: np.ndarray, final: float | None) -> tuple[float, float]:
     climb = min(middle - np.quantile(elbo, 0.25), 100 * reach)
     kept = elbo[(elbo >= middle - max(reach, climb)) & (elbo <= middle + reach)]
     kept = np.append(kept, middle if final is None else [middle, final])
-    margin = 0.06 * np.ptp(kept) or 0.5
+    margin = max(0.06 * np.ptp(kept), 0.01)
     return float(kept.min() - margin), float(kept.max() + margin)
