@@ -93,7 +93,7 @@ class StackedMap(MarginMap):
 
 def invert(function: Callable[[Tensor], Warp], target: Tensor) -> Tensor:
     """The scores at which an increasing function reaches `target`, with implicit gradients."""
-    tolerance = 0.1 * torch.finfo(target.dtype).eps ** 0.5
+    tolerance = 0.1 * torch.finfo(target.dtype).eps ** (1 / 3)  # a last Newton step squares it
     finite = target.isfinite()
     goal = torch.where(finite, target, 0.0)
     with torch.no_grad():
@@ -108,8 +108,8 @@ def invert(function: Callable[[Tensor], Warp], target: Tensor) -> Tensor:
             done |= high - low <= tolerance
             if done.all():
                 break
-            # Every fourth step bisects, which bounds the work where Newton's method crawls.
-            inside = (low < newton.asinh()) & (newton.asinh() < high) & (step % 4 > 0)
+            # Every fourth late step bisects, which bounds the work where Newton's method crawls.
+            inside = (low < newton.asinh()) & (newton.asinh() < high) & (step < 8 or step % 4 > 0)
             proposal = torch.where(inside, newton, ((low + high) / 2).sinh())
             scores = torch.where(done, scores, proposal)
     value, log_slope, _ = function(scores)

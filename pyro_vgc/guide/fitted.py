@@ -1,6 +1,7 @@
 """Results of a fitted family, by site name and on the model's own scale."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -8,7 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ..family.distribution import GaussianCopulaDistribution
-from ..model.layout import Layout
+from ..model.batching import MODEL_FAILURES
+from ..model.layout import Layout, StructureError
 from ..model.program import Program
 from ..model.readout import Readout
 from ..model.supports import Support
@@ -37,7 +39,18 @@ class Fitted:
         if not self.centre.isfinite().all():
             raise diverged(layout.sites_at((~self.centre.isfinite()).nonzero()[:, 0]))
         with seeded(0):  # the model may draw minibatches or discrete sites
-            self.readout = Readout(program, layout, self.centre)
+            self.readout = self._readout(program)
+
+    def _readout(self, program: Program) -> Readout:
+        """It needs one point where the model works, which is nearly always the centre."""
+        try:
+            return Readout(program, self.layout, self.centre)
+        except MODEL_FAILURES as error:
+            others = [] if isinstance(error, StructureError) else [*self.draw(64), 0 * self.centre]
+            for point in others:
+                with suppress(*MODEL_FAILURES):
+                    return Readout(program, self.layout, point)
+            raise
 
     def draw(self, count: int) -> Tensor:
         return even_sample(self.distribution, count)

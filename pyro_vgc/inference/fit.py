@@ -1,8 +1,8 @@
 """`fit`: one call from a model to checked draws."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import closing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -69,7 +69,8 @@ def fit(
     ):
         procedure = Procedure(guide, args, kwargs, parameters, monitor, num_samples)
         try:
-            procedure.run(correction)
+            with _one_thread() if procedure.is_cheap else nullcontext():
+                procedure.run(correction)
         except KeyboardInterrupt:
             procedure.stop_early("was interrupted")
         except OutOfTime:
@@ -91,6 +92,17 @@ def fit(
     if not diagnostics.reliable:
         warnings.warn(diagnostics.verdict, UnreliableFitWarning, stacklevel=2)
     return result
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """On small tensors, waking other threads costs more than they save."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _new_guide(model: Callable[..., Any], options: Mapping[str, Any]) -> AutoGaussianCopulaBP:

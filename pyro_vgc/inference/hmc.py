@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from ..family.gaussians import Moments
-from ..numerics.target import Target
+from ..model.log_joint import LogJoint
+from ..numerics.tape import Function, taped
 from .chains import MAX_DIVERGENT_SHARE, MAX_R_HAT, MIN_ESS, Chains, Transition
 from .transport import Transport
 
 _WINDOW = 14
+_JUMPS = 3
 _MAX_WINDOWS = 10
 _MAX_LEAPFROGS = 96
 _DIVERGENT_ENERGY = 100.0
@@ -20,8 +22,9 @@ _MAX_KEPT_ELEMENTS = 2**25
 
 
 class _Sampler:
-    def __init__(self, target: Target, points: Tensor, transport: Transport) -> None:
+    def __init__(self, target: LogJoint, points: Tensor, transport: Transport) -> None:
         self.target, self.point = target, points
+        self.is_taped = target.expect(points, points.roll(1, 0))
         self.step_size, self.duration = 0.6 * points.shape[1] ** -0.25, 1.8
         self.gradients = 0
         self.use(transport)
@@ -30,6 +33,9 @@ class _Sampler:
         self.transport = transport
         self.white = transport.inverse(self.point)[0]
         self.point, self.log_p, self.potential, self.force = self._evaluate(self.white)
+        self.evaluate: Function = self._evaluate
+        if self.is_taped:  # the model's tape and the transport, as one
+            self.evaluate = taped(self._evaluate, self.white, self.white.roll(1, 0))
 
     def _evaluate(self, white: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The points, log p there, and the potential energy and force in white coordinates."""
@@ -39,11 +45,31 @@ class _Sampler:
             log_p, gradient = self.target.value_and_gradient(points.detach())
             surrogate = (points * gradient).sum(-1) + log_jacobian
             (force,) = torch.autograd.grad(surrogate.sum(), white)
-        self.gradients += 1
         return points.detach(), log_p, -(log_p + log_jacobian), force
+
+    def _accept(self, probability: Tensor, *proposed: Tensor) -> None:
+        accepted = torch.rand_like(probability) < probability
+        current = self.white, self.point, self.log_p, self.potential, self.force
+        self.white, self.point, self.log_p, self.potential, self.force = (
+            torch.where(accepted.view(-1, *[1] * (old.dim() - 1)), new, old)
+            for new, old in zip(proposed, current, strict=True)
+        )
+
+    def _jump(self) -> float:
+        """Propose a fresh draw of the transport: where it is good, one gradient buys a new state."""
+        white = torch.randn_like(self.white)
+        point, log_p, potential, force = self.evaluate(white)
+        gain = self.potential - potential + (white.square() - self.white.square()).sum(-1) / 2
+        acceptance = gain.clamp(max=0).exp().nan_to_num(0.0)
+        self._accept(acceptance, white, point, log_p, potential, force)
+        self.gradients += 1
+        return float(acceptance.mean())
 
     @torch.no_grad()
     def step(self, most: int = _MAX_LEAPFROGS) -> Transition:
+        for _ in range(_JUMPS):
+            if self._jump() < 0.05:
+                break
         white, force = self.white, self.force
         steps = min(most, math.ceil((0.5 + float(torch.rand(()))) * self.duration / self.step_size))
         # Each chain draws its own step size. The rare short ones free it from narrow places.
@@ -54,7 +80,7 @@ class _Sampler:
         for _ in range(steps):
             momentum = momentum.addcmul(force, size, value=0.5)
             white = white.addcmul(momentum, size)
-            point, log_p, potential, force = self._evaluate(white)
+            point, log_p, potential, force = self.evaluate(white)
             momentum = momentum.addcmul(force, size, value=0.5)
             error = momentum.square().sum(-1) / 2 + potential - initial
             # An infinite error is a wall that the model put there, and no sign of trouble.
@@ -63,13 +89,10 @@ class _Sampler:
             lost = diverging[:, None] | ~white.isfinite().all(-1, keepdim=True)
             white, size = torch.where(lost, self.white, white), size.masked_fill(lost, 0.0)
             momentum = momentum.masked_fill(lost, 0.0)
+        self.gradients += steps
+        self.target.on_chunk()
         acceptance = (-error).clamp(max=0).exp().nan_to_num(0.0) * (size[:, 0] > 0)
-        accepted = torch.rand_like(acceptance) < acceptance
-        self.white = torch.where(accepted[:, None], white, self.white)
-        self.point = torch.where(accepted[:, None], point, self.point)
-        self.force = torch.where(accepted[:, None], force, self.force)
-        self.log_p = torch.where(accepted, log_p, self.log_p)
-        self.potential = torch.where(accepted, potential, self.potential)
+        self._accept(acceptance, white, point, log_p, potential, force)
         self.at_wall = ~error.isfinite() & ~diverging
         counts = torch.full_like(diverging, steps, dtype=torch.int64)
         return Transition(self.point, self.log_p, acceptance, diverging, drawn_size[:, 0], counts)
@@ -91,7 +114,7 @@ class _Sampler:
         """Refit the transport to the chains until it stops improving."""
         earlier = None
         for window in range(_MAX_WINDOWS):
-            states = self._adapt_step_size(0.85, 2.0, most=8 + 4 * window)[:, 2:]
+            states = self._adapt_step_size(0.85, 2.0, most=6 + 2 * window)[:, 2:]
             pooled = states if earlier is None else torch.cat([earlier, states], 1)
             transport, gain = self.transport.refitted(pooled)
             self.use(transport)
@@ -108,7 +131,7 @@ def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
 
 
 def run_chains(
-    target: Target, points: Tensor, metric: Moments, *, wanted_ess: float, wanted_draws: int
+    target: LogJoint, points: Tensor, metric: Moments, *, wanted_ess: float, wanted_draws: int
 ) -> Iterator[Chains]:
     """The chains after each block of iterations, until they suffice or plainly never will."""
     sampler = _Sampler(target, points, Transport.linear(metric))

@@ -238,7 +238,6 @@ class Procedure:
         points = proposal.fit.sample((4 * count,))
         points = points[self.target(points).isfinite()]
         points = torch.cat([points, self.view.point.expand(count, -1)])[:count]
-        self.target.expect(points, proposal.fit.sample((count,)))
         metric = self.start.gaussian
         if not metric.is_dense:
             metric = metric.rescaled(metric.loc, proposal.fit.spread())

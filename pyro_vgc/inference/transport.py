@@ -5,67 +5,56 @@ drivers, set the mean and scale of all the others, and regression can find them.
 map leaves MCMC exact; a good one lets it take long steps.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..family import normal
 from ..family.gaussians import Moments
+from .bends import Bend, Twist
 
 _MAX_DRIVERS = 3
 _MAX_CANDIDATES = 12
+# A twist has p² terms.
+_MAX_TWIST_SIZE = 32
 # Nats per state, on chains held out of the regression, that a driver must add.
 _WORTHWHILE = 0.1
 
 
-def _features(u: Tensor) -> tuple[Tensor, Tensor]:
-    """Regressors for the mean and for the log scale, which grows at most linearly."""
-    bent, level = (1 + u.square()).sqrt(), u.tanh()
-    for_scale = torch.cat([torch.ones_like(u[:, :1]), u, bent], 1)
-    products = (u[:, :, None] * torch.cat([u, level], 1)[:, None]).flatten(1)
-    return torch.cat([for_scale, level, products], 1), for_scale
-
-
-class Bend(NamedTuple):
-    """x = mean(u) + scale(u)·r, where u are the drivers, which themselves pass unchanged."""
-
-    drivers: Tensor
-    mean: Tensor
-    log_scale: Tensor
-
-    def terms(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        for_mean, for_scale = _features(points.index_select(1, self.drivers))
-        return for_mean @ self.mean, for_scale @ self.log_scale
-
-
 @dataclass(frozen=True)
 class Transport:
-    """z -> `gaussian` -> `bend` -> centre + scale·(that)."""
+    """z -> `twist` -> `gaussian` -> `bend` -> centre + scale·(that)."""
 
     centre: Tensor
     scale: Tensor
     gaussian: Moments
     bend: Bend | None = None
+    twist: Twist | None = None
 
     @classmethod
     def linear(cls, gaussian: Moments) -> "Transport":
         zeros = torch.zeros_like(gaussian.loc)
         return cls(gaussian.loc, gaussian.scale, gaussian.rescaled(zeros, zeros + 1))
 
-    def forward(self, white: Tensor) -> tuple[Tensor, Tensor | float]:
+    def forward(self, white: Tensor) -> tuple[Tensor, Any]:
         """Points (n, p), and the part of the log Jacobian that varies."""
-        points = self.gaussian.loc + self.gaussian.colour(white)
-        if self.bend is None:
-            return torch.addcmul(self.centre, self.scale, points), 0.0
-        mean, log_scale = self.bend.terms(points)
-        points = torch.addcmul(mean, log_scale.exp(), points)
-        return torch.addcmul(self.centre, self.scale, points), log_scale.sum(-1)
+        points, twisting = self.twist.forward(white) if self.twist else (white, 0.0)
+        points = self.gaussian.loc + self.gaussian.colour(points)
+        points, bending = self.bend.forward(points) if self.bend else (points, 0.0)
+        return torch.addcmul(self.centre, self.scale, points), twisting + bending
 
-    def inverse(self, points: Tensor) -> tuple[Tensor, Tensor | float]:
-        straight, log_jacobian = _straightened(self.bend, (points - self.centre) / self.scale)
-        return self.gaussian.whiten(straight - self.gaussian.loc), log_jacobian
+    def inverse(self, points: Tensor) -> tuple[Tensor, Any]:
+        points = (points - self.centre) / self.scale
+        points, bending = self.bend.inverse(points) if self.bend else (points, 0.0)
+        points = self.gaussian.whiten(points - self.gaussian.loc)
+        white, twisting = self.twist.inverse(points) if self.twist else (points, 0.0)
+        return white, twisting + bending
+
+    def _twisted(self, points: Tensor) -> "Transport":
+        assert self.bend is not None
+        return replace(self, twist=Twist.fitted(self.inverse(points)[0], self.bend.drivers))
 
     def fitness(self, points: Tensor) -> float:
         """The mean log density of the points, were the map exact."""
@@ -86,9 +75,13 @@ class Transport:
             ranked = sorted(trials, key=lambda j: -trials[j])
             if not trials[ranked[0]] > best + _WORTHWHILE:
                 break
-            best, candidates = trials[ranked[0]], ranked[1:]
+            best, candidates = trials[ranked[0]], ranked[1:7]
             drivers.append(ranked[0])
         fitted = self._fit(points, drivers)
+        if drivers and points.shape[1] <= _MAX_TWIST_SIZE:
+            twisted = self._fit(taught, drivers)._twisted(taught).fitness(tested)
+            if twisted > best + _WORTHWHILE:
+                fitted, best = fitted._twisted(points), twisted
         if not fitted.fitness(points) > self.fitness(points):
             return self, 0.0
         return fitted, best - self.fitness(tested)
@@ -105,8 +98,8 @@ class Transport:
     def _fit(self, points: Tensor, drivers: list[int]) -> "Transport":
         centre, scale = points.mean(0), points.std(0)
         standard = (points - centre) / scale
-        bend = _regress(standard, drivers) if drivers else None
-        straight = _straightened(bend, standard)[0]
+        bend = Bend.fitted(standard, drivers) if drivers else None
+        straight = bend.inverse(standard)[0] if bend else standard
         loc, spread = straight.mean(0), straight.std(0)
         if not self.gaussian.is_dense:
             return Transport(centre, scale, Moments(loc, spread))
@@ -129,36 +122,3 @@ class Transport:
 
 def _standardised(points: Tensor) -> Tensor:
     return (points - points.mean(0)) / points.std(0)
-
-
-def _straightened(bend: Bend | None, points: Tensor) -> tuple[Tensor, Tensor | float]:
-    if bend is None:
-        return points, 0.0
-    mean, log_scale = bend.terms(points)
-    return (points - mean) / log_scale.exp(), log_scale.sum(-1)
-
-
-def _regress(standard: Tensor, drivers: list[int]) -> Bend:
-    """Each coordinate's mean and log scale given the drivers, by reweighted least squares."""
-    points = standard.to(normal.widest_dtype(standard.device))
-    for_mean, for_scale = _features(points[:, drivers])
-    size = for_mean.shape[1]
-    outer = (for_mean[:, :, None] * for_mean[:, None]).flatten(1)
-    # Only terms beyond the linear are penalised, so a map bends no more than it must.
-    penalty = points.new_full((size,), 3.0)
-    penalty[: 1 + len(drivers)] = 1e-6
-    to_scale = for_scale.T @ for_scale + 3 * penalty[: for_scale.shape[1]].diag()
-    to_scale = torch.linalg.solve_ex(to_scale, for_scale.T).result
-    weights = torch.ones_like(points) / 0.1
-    for _ in range(3):
-        gram = (weights.T @ outer).view(-1, size, size) + penalty.diag()
-        mean = torch.linalg.solve_ex(gram, (weights * points).T @ for_mean).result.T
-        squares = (points - for_mean @ mean).square() + 1e-30
-        log_scale = to_scale @ (0.5 * squares.log() + 0.635)  # E log|ε| = −0.635
-        ratio = squares * (-2 * for_scale @ log_scale).exp()
-        log_scale = log_scale + to_scale @ (ratio.clamp(max=25.0) - 1) / 2
-        weights = (-2 * for_scale @ log_scale).exp()
-    mean[:, drivers], log_scale[:, drivers] = 0.0, 0.0
-    return Bend(
-        torch.tensor(drivers, device=points.device), mean.to(standard), log_scale.to(standard)
-    )

@@ -127,14 +127,15 @@ class LogJoint:
         values = torch.where(usable | values.isinf(), values, torch.nan)
         return values, torch.where(values.isfinite()[:, None], gradients, 0.0)
 
-    def expect(self, points: Tensor, others: Tensor) -> None:
-        """Prepare for thousands of gradients at batches of this shape, of an unchanging model."""
-        if not self.why_slow and len(points) <= self.chunk:
-            softens, self.batched.softens_cholesky = self.batched.softens_cholesky, True
-            self.tapes[points.shape] = taped(
-                partial(self._differentiate, parameters=()), points, others
-            )
-            self.batched.softens_cholesky = softens  # it is free only on the tape
+    def expect(self, points: Tensor, others: Tensor) -> bool:
+        """Prepare for thousands of gradients at batches of this shape. True if they are taped."""
+        if self.why_slow or len(points) > self.chunk:
+            return False
+        direct = partial(self._differentiate, parameters=())
+        softens, self.batched.softens_cholesky = self.batched.softens_cholesky, True
+        self.tapes[points.shape] = taped(direct, points, others)
+        self.batched.softens_cholesky = softens  # it is free only on the tape
+        return self.tapes[points.shape] is not direct
 
     @torch.enable_grad()
     def _differentiate(self, points: Tensor, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

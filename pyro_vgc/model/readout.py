@@ -128,7 +128,11 @@ class Readout:
 
     def objection(self, point: Tensor) -> str | None:
         """The site, if any, whose data Pyro's validation finds impossible at a point (p,)."""
-        for name, visit in self.layout.visit(self.program, point).items():
+        try:
+            visits = self.layout.visit(self.program, point)
+        except MODEL_FAILURES:  # such failures are counted elsewhere
+            return None
+        for name, visit in visits.items():
             if visit.role == "observed" and not visit.is_hidden:
                 try:
                     visit.fn.log_prob(visit.value)

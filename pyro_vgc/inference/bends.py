@@ -1,0 +1,113 @@
+"""Invertible maps in which a few coordinates, the drivers, shape all the others."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..family import normal
+
+
+def _gentle(u: Tensor) -> Tensor:
+    """Regressors that grow at most linearly."""
+    return torch.cat([torch.ones_like(u[:, :1]), u, (1 + u.square()).sqrt()], 1)
+
+
+def _curved(u: Tensor) -> Tensor:
+    level = u.tanh()
+    products = (u[:, :, None] * torch.cat([u, level], 1)[:, None]).flatten(1)
+    return torch.cat([level, products], 1)
+
+
+def _fit_log_scale(residuals: Tensor, gentle: Tensor) -> Tensor:
+    """Coefficients of each column's log standard deviation."""
+    penalty = gentle.new_full((gentle.shape[1],), 9.0)
+    penalty[: 1 + gentle.shape[1] // 2] = 1e-6  # only what is not linear
+    project = torch.linalg.solve_ex(gentle.T @ gentle + penalty.diag(), gentle.T).result
+    squares = residuals.square() + 1e-30
+    found = project @ (0.5 * squares.log() + 0.635)  # E log|ε| = −0.635
+    ratio = squares * (-2 * gentle @ found).exp()
+    coefficients: Tensor = found + project @ (ratio.clamp(max=25.0) - 1) / 2
+    return coefficients
+
+
+class Bend(NamedTuple):
+    """x = mean(u) + scale(u)·r, where u are the drivers, which themselves pass unchanged."""
+
+    drivers: Tensor
+    mean: Tensor
+    log_scale: Tensor
+
+    def _terms(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        u = points.index_select(1, self.drivers)
+        gentle = _gentle(u)
+        return torch.cat([gentle, _curved(u)], 1) @ self.mean, gentle @ self.log_scale
+
+    def forward(self, straight: Tensor) -> tuple[Tensor, Tensor]:
+        """The points, and the log Jacobian of this direction."""
+        mean, log_scale = self._terms(straight)
+        return torch.addcmul(mean, log_scale.exp(), straight), log_scale.sum(-1)
+
+    def inverse(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        mean, log_scale = self._terms(points)
+        return (points - mean) / log_scale.exp(), log_scale.sum(-1)
+
+    @classmethod
+    def fitted(cls, standard: Tensor, drivers: list[int]) -> "Bend":
+        """By reweighted least squares, on points of unit variance."""
+        points = standard.to(normal.widest_dtype(standard.device))
+        gentle = _gentle(points[:, drivers])
+        design = torch.cat([gentle, _curved(points[:, drivers])], 1)
+        size = design.shape[1]
+        outer = (design[:, :, None] * design[:, None]).flatten(1)
+        # Only terms beyond the linear are penalised, so a map bends no more than it must.
+        penalty = points.new_full((size,), 3.0)
+        penalty[: 1 + len(drivers)] = 1e-6
+        weights = torch.full_like(points, 10.0)
+        for _ in range(3):
+            gram = (weights.T @ outer).view(-1, size, size) + penalty.diag()
+            mean = torch.linalg.solve_ex(gram, (weights * points).T @ design).result.T
+            log_scale = _fit_log_scale(points - design @ mean, gentle)
+            weights = (-2 * gentle @ log_scale).exp()
+        mean[:, drivers], log_scale[:, drivers] = 0.0, 0.0
+        indices = torch.tensor(drivers, device=points.device)
+        return cls(indices, mean.to(standard), log_scale.to(standard))
+
+
+class Twist(NamedTuple):
+    """w = C(u)·w + scale(u)·z with C strictly lower triangular: correlations that turn with u."""
+
+    drivers: Tensor
+    slopes: Tensor
+    log_scale: Tensor
+
+    def _terms(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        gentle, size = _gentle(points.index_select(1, self.drivers)), points.shape[1]
+        return (gentle @ self.slopes).view(-1, size, size), gentle @ self.log_scale
+
+    def forward(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        slopes, log_scale = self._terms(white)
+        scaled = (white * log_scale.exp())[..., None]
+        points = torch.linalg.solve_triangular(-slopes, scaled, upper=False, unitriangular=True)
+        return points[..., 0], log_scale.sum(-1)
+
+    def inverse(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        slopes, log_scale = self._terms(points)
+        return (points - (slopes @ points[..., None])[..., 0]) / log_scale.exp(), log_scale.sum(-1)
+
+    @classmethod
+    def fitted(cls, white: Tensor, drivers: Tensor) -> "Twist":
+        """By ridge regression of each coordinate on the earlier ones times the regressors."""
+        points, size = white.to(normal.widest_dtype(white.device)), white.shape[1]
+        gentle = _gentle(points[:, drivers])
+        design = (gentle[:, :, None] * points[:, None]).flatten(1)
+        allowed = points.new_ones(size, size).tril(-1)
+        allowed[drivers], allowed[:, drivers] = 0.0, 0.0
+        allowed = allowed.repeat(1, gentle.shape[1])
+        gram = design.T @ design * allowed[:, None] * allowed[..., None]
+        ridge = 30 * torch.eye(design.shape[1]).to(gram)
+        slopes = torch.linalg.solve_ex(gram + ridge, points.T @ design * allowed).result
+        log_scale = _fit_log_scale(points - design @ slopes.T, gentle)
+        log_scale[:, drivers] = 0.0
+        by_regressor = slopes.view(size, -1, size).transpose(0, 1).flatten(1)
+        return cls(drivers, by_regressor.to(white), log_scale.to(white))
