@@ -1,13 +1,12 @@
 """`AutoGaussianCopulaBP`."""
 
-import copy
 import functools
 import inspect
 import json
 import pickle
-from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,22 +21,17 @@ from torch.distributions import Distribution
 from ..family.distribution import GaussianCopulaDistribution
 from ..family.modules import Family
 from ..model.layout import Layout
-from ..model.log_joint import LogJoint
 from ..model.program import Program
 from ..model.prototype import InitFn, Prototype, read_model
 from ..model.stand_in import stand_in_model
-from ..model.start import fixed_view, search_count, search_points, start_family
-from ..numerics.start import improving_starts
+from . import state
 from .build import blueprint, build_family, table
 from .fitted import Fitted, Marginal
 from .options import DEFAULT_DEGREE, MarginChoice, Options, check_choice, check_count
 from .sampler import Sampler
-from .store import StoreLink
+from .starting import start
+from .store import StoreLink, loaded_guides
 
-STATE_VERSION = 1
-
-# A subsampled model starts from all its data if one draw touches no more numbers than this.
-_START_ELEMENTS = 200_000
 _MAX_CORRELATION_SIZE = 10_000
 
 
@@ -241,91 +235,78 @@ class AutoGaussianCopulaBP(AutoGuide):
 
         Latents in `own_plate` get margins of their own, as if it were subsampled.
         """
-        prototype = self._read(args, kwargs)
-        prototype = replace(prototype, layout=prototype.layout.with_local(own_plate))
         try:
-            self._build(prototype.layout, prototype.like)
-            assert self._link is not None
-            if self._link.adopt_loaded():
+            if self._take_from_store(args, kwargs, own_plate):
                 return False
-            self._start(prototype)
+            prototype = self._read(args, kwargs)
+            prototype = replace(prototype, layout=prototype.layout.with_local(own_plate))
+            self._build(prototype.layout, prototype.like)
+            start(self._family, prototype, self.init_loc_fn, self._options.init_scale)
             return not prototype.given and self._options.init_scale is None
         except BaseException:  # or the next call would train from a start that was never found
             self._sampler = self._link = self.prototype_trace = None
             self._modules.pop("family", None)
             raise
 
-    def _read(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Prototype:
+    def _take_from_store(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], own_plate: str | None
+    ) -> bool:
+        """Become a guide that was saved with the parameter store, if one of them fits."""
+        loaded = loaded_guides(self._pyro_name, _name_of(self.model))
+        for saved in loaded:
+            # This call may be for prediction, with no data at the sites that were observed.
+            with suppress(ValueError):
+                prototype = self._read(args, kwargs, leave_out=saved.observed)
+                layout = prototype.layout.with_local(own_plate)
+                if self._build(replace(layout, observed=saved.observed), prototype.like).adopt(
+                    saved.prefix
+                ):
+                    return True
+        if any(saved.is_same_model for saved in loaded):
+            warnings.warn(
+                f"the loaded parameters {loaded[0].prefix}.* do not fit this guide, so it starts "
+                "afresh. To resume, use the options and the site shapes that they were saved with.",
+                stacklevel=2,
+            )
+        return False
+
+    def _read(
+        self, args: Sequence[Any], kwargs: Mapping[str, Any], leave_out: Collection[str] = ()
+    ) -> Prototype:
         if self.model is None:
             raise RuntimeError("the model could not be pickled. Set guide.model = model.")
         with poutine.block():
             program = self._program(args, kwargs)
+        if leave_out:
+            hidden = poutine.block(program.model, lambda msg: msg["name"] in leave_out)
+            program = replace(program, model=hidden)
         prototype = read_model(program.differentiable(), init_loc_fn=self.init_loc_fn)
         self.prototype_trace, self._first_call = prototype.trace(), (args, kwargs)
         return prototype
 
-    def _build(self, layout: Layout, like: Tensor) -> None:
+    def _build(self, layout: Layout, like: Tensor) -> StoreLink:
         family = build_family(layout, self._options, like)
         self.add_module("family", family)
         self._sampler = Sampler(layout, family, self._options.entropy)
         description = json.dumps(blueprint(layout, self._options))
-        self._link = StoreLink(family, self._pyro_name, description, _name_of(self.model))
-
-    def _start(self, prototype: Prototype) -> None:
-        view = fixed_view(prototype, self.init_loc_fn, _START_ELEMENTS)
-        target = LogJoint(view.program, view.layout, view.point)
-        count = (
-            1 if view.given else 2 if target.why_slow else search_count(view, target.elements, 6)
+        self._link = StoreLink(
+            family, self._pyro_name, description, _name_of(self.model), layout.observed
         )
-        effort = 0.25 if target.why_slow else 1.0
-        (start,) = deque(improving_starts(target, *search_points(view, count), effort=effort), 1)
-        start_family(self._family, prototype.layout, view, start.gaussian)
-        self._honour_initial_values(prototype)
-
-    @torch.no_grad()
-    def _honour_initial_values(self, prototype: Prototype) -> None:
-        init_scale = self._options.init_scale
-        if not prototype.given and init_scale is None:
-            return
-        median = self.get_posterior().median()
-        for name, free in prototype.given.items():
-            median[self._layout.spans[name]] = free.reshape(-1)
-        scale = None if init_scale is None else torch.full_like(median, init_scale)
-        self._family.move_to(median, scale)
+        return self._link
 
     # Saving and copying
 
     def get_extra_state(self) -> Tensor:
         """What a new guide needs to rebuild its parameters, as JSON in a tensor of bytes."""
-        description: dict[str, Any] = {"version": STATE_VERSION}
-        device = None
-        if self._sampler is not None:
-            like = self._family.like
-            description["dtype"], device = str(like.dtype).removeprefix("torch."), like.device
-            description["layout"] = self._layout.to_json()
-            description["blueprint"] = blueprint(self._layout, self._options)
-        text = bytearray(json.dumps(description).encode())
-        return torch.frombuffer(text, dtype=torch.uint8).to(device, copy=True)
+        if self._sampler is None:
+            return state.describe_nothing()
+        return state.describe(self._layout, self._options, self._family.like)
 
-    def set_extra_state(self, state: Tensor) -> None:
-        description = json.loads(state.cpu().numpy().tobytes())
-        if description["version"] > STATE_VERSION:
-            raise ValueError("this state was saved by a newer pyro-vgc. Upgrade to load it.")
-        if "layout" not in description:
-            return
-        like = state.new_empty(0, dtype=getattr(torch, description["dtype"]))
-        is_new = self._sampler is None
-        layout = Layout.from_json(description["layout"], like) if is_new else self._layout
-        saved, own = description["blueprint"], blueprint(layout, self._options)
-        for what in {**saved, **own}:
-            if saved.get(what) != own.get(what):
-                raise ValueError(
-                    f"the saved state does not fit this guide: {what} was saved as "
-                    f"[{saved.get(what, 'absent')}] and here is [{own.get(what, 'absent')}]. "
-                    "Build the guide with the model and the options that it was saved with."
-                )
-        if is_new:
-            self._build(layout, like)
+    def set_extra_state(self, description: Tensor) -> None:
+        own = None if self._sampler is None else self._layout
+        found = state.read(description, self._options, own)
+        if found is not None and own is None:
+            self._build(*found)
 
     def _apply(self, fn: Any, recurse: bool = True) -> "AutoGaussianCopulaBP":
         super()._apply(fn, recurse)
@@ -345,20 +326,22 @@ class AutoGaussianCopulaBP(AutoGuide):
                 pickle.dumps(arguments[name])
             except (pickle.PicklingError, AttributeError, TypeError):
                 arguments[name] = None
+        return self._saved(arguments)
+
+    def _saved(self, arguments: dict[str, Any]) -> dict[str, Any]:
         return {"arguments": arguments, "name": self._pyro_name, "state": self.state_dict()}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        arguments = dict(state["arguments"])
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        arguments = dict(saved["arguments"])
         model = arguments.pop("model")
         AutoGaussianCopulaBP.__init__(self, model or _lost_model, **arguments)
-        self._pyro_name, self.model = state["name"], model
-        self.load_state_dict(state["state"])
+        self._pyro_name, self.model = saved["name"], model
+        self.load_state_dict(saved["state"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "AutoGaussianCopulaBP":
         """The copy has parameters of its own, and the same model."""
         twin = memo[id(self)] = type(self).__new__(type(self))
-        state = copy.deepcopy(self.state_dict())
-        twin.__setstate__({"arguments": self._arguments(), "name": self._pyro_name, "state": state})
+        twin.__setstate__(self._saved(self._arguments()))
         twin._first_call, twin.prototype_trace = self._first_call, self.prototype_trace
         return twin
 
@@ -373,11 +356,8 @@ def _name_of(model: Any) -> str:
 
 
 def _needs_arguments(model: Any) -> bool:
-    inner = (
-        model
-        if not isinstance(getattr(model, "func", None), functools.partial)
-        else poutine.unwrap(model)
-    )
+    is_handled = isinstance(getattr(model, "func", None), functools.partial)  # by a poutine
+    inner = poutine.unwrap(model) if is_handled else model
     try:
         inspect.signature(inner.forward if isinstance(inner, torch.nn.Module) else inner).bind()
     except TypeError:

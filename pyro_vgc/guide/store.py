@@ -7,8 +7,10 @@ file, and the guide they fit takes over their values.
 
 import hashlib
 import itertools
+import json
 import weakref
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import pyro
 import torch
@@ -31,12 +33,44 @@ def _announce(name: str, value: Tensor, **_: Any) -> Tensor:
     return value
 
 
+class Loaded(NamedTuple):
+    """A guide's tensors that `load` has put in the store, and that no guide has taken over."""
+
+    prefix: str
+    is_same_model: bool
+    observed: frozenset[str]
+
+
+def loaded_guides(base_name: str, model_name: str) -> list[Loaded]:
+    """Those saved for a model of this name first; then any that no live guide is waiting for."""
+    found = []
+    for name, signature in pyro.get_param_store()._params.items():
+        if name.startswith(base_name) and name.endswith(".signature") and signature not in _OWNED:
+            _, model, *text = map(int, signature.tolist())
+            observed = frozenset(json.loads(bytes(text)))
+            found.append(
+                Loaded(name.removesuffix(".signature"), model == _digest(model_name), observed)
+            )
+    return [f for f in found if f.is_same_model] or [f for f in found if f.prefix not in _CLAIMS]
+
+
 class StoreLink:
-    def __init__(self, module: nn.Module, base_name: str, blueprint: str, model_name: str) -> None:
+    def __init__(
+        self,
+        module: nn.Module,
+        base_name: str,
+        blueprint: str,
+        model_name: str,
+        observed: Collection[str],
+    ) -> None:
         self.module, self.base_name = module, base_name
-        self.signature = torch.tensor(
-            [_digest(blueprint), _digest(model_name)], dtype=torch.float32
-        )
+        # Numbers, because the store holds nothing else.
+        signature = [
+            _digest(blueprint),
+            _digest(model_name),
+            *json.dumps(sorted(observed)).encode(),
+        ]
+        self.signature = torch.tensor(signature, dtype=torch.float32)
         self.prefix: str | None = None
         self.refresh()
 
@@ -59,32 +93,20 @@ class StoreLink:
 
     def take_loaded(self) -> None:
         """Follow a `load` of the store, if it brought values under this guide's name."""
-        if self.prefix and _CLAIMS.get(self.prefix) is self and self._is_loaded(self.prefix):
-            self._copy_from(self.prefix)
+        if self.prefix and _CLAIMS.get(self.prefix) is self:
+            self.adopt(self.prefix)
 
-    def adopt_loaded(self) -> bool:
-        """For a new guide: take over loaded values that fit, if there are any."""
+    def adopt(self, prefix: str) -> bool:
+        """Take over the values under a name, if they were loaded and fit."""
         stored = pyro.get_param_store()._params
-        prefixes = [n.removesuffix(".signature") for n in stored if n.endswith(".signature")]
-        fitting = [p for p in prefixes if p.startswith(self.base_name) and self._is_loaded(p)]
-        same_model = [p for p in fitting if stored[f"{p}.signature"][1] == self.signature[1]]
-        choices = same_model or [prefix for prefix in fitting if prefix not in _CLAIMS]
-        if choices:
-            self._copy_from(choices[0])
-        return bool(choices)
-
-    def _is_loaded(self, prefix: str) -> bool:
-        signature = pyro.get_param_store()._params.get(f"{prefix}.signature")
-        if signature is None or signature is self.signature or signature in _OWNED:
+        signature = stored.get(f"{prefix}.signature", self.signature)
+        if signature is self.signature or signature in _OWNED or signature[0] != self.signature[0]:
             return False
-        return bool(signature[0] == self.signature[0])
-
-    def _copy_from(self, prefix: str) -> None:
-        stored = pyro.get_param_store()._params
         for name, tensor in self.tensors.items():
             if name != "signature":
                 tensor.data.copy_(stored[f"{prefix}.{name}"])
         self._write(prefix)
+        return True
 
     def _register(self) -> None:
         stored = pyro.get_param_store()._params

@@ -56,7 +56,7 @@ class _Sampler:
         )
 
     def _jump(self) -> float:
-        """Propose a fresh draw of the transport: where it is good, one gradient buys a new state."""
+        """Propose a draw of the transport: where it is good, one gradient buys a new state."""
         white = torch.randn_like(self.white)
         point, log_p, potential, force = self.evaluate(white)
         gain = self.potential - potential + (white.square() - self.white.square()).sum(-1) / 2

@@ -134,3 +134,20 @@ def test_a_traced_guide_can_be_saved_as_a_sampler(guide):
         pyro.set_rng_seed(3)
         draws.append(sampler.call(centre))
     torch.testing.assert_close(*draws)
+
+
+def test_a_loaded_store_serves_a_guide_whose_first_call_is_for_prediction(tmp_path):
+    def counts(y):
+        pyro.sample("y", dist.Poisson(pyro.sample("rate", dist.Gamma(1.0, 1.0))), obs=y)
+
+    def reloaded(**options):
+        pyro.clear_param_store()
+        pyro.get_param_store().load(tmp_path / "store")
+        return AutoGaussianCopulaBP(counts, **options)
+
+    AutoGaussianCopulaBP(counts)(torch.tensor(99.0))
+    pyro.get_param_store().save(tmp_path / "store")
+    predicted = pyro.infer.Predictive(counts, guide=reloaded(), num_samples=200)(None)
+    assert predicted["y"].mean() == pytest.approx(50, abs=2)
+    with pytest.warns(UserWarning, match="do not fit this guide"):
+        reloaded(degree=4)(torch.tensor(99.0))
