@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ..family import normal
 
+_SIGNIFICANCE = 1.5
+
 
 def _gentle(u: Tensor) -> Tensor:
     """Regressors that grow at most linearly."""
@@ -29,6 +31,19 @@ def _fit_log_scale(residuals: Tensor, gentle: Tensor) -> Tensor:
     ratio = squares * (-2 * gentle @ found).exp()
     coefficients: Tensor = found + project @ (ratio.clamp(max=25.0) - 1) / 2
     return coefficients
+
+
+def _pruned(gram: Tensor, moments: Tensor, rounds: int) -> Tensor:
+    """Least squares by adaptive ridge, which drives insignificant coefficients to zero.
+
+    Left in, their noise would swamp a funnel's narrow neck just beyond where the chains have been.
+    """
+    found: Tensor = torch.linalg.solve_ex(gram, moments).result
+    for _ in range(rounds):
+        penalty = _SIGNIFICANCE / (found.square() + 1e-20)
+        penalty[:, 0] = 0.0
+        found = torch.linalg.solve_ex(gram + penalty.diag_embed(), moments).result
+    return found
 
 
 class Bend(NamedTuple):
@@ -64,9 +79,9 @@ class Bend(NamedTuple):
         penalty = points.new_full((size,), 3.0)
         penalty[: 1 + len(drivers)] = 1e-6
         weights = torch.full_like(points, 10.0)
-        for _ in range(3):
+        for is_weighted in (False, True, True):
             gram = (weights.T @ outer).view(-1, size, size) + penalty.diag()
-            mean = torch.linalg.solve_ex(gram, (weights * points).T @ design).result.T
+            mean = _pruned(gram, (weights * points).T @ design, 6 if is_weighted else 0).T
             log_scale = _fit_log_scale(points - design @ mean, gentle)
             weights = (-2 * gentle @ log_scale).exp()
         mean[:, drivers], log_scale[:, drivers] = 0.0, 0.0

@@ -12,6 +12,9 @@ from torch import Tensor
 MAX_R_HAT = 1.05
 MIN_ESS = 1000
 MAX_DIVERGENT_SHARE = 0.002
+# The span of a tail's quantiles from 0.1% to 1%, over that from 1% to 10%, is 0.73 for a normal.
+_MIN_TAIL_RATIO = 0.5
+_MAX_TAIL_REJECTION = 0.1
 
 
 class Transition(NamedTuple):
@@ -20,6 +23,8 @@ class Transition(NamedTuple):
     point: Tensor
     log_p: Tensor
     acceptance: Tensor
+    # The chance of rejection, but zero where the cause was a wall of the model's own.
+    rejection: Tensor
     diverging: Tensor
     step_size: Tensor
     steps: Tensor
@@ -58,6 +63,31 @@ class Chains:
     @property
     def diverges(self) -> bool:
         return self.divergences > MAX_DIVERGENT_SHARE * self.transitions
+
+    @cached_property
+    def cliffs(self) -> Tensor:
+        """For each coordinate, how abruptly the draws end in a tail where the chains struggle.
+
+        Chains can agree, and hardly ever diverge, while all of them turn back from a funnel's
+        neck. The mark of it is a margin whose last 1% is squeezed, with rejections just there.
+        """
+        points = self.history.point[:, :-1].flatten(0, 1)
+        rejection = self.history.rejection[:, 1:].flatten().to(points)
+        count, found = len(points), []
+        for piece in points.split(64, -1):
+            ordered, order = piece.sort(0)
+            sides = []
+            for values, rows in ((ordered, order), (ordered.flip(0), order.flip(0))):
+                outer, middle, inner = (values[int(count * level)] for level in (0.001, 0.01, 0.1))
+                squeeze = _MIN_TAIL_RATIO - (middle - outer) / (inner - middle)
+                struggles = rejection[rows[: count // 50]].mean(0) > _MAX_TAIL_REJECTION
+                sides.append(squeeze.clamp(min=0).nan_to_num(0.0) * struggles)
+            found.append(torch.maximum(*sides))
+        return torch.cat(found)
+
+    @property
+    def is_biased(self) -> bool:
+        return self.diverges or bool(self.cliffs.any())
 
     def thinned(self, count: int) -> Transition:
         """Evenly spaced iterations, enough for `count` draws in all."""

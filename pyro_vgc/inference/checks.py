@@ -150,6 +150,9 @@ def poor_chains(layout: Layout, chains: Chains) -> Problem | None:
         shift = (points[diverging].mean(0) - points.mean(0)).abs() / points.std(0)
         what = f"{chains.divergences} of {chains.transitions} MCMC transitions diverged"
         return Problem(what, worst_sites(layout, shift), _REPARAMETERISE)
+    if chains.cliffs.any() and chains.r_hat.max() < MAX_R_HAT:
+        what = "the MCMC chains stop short of a tail that they cannot enter"
+        return Problem(what, worst_sites(layout, chains.cliffs), _REPARAMETERISE)
     r_hat, ess = float(chains.r_hat.max()), float(chains.ess.min())
     if r_hat < MAX_R_HAT and ess >= MIN_ESS:
         return None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -13,11 +14,12 @@ from .chains import MAX_DIVERGENT_SHARE, MAX_R_HAT, MIN_ESS, Chains, Transition
 from .transport import Transport
 
 _WINDOW = 14
+_RETRIES = 3
 _JUMPS = 3
 _MAX_WINDOWS = 10
 _MAX_LEAPFROGS = 96
 _DIVERGENT_ENERGY = 100.0
-_GRADIENT_BUDGET = 12_000
+_GRADIENT_BUDGET = 8000
 _MAX_KEPT_ELEMENTS = 2**25
 
 
@@ -93,9 +95,11 @@ class _Sampler:
         self.target.on_chunk()
         acceptance = (-error).clamp(max=0).exp().nan_to_num(0.0) * (size[:, 0] > 0)
         self._accept(acceptance, white, point, log_p, potential, force)
-        self.at_wall = ~error.isfinite() & ~diverging
+        rejection = torch.where(error.isfinite() | diverging, 1 - acceptance, 0.0)
         counts = torch.full_like(diverging, steps, dtype=torch.int64)
-        return Transition(self.point, self.log_p, acceptance, diverging, drawn_size[:, 0], counts)
+        return Transition(
+            self.point, self.log_p, acceptance, rejection, diverging, drawn_size[:, 0], counts
+        )
 
     def _adapt_step_size(self, goal: float, divergence_cost: float, most: int) -> Tensor:
         """One window of iterations; returns its states (chains, iterations, p)."""
@@ -103,12 +107,17 @@ class _Sampler:
         for iteration in range(_WINDOW):
             moved = self.step(most)
             states.append(moved.point)
-            acceptance = float(moved.acceptance[~self.at_wall].mean().nan_to_num(0.0))
+            acceptance = 1 - float(moved.rejection.mean())
             divergent = float(moved.diverging.float().mean())
             shortfall = min(0.4, goal - acceptance + divergence_cost * divergent)
             change = math.exp(-2 * shortfall / math.sqrt(1 + iteration / 2))
             self.step_size = min(1.0, self.step_size * change)
         return torch.stack(states, 1)
+
+    def affordable(self) -> float:
+        """How many more iterations the budget allows."""
+        cost = min(self.duration / self.step_size, _MAX_LEAPFROGS) + _JUMPS
+        return (_GRADIENT_BUDGET - self.gradients) / cost
 
     def warm_up(self) -> None:
         """Refit the transport to the chains until it stops improving."""
@@ -130,44 +139,64 @@ def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
     return max(too_few, (float(chains.r_hat.max()) - 1) / (r_hat - 1))
 
 
+@dataclass
+class _Attempt:
+    """The iterations since the sampler last changed."""
+
+    sampler: _Sampler
+    began: int
+    kept: list[Transition] = field(default_factory=list)
+    stride: int = 1
+    iterations: int = 0
+    divergences: int = 0
+
+    def extend(self, block: int, may_abandon: bool) -> Chains:
+        sampler, count = self.sampler, len(self.sampler.point)
+        allowed = MAX_DIVERGENT_SHARE * count * max(self.iterations + block, 50)
+        for _ in range(block):
+            moved = sampler.step()
+            self.divergences += int(moved.diverging.sum())
+            if self.iterations % self.stride == 0:
+                self.kept.append(moved)
+            self.iterations += 1
+            if may_abandon and self.divergences > allowed and len(self.kept) >= 10:
+                break
+        history = Transition(*(torch.stack(values, 1) for values in zip(*self.kept, strict=True)))
+        transitions = self.iterations * count
+        return Chains(history, self.divergences, transitions)
+
+    def make_room(self, block: int, wanted_draws: int) -> None:
+        point = self.sampler.point
+        is_full = (len(self.kept) + block / self.stride) * point.numel() > _MAX_KEPT_ELEMENTS
+        if is_full and len(self.kept) * len(point) >= 2 * wanted_draws:
+            self.kept, self.stride = self.kept[::2], 2 * self.stride
+
+
 def run_chains(
     target: LogJoint, points: Tensor, metric: Moments, *, wanted_ess: float, wanted_draws: int
 ) -> Iterator[Chains]:
     """The chains after each block of iterations, until they suffice or plainly never will."""
     sampler = _Sampler(target, points, Transport.linear(metric))
     sampler.warm_up()
-    kept: list[Transition] = []
-    first_block = max(30, math.ceil(wanted_draws / len(points)))
-    block, stride, retries = first_block, 1, 3
-    divergences, iterations, began = 0, 0, sampler.gradients
+    block = first_block = max(30, math.ceil(wanted_draws / len(points)))
+    attempt, retries, cliffs = _Attempt(sampler, sampler.gradients), _RETRIES, 0
     while True:
-        planned = iterations + block
-        for _ in range(block):
-            moved = sampler.step()
-            divergences += int(moved.diverging.sum())
-            if iterations % stride == 0:
-                kept.append(moved)
-            iterations += 1
-            is_doomed = divergences > MAX_DIVERGENT_SHARE * len(points) * max(planned, 50)
-            if is_doomed and retries and len(kept) >= 10:
-                break
-        history = Transition(*(torch.stack(field, 1) for field in zip(*kept, strict=True)))
-        chains = Chains(history, divergences, iterations * len(points))
-        if len(kept) * len(points) >= wanted_draws:
+        chains = attempt.extend(block, may_abandon=retries > 0)
+        if is_complete := len(attempt.kept) * len(points) >= wanted_draws:
             yield chains
 
-        spent, left = sampler.gradients - began, _GRADIENT_BUDGET - sampler.gradients
-        if chains.diverges:
-            if not retries:
+        spent, left = sampler.gradients - attempt.began, _GRADIENT_BUDGET - sampler.gradients
+        if chains.is_biased:
+            cliffs += is_complete and bool(chains.cliffs.any())
+            # A cliff that shorter steps do not cure has only moved, and looking again and again
+            # would in the end overlook it.
+            if not retries or (cliffs > 1 and is_complete):
                 return
-            if len(kept) >= 2 * _WINDOW:
-                sampler.use(sampler.transport.refitted(history.point)[0])
-            sampler.step_size *= 0.6  # and begin again: draws made while diverging are biased
-            kept, stride, divergences, iterations, began = [], 1, 0, 0, sampler.gradients
-            retries = (
-                retries - 1 if left > 4 * first_block * sampler.duration / sampler.step_size else 0
-            )
-            block = first_block
+            if len(attempt.kept) >= 2 * _WINDOW:
+                sampler.use(sampler.transport.refitted(chains.history.point)[0])
+            sampler.step_size *= 0.6
+            attempt, block = _Attempt(sampler, sampler.gradients), first_block
+            retries = retries - 1 if sampler.affordable() > 2 * first_block else 0
             continue
         growth = _shortfall(chains, wanted_ess, 1 + 0.8 * (MAX_R_HAT - 1))
         needed = spent * _shortfall(chains, MIN_ESS, MAX_R_HAT)
@@ -175,8 +204,6 @@ def run_chains(
             return
         if chains.ess.min() < 0.15 * chains.transitions:  # a random walk: go further each time
             sampler.duration = min(2 * sampler.duration, _MAX_LEAPFROGS * sampler.step_size)
-        affordable = left * sampler.step_size / sampler.duration
-        block = max(10, math.ceil(min(iterations * min(1.1 * growth - 1, 1.5), affordable)))
-        is_full = (len(kept) + block / stride) * points.numel() > _MAX_KEPT_ELEMENTS
-        if is_full and len(kept) * len(points) >= 2 * wanted_draws:
-            kept, stride = kept[::2], 2 * stride
+        more = attempt.iterations * min(1.1 * growth - 1, 1.5)
+        block = max(10, math.ceil(min(more, sampler.affordable())))
+        attempt.make_room(block, wanted_draws)
