@@ -13,10 +13,9 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import init_to_feasible
 from pyro.optim import ClippedAdam
 
-from pyro_vgc import AutoGaussianCopulaBP
+from pyro_vgc import Algorithm1, AutoGaussianCopulaBP, kl_decomposition
 from pyro_vgc.experiments import bivariate_lognormal, command_line
 from pyro_vgc.experiments.training import train
-from pyro_vgc.paper import Algorithm1, kl_decomposition
 
 RHOS = (0.4, -0.4)
 METHODS = {"VGC-LN": "gaussian", "VGC-BP, literal": "literal", "VGC-BP, default": "bernstein"}

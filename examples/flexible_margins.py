@@ -5,10 +5,9 @@ import pyro
 import torch
 from matplotlib.figure import Figure
 
-from pyro_vgc import AutoGaussianCopulaBP
+from pyro_vgc import AutoGaussianCopulaBP, kl_decomposition
 from pyro_vgc.experiments import command_line, flexible_margins
 from pyro_vgc.experiments.training import train
-from pyro_vgc.paper import kl_decomposition
 
 # Each method's margins, and how its line is drawn.
 METHODS = {

@@ -68,7 +68,7 @@ class Bend(NamedTuple):
         return (points - mean) / log_scale.exp(), log_scale.sum(-1)
 
     @classmethod
-    def fitted(cls, standard: Tensor, drivers: list[int]) -> "Bend":
+    def fitted(cls, standard: Tensor, drivers: list[int], prune: bool) -> "Bend":
         """By reweighted least squares, on points of unit variance."""
         points = standard.to(normal.widest_dtype(standard.device))
         gentle = _gentle(points[:, drivers])
@@ -81,7 +81,7 @@ class Bend(NamedTuple):
         weights = torch.full_like(points, 10.0)
         for is_weighted in (False, True, True):
             gram = (weights.T @ outer).view(-1, size, size) + penalty.diag()
-            mean = _pruned(gram, (weights * points).T @ design, 6 if is_weighted else 0).T
+            mean = _pruned(gram, (weights * points).T @ design, 6 if prune and is_weighted else 0).T
             log_scale = _fit_log_scale(points - design @ mean, gentle)
             weights = (-2 * gentle @ log_scale).exp()
         mean[:, drivers], log_scale[:, drivers] = 0.0, 0.0

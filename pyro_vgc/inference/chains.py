@@ -14,7 +14,8 @@ MIN_ESS = 1000
 MAX_DIVERGENT_SHARE = 0.002
 # The span of a tail's quantiles from 0.1% to 1%, over that from 1% to 10%, is 0.73 for a normal.
 _MIN_TAIL_RATIO = 0.5
-_MAX_TAIL_REJECTION = 0.1
+# Its shortfall times the rejection rate in the last 2%. Steep but real tails stay below this.
+_MAX_CLIFF = 0.025
 
 
 class Transition(NamedTuple):
@@ -80,14 +81,10 @@ class Chains:
             for values, rows in ((ordered, order), (ordered.flip(0), order.flip(0))):
                 outer, middle, inner = (values[int(count * level)] for level in (0.001, 0.01, 0.1))
                 squeeze = _MIN_TAIL_RATIO - (middle - outer) / (inner - middle)
-                struggles = rejection[rows[: count // 50]].mean(0) > _MAX_TAIL_REJECTION
-                sides.append(squeeze.clamp(min=0).nan_to_num(0.0) * struggles)
+                evidence = squeeze * rejection[rows[: count // 50]].mean(0)
+                sides.append(torch.where(evidence > _MAX_CLIFF, evidence, 0.0))
             found.append(torch.maximum(*sides))
         return torch.cat(found)
-
-    @property
-    def is_biased(self) -> bool:
-        return self.diverges or bool(self.cliffs.any())
 
     def thinned(self, count: int) -> Transition:
         """Evenly spaced iterations, enough for `count` draws in all."""

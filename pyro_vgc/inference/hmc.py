@@ -186,11 +186,14 @@ def run_chains(
             yield chains
 
         spent, left = sampler.gradients - attempt.began, _GRADIENT_BUDGET - sampler.gradients
-        if chains.is_biased:
-            cliffs += is_complete and bool(chains.cliffs.any())
+        growth = _shortfall(chains, wanted_ess, 1 + 0.8 * (MAX_R_HAT - 1))
+        # Tail quantiles are noisy, so cliffs are judged only on chains that seem finished.
+        has_cliff = is_complete and growth <= 1 and bool(chains.cliffs.any())
+        if chains.diverges or has_cliff:
+            cliffs += has_cliff
             # A cliff that shorter steps do not cure has only moved, and looking again and again
             # would in the end overlook it.
-            if not retries or (cliffs > 1 and is_complete):
+            if not retries or cliffs > 1:
                 return
             if len(attempt.kept) >= 2 * _WINDOW:
                 sampler.use(sampler.transport.refitted(chains.history.point)[0])
@@ -198,7 +201,6 @@ def run_chains(
             attempt, block = _Attempt(sampler, sampler.gradients), first_block
             retries = retries - 1 if sampler.affordable() > 2 * first_block else 0
             continue
-        growth = _shortfall(chains, wanted_ess, 1 + 0.8 * (MAX_R_HAT - 1))
         needed = spent * _shortfall(chains, MIN_ESS, MAX_R_HAT)
         if growth <= 1 or left <= 0 or (spent > left / 5 and needed > 1.5 * (spent + left)):
             return

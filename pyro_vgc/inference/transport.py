@@ -77,9 +77,12 @@ class Transport:
                 break
             best, candidates = trials[ranked[0]], ranked[1:7]
             drivers.append(ranked[0])
-        fitted = self._fit(points, drivers)
+        # The pruned map extrapolates more safely, so it is kept unless it is plainly worse.
+        pruned = self._fit(taught, drivers, prune=True).fitness(tested)
+        prune = pruned > best - _WORTHWHILE
+        fitted, best = self._fit(points, drivers, prune), pruned if prune else best
         if drivers and points.shape[1] <= _MAX_TWIST_SIZE:
-            twisted = self._fit(taught, drivers)._twisted(taught).fitness(tested)
+            twisted = self._fit(taught, drivers, prune)._twisted(taught).fitness(tested)
             if twisted > best + _WORTHWHILE:
                 fitted, best = fitted._twisted(points), twisted
         if not fitted.fitness(points) > self.fitness(points):
@@ -95,10 +98,10 @@ class Transport:
         chosen: list[int] = strength.argsort(descending=True)[:_MAX_CANDIDATES].tolist()
         return chosen
 
-    def _fit(self, points: Tensor, drivers: list[int]) -> "Transport":
+    def _fit(self, points: Tensor, drivers: list[int], prune: bool = False) -> "Transport":
         centre, scale = points.mean(0), points.std(0)
         standard = (points - centre) / scale
-        bend = Bend.fitted(standard, drivers) if drivers else None
+        bend = Bend.fitted(standard, drivers, prune) if drivers else None
         straight = bend.inverse(standard)[0] if bend else standard
         loc, spread = straight.mean(0), straight.std(0)
         if not self.gaussian.is_dense:

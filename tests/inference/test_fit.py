@@ -108,6 +108,14 @@ def test_dependence_that_no_gaussian_copula_holds_is_corrected_by_mcmc():
             assert not fit(banana, correction=correction).diagnostics.reliable
 
 
+def test_the_neck_of_a_funnel_is_reached():
+    def funnel():
+        v = pyro.sample("v", dist.Normal(0.0, 3.0))
+        pyro.sample("x", dist.Normal(torch.zeros(9), (v / 2).exp()).to_event(1))
+
+    assert error(fit(funnel).get_samples()["v"], stats.norm(0, 3)) < 0.06
+
+
 def test_a_biased_uncorrected_fit_is_flagged_with_its_size():
     def model():
         pyro.sample("x", dist.Gamma(1.0, 1.0))

@@ -1,0 +1,35 @@
+import pytest
+import torch
+from scipy import stats
+
+from pyro_vgc.inference.chains import Chains, Transition
+
+
+def chains_of(points, rejection=0.0):
+    zeros = torch.zeros(points.shape[:2])
+    return Chains(
+        Transition(points, zeros, zeros + 1, zeros + rejection, zeros > 0, zeros, zeros),
+        0,
+        zeros.numel(),
+    )
+
+
+def test_ess_is_that_of_an_autoregression():
+    states = [torch.randn(50, 1)]
+    for _ in range(399):
+        states.append(0.6 * states[-1] + 0.8 * torch.randn(50, 1))
+    chains = chains_of(torch.stack(states, 1))
+    assert chains.ess.item() == pytest.approx(20_000 * 0.4 / 1.6, rel=0.15)
+    assert chains.r_hat.item() < 1.02
+
+
+def test_r_hat_sees_chains_that_differ_only_in_spread():
+    scales = torch.tensor([1.0, 4.0]).repeat(10)[:, None, None]
+    assert chains_of(scales * torch.randn(20, 200, 1)).r_hat.item() > 1.1
+
+
+@pytest.mark.parametrize("rejection", [0.0, 0.5])
+def test_a_cliff_is_a_cut_tail_with_rejections(rejection):
+    cut = torch.tensor(stats.truncnorm(-1.6, 10).rvs((100, 100)), dtype=torch.float32)
+    chains = chains_of(torch.stack([torch.randn(100, 100), cut], -1), rejection)
+    assert (chains.cliffs > 0).tolist() == [False, rejection > 0]
