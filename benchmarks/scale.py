@@ -12,7 +12,7 @@ from typing import Any
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer.autoguide import AutoLowRankMultivariateNormal
+from pyro.infer.autoguide import AutoLowRankMultivariateNormal, AutoNormal
 from torch import Tensor
 
 import pyro_vgc
@@ -35,6 +35,11 @@ def logistic(x: Tensor, y: Tensor) -> None:
         pyro.sample("y", dist.Bernoulli(logits=x @ beta), obs=y)
 
 
+def minibatched(y: Tensor) -> None:
+    with pyro.plate("rows", len(y), subsample_size=100) as index:
+        pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0), obs=y[index])
+
+
 def counts(latents: int) -> Tensor:
     return torch.poisson((1 + 0.5 * torch.randn(latents - 2)).exp().expand(5, -1))
 
@@ -54,6 +59,15 @@ def step_row(latents: int) -> str:
     ours, peer = seconds_per_step(steppers, rounds=9, steps=5).values()
     times = f"{start:.1f} s | {ours * 1e3:.1f} ms | {peer * 1e3:.1f} ms | {ours / peer:.2f}"
     return f"| {latents:,} | {times} | {peak_gib():.2f} GiB |"
+
+
+def batch_row(rows: int) -> str:
+    y = torch.randn(rows)
+    guides = {"ours": pyro_vgc.AutoGaussianCopulaBP(minibatched), "peer": AutoNormal(minibatched)}
+    steppers = {name: stepper(minibatched, guide, y) for name, guide in guides.items()}
+    ours, peer = seconds_per_step(steppers, rounds=9, steps=20).values()
+    times = f"{ours * 1e3:.1f} ms | {peer * 1e3:.1f} ms | {ours / peer:.2f}"
+    return f"| {rows:,} | {times} | {peak_gib():.2f} GiB |"
 
 
 def fit_row(size: int, model: Any, *args: Any) -> str:
@@ -81,6 +95,7 @@ TABLES: dict[str, tuple[str, Callable[[int], str], tuple[int, ...]]] = {
         step_row,
         (2000, 20_000, 100_000),
     ),
+    "batches": ("rows | step | `AutoNormal`'s step | ratio", batch_row, (1000, 10_000, 100_000)),
     "rows": ("rows | `fit` | correction | reliable", rows_row, (5000, 50_000, 500_000)),
     "latents": ("latents | `fit` | correction | reliable", latents_row, (2000, 20_000, 100_000)),
 }

@@ -72,8 +72,9 @@ class Procedure:
             return
         converged = self._refine(thorough=correction is None)
         self._check_and_correct(correction)
-        self.figures["converged"] = converged
-        if not converged and self.figures.get("correction") != "mcmc":
+        used_chains = self.figures.get("correction") == "mcmc"
+        self.figures["converged"] = converged or (used_chains and not self.problems)
+        if not converged and not used_chains:
             remedy = "Check that the posterior is proper, and compare with NUTS"
             self.problems.append(Problem("the fit never settled", self._widest_sites(), remedy))
 
@@ -173,9 +174,7 @@ class Procedure:
         if self.start.has_walls:
             return True
         # Before a correction, the fit need only be good enough to weigh draws efficiently.
-        counts = (
-            [512, 1024, 4096] if self.is_cheap else [128, 512] if not target.why_slow else [64, 256]
-        )
+        counts = [512, 1024, 4096] if self.is_cheap else [128, 512]
         refine_on_fixed_draws(
             target,
             family,
