@@ -12,7 +12,7 @@ from ..family.gaussians import Moments
 from ..model.layout import Layout
 from ..model.readout import Readout
 from ..numerics.modes import Mode
-from ..numerics.random import matched_normal
+from ..numerics.random import even_normal, matched_normal
 from ..numerics.start import roughness
 from ..numerics.target import Target
 from .chains import MAX_R_HAT, MIN_ESS, Chains
@@ -20,6 +20,10 @@ from .importance import Pool, Proposal
 
 # A missed mode of mass m can move a margin by up to √m standard deviations.
 _MAX_MISSED_MASS = 0.001
+# Mass counts as missed where the posterior is this many times denser than the proposal.
+_MISSED_RATIO = 30
+_SCATTER_WIDTHS = (2.5, 6.0, 15.0, 40.0)
+_SCATTER_DRAWS = 2048
 _MAX_FAILED_FRACTION = 0.02
 _MAX_SATURATED_FRACTION = 0.002
 _MAX_VARIATIONAL_GAP = 0.08
@@ -58,10 +62,8 @@ def separate_modes(
         [normal.log_pdf(noise).sum(-1) - m.gaussian.log_determinant() for m in peaks]
     )
     log_p = target(points).nan_to_num(-torch.inf, -torch.inf, -torch.inf).view(len(peaks), -1)
-    # The median weight, since the mean already counts any rare hit on another mode.
-    usable = pool.log_weights[pool.is_own & pool.log_weights.isfinite()]
-    log_p = log_p - (usable.median() if len(usable) else 0.0)
-    is_missed = log_p - proposal.log_prob(points).view_as(log_p) > math.log(30)
+    log_p = log_p - pool.typical_log_weight
+    is_missed = log_p - proposal.log_prob(points).view_as(log_p) > math.log(_MISSED_RATIO)
     masses = torch.where(is_missed, log_p - log_local, -torch.inf).exp().mean(1)
     masses = torch.where(is_missed.float().mean(1) > 0.5, masses, 0.0)
     if not masses.sum() > _MAX_MISSED_MASS:
@@ -74,6 +76,26 @@ def separate_modes(
         "Break the symmetry (an ordered or positive constraint), or fit each mode with "
         "init_loc_fn; one chain of NUTS would miss modes too",
     )
+
+
+def distant_mass(target: Target, proposal: Proposal, pool: Pool) -> Tensor | None:
+    """Points of any mass that lies far beyond the proposal's reach, found by scattering widely."""
+    widths = proposal.centre.new_tensor(_SCATTER_WIDTHS)
+    white = even_normal(_SCATTER_DRAWS, proposal.size, widths)
+    white = white * widths.repeat_interleave(_SCATTER_DRAWS // len(widths))[:, None]
+    log_scatter = (normal.log_pdf(white[..., None] / widths) - widths.log()).sum(1).logsumexp(-1)
+    log_scatter = log_scatter - proposal.scale.log().sum() - math.log(len(widths))
+    points = proposal.centre + proposal.scale * white
+    log_p = target(points) - pool.typical_log_weight
+    masses = (log_p - log_scatter).exp().nan_to_num(0.0, 0.0) / len(points)
+    matters = masses > 1e-6
+    if not matters.any():
+        return None
+    points, masses = points[matters], masses[matters]
+    masses = masses * (log_p[matters] - proposal.log_prob(points) > math.log(_MISSED_RATIO))
+    if not masses.sum() > 5 * _MAX_MISSED_MASS:
+        return None
+    return points[torch.multinomial(masses, 16, replacement=True)]
 
 
 def failing_model(pool: Pool) -> Problem | None:
@@ -103,8 +125,16 @@ def invalid_draws(readout: Readout, points: Tensor) -> Problem | None:
     return Problem(what, sites[:1], "State the constraint in the prior")
 
 
-def untamed_weights(layout: Layout, proposal: Proposal, pool: Pool) -> Problem | None:
+def untamed_weights(
+    layout: Layout, proposal: Proposal, pool: Pool, distant: Tensor | None
+) -> Problem | None:
     """Whether importance sampling has failed to see all of the posterior."""
+    remedy = f"Use correction='mcmc'. {_REPARAMETERISE}"
+    if distant is not None and pool.has_tame_weights:
+        offsets = ((distant - proposal.centre) / proposal.scale).abs().mean(0)
+        return Problem(
+            "the posterior has mass far from the fit", worst_sites(layout, offsets), remedy
+        )
     if not pool.has_tame_weights:
         what = (
             f"the fit is too far from the posterior for importance sampling (Pareto k "
@@ -118,7 +148,7 @@ def untamed_weights(layout: Layout, proposal: Proposal, pool: Pool) -> Problem |
     if pool.points is not None:
         offsets = (pool.points - proposal.centre) / proposal.scale
         sites = worst_sites(layout, pool.weights.to(offsets) @ offsets.square().clamp(max=1e6))
-    return Problem(what, sites, f"Use correction='mcmc'. {_REPARAMETERISE}")
+    return Problem(what, sites, remedy)
 
 
 def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:
@@ -172,6 +202,9 @@ def beyond_precision(readout: Readout, points: Tensor) -> Problem | None:
         blurred = ~((support.unconstrain(value) - free).abs() <= 0.1 * spread.clamp(max=5.0))
         blurred |= spread <= 2 * info.eps * free.abs()
         overflows = (value.abs() > info.max**0.45).any()
+        # Mass spread evenly up to the smallest number marks a density like 1 / x.
+        near_edge = (free.abs() > -0.9 * math.log(info.tiny)).float().mean(0).max()
+        overflows |= bool(support.bounds) and near_edge > 0.02
         if overflows or blurred.float().mean(0).max() > _MAX_SATURATED_FRACTION:
             sites.append(name)
     if not sites:

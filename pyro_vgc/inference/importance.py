@@ -122,6 +122,12 @@ class Pool:
         return average((self.log_p - self.log_fit)[self.is_own])
 
     @property
+    def typical_log_weight(self) -> float:
+        """The log mass of the part that the fit covers; a mean would count rare hits elsewhere."""
+        usable = self.log_weights[self.is_own & self.log_weights.isfinite()]
+        return float(usable.median()) if len(usable) else 0.0
+
+    @property
     def failed_fraction(self) -> float:
         return float(self.log_p[self.is_own].isnan().float().mean())
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from pyro.infer import Trace_ELBO, TraceEnum_ELBO
+from torch import Tensor
 
 from ..guide import AutoGaussianCopulaBP
 from ..model.log_joint import LogJoint
@@ -27,6 +28,8 @@ _FULL_DATA_ELEMENTS = 1_000_000
 # Up to this many numbers per draw, Python's overhead outweighs the cost of more draws.
 _CHEAP_ELEMENTS = 4000
 _MAX_MCMC_SIZE = 5000
+# In more dimensions, scattered draws hit nothing.
+_MAX_SCATTER_SIZE = 4
 _STARTS = 18
 
 
@@ -202,13 +205,15 @@ class Procedure:
         if self.layout.size > DENSE_LIMIT:
             self.unchecked.append(f"separate modes, with over {DENSE_LIMIT} coordinates")
         modes = checks.separate_modes(self.target, self.layout, proposal, pool, self.start.modes)
-        problem = checks.untamed_weights(self.layout, proposal, pool)
+        can_scatter = self.is_cheap and self.layout.size <= _MAX_SCATTER_SIZE
+        distant = checks.distant_mass(self.target, proposal, pool) if can_scatter else None
+        problem = checks.untamed_weights(self.layout, proposal, pool, distant)
         readout = self.guide._fitted(self.args, self.kwargs).readout
 
         can_sample = not modes and self.layout.size <= _MAX_MCMC_SIZE
         needs_chains = bool(problem) or pool.points is None or not self.start.converged
         if correction == "mcmc" or (correction == "auto" and needs_chains and can_sample):
-            problem = self._run_chains(proposal, pool)
+            problem = self._run_chains(proposal, pool, distant)
         elif pool.points is None:
             what = "the model has too many coordinates for its draws to be compared"
             problem = problem or Problem(what, [], "Use correction='mcmc'")
@@ -230,13 +235,20 @@ class Procedure:
         ]
         self.problems += [p for p in found if p is not None]
 
-    def _run_chains(self, proposal: Proposal, pool: Pool) -> Problem | None:
+    def _run_chains(self, proposal: Proposal, pool: Pool, distant: Tensor | None) -> Problem | None:
         assert self.start is not None
         self.monitor.stage("Correcting by MCMC")
         count = 4 if self.target.why_slow else max(8, min(100, 150_000 // self.target.elements))
         points = proposal.fit.sample((4 * count,))
+        # Some chains start wherever mass was seen that the fit lacks. If they stay apart from
+        # the others, R̂ shows it.
+        if pool.points is not None:
+            points[: count // 4] = pool.points[pool.resample(count // 4)]
+        if distant is not None:
+            points[: min(count // 4, len(distant))] = distant[: count // 4]
         points = points[self.target(points).isfinite()]
         points = torch.cat([points, self.view.point.expand(count, -1)])[:count]
+        points = points[torch.randperm(count)]
         metric = self.start.gaussian
         if not metric.is_dense:
             metric = metric.rescaled(metric.loc, proposal.fit.spread())

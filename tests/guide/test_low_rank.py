@@ -19,7 +19,7 @@ def test_it_learns_a_common_factor(size, options, train):
     model, sd = one_factor(size)
     guide = AutoGaussianCopulaBP(model, **options)
     elbo = Trace_ELBO(num_particles=8, vectorize_particles=True, max_plate_nesting=0)
-    train(model, guide, elbo=elbo, lr=0.05, steps=500)
+    train(model, guide, elbo=elbo, lr=0.02, steps=1500 if size > 256 else 400)
     assert "low_rank" in str(guide) and ("chosen by size" in str(guide)) == (size == 300)
     expected = (1 + torch.eye(size)) / 2
     torch.testing.assert_close(guide.copula_correlation(), expected, rtol=0, atol=0.05)

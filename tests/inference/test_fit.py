@@ -144,6 +144,10 @@ def piles_up_at_zero():
     pyro.factor("improper", -x.log() - x)
 
 
+def low_plateau():
+    pyro.factor("improper", (1e-3 + (-flat("x").square()).exp()).log())
+
+
 def fails_often():
     x = pyro.sample("x", dist.Normal(0.0, 1.0))
     pyro.factor("root", 0 * (x + 0.3).sqrt())
@@ -155,6 +159,7 @@ def fails_often():
         (two_modes, r"separate modes.*\(worst sites: 'x'\)"),
         (only_a_sum, "not mixed.*'a'.*NUTS"),
         (piles_up_at_zero, "limits of float32.*'x'.*proper"),
+        (low_plateau, "worst sites: 'x'"),
         (fails_often, "failed or gave NaN"),
     ],
 )
