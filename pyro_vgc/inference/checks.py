@@ -92,8 +92,9 @@ def distant_mass(target: Target, proposal: Proposal, pool: Pool) -> Tensor | Non
     if not matters.any():
         return None
     points, masses = points[matters], masses[matters]
-    masses = masses * (log_p[matters] - proposal.log_prob(points) > math.log(_MISSED_RATIO))
-    if not masses.sum() > 5 * _MAX_MISSED_MASS:
+    masses = masses * (log_p[matters] - proposal.log_prob(points) > math.log(10 * _MISSED_RATIO))
+    # One hit alone says little: in an ordinary tail it can stand for far too much mass.
+    if not masses.sum() - masses.max() > 5 * _MAX_MISSED_MASS:
         return None
     return points[torch.multinomial(masses, 16, replacement=True)]
 
