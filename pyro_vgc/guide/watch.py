@@ -9,7 +9,7 @@ from torch import Tensor
 from ..model.layout import Layout, Site
 from ..model.program import Program, Visit
 
-# Running the model is a seventh of a small step and a quarter of a large one. Once this many
+# Running the model is a sizeable share of a step. Once this many
 # calls with the very same arguments have agreed, only every `_PERIOD`-th call looks again.
 _TRUST_AFTER = 250
 _PERIOD = 10

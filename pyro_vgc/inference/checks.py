@@ -12,7 +12,7 @@ from ..family.gaussians import Moments
 from ..model.layout import Layout
 from ..model.readout import Readout
 from ..numerics.modes import Mode
-from ..numerics.random import even_normal, matched_normal
+from ..numerics.random import matched_normal, scattered_normal
 from ..numerics.start import roughness
 from ..numerics.target import Target
 from .chains import MAX_R_HAT, MIN_ESS, Chains
@@ -81,10 +81,8 @@ def separate_modes(
 def distant_mass(target: Target, proposal: Proposal, pool: Pool) -> Tensor | None:
     """Points of any mass that lies far beyond the proposal's reach, found by scattering widely."""
     widths = proposal.centre.new_tensor(_SCATTER_WIDTHS)
-    white = even_normal(_SCATTER_DRAWS, proposal.size, widths)
-    white = white * widths.repeat_interleave(_SCATTER_DRAWS // len(widths))[:, None]
-    log_scatter = (normal.log_pdf(white[..., None] / widths) - widths.log()).sum(1).logsumexp(-1)
-    log_scatter = log_scatter - proposal.scale.log().sum() - math.log(len(widths))
+    white, log_scatter = scattered_normal(_SCATTER_DRAWS, proposal.size, widths)
+    log_scatter = log_scatter - proposal.scale.log().sum()
     points = proposal.centre + proposal.scale * white
     log_p = target(points) - pool.typical_log_weight
     masses = (log_p - log_scatter).exp().nan_to_num(0.0, 0.0) / len(points)

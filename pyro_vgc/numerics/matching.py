@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..family.gaussians import Moments
-from .random import even_normal
+from .random import scattered_normal
 from .target import Target
 
 _ROUNDS = 15
@@ -18,9 +18,7 @@ def match_moments(target: Target, gaussian: Moments, count: int) -> Moments | No
     size = len(gaussian.loc)
     widths = gaussian.loc.new_tensor([1.0, 1.3, 3.0, 10.0])
     for _ in range(_ROUNDS):
-        white = even_normal(count, size, widths) * widths.repeat_interleave(count // 4)[:, None]
-        squares = white.square().sum(-1, keepdim=True)
-        log_q = (-squares / (2 * widths**2) - size * widths.log()).logsumexp(-1)
+        white, log_q = scattered_normal(count, size, widths)
         log_weights = target(gaussian.loc + gaussian.colour(white)) - log_q
         usable = log_weights.isfinite()
         weights, is_tempered = _even_enough(log_weights[usable], 10 + 5 * size)

@@ -1,5 +1,6 @@
 """Random numbers: private seeds, and normal noise spread more evenly than chance."""
 
+import math
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
+
+from ..family import normal
 
 # Past this many dimensions Sobol points are no more even than random ones, and slower to make.
 _SOBOL_DIMENSIONS = 1000
@@ -53,6 +56,14 @@ def even_normal(count: int, size: int, like: Tensor) -> Tensor:
     engine = SobolEngine(size, scramble=True, seed=int(torch.randint(2**31, ())))
     levels = engine.draw(count, dtype=torch.float64) + 2.0**-31  # off the grid's zero
     return torch.special.ndtri(levels).to(like)
+
+
+def scattered_normal(count: int, size: int, widths: Tensor) -> tuple[Tensor, Tensor]:
+    """Noise (count, size) from normals of these widths in equal shares, and its log density."""
+    noise = even_normal(count, size, widths)
+    noise = noise * widths.repeat_interleave(count // len(widths))[:, None]
+    by_width = (normal.log_pdf(noise[..., None] / widths) - widths.log()).sum(1)
+    return noise, by_width.logsumexp(-1) - math.log(len(widths))
 
 
 def matched_normal(count: int, size: int, like: Tensor) -> Tensor:
