@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 ARVIZ_1 := $(abspath $(VENV))/arviz-1
+ARVIZ_TESTS := tests/report tests/results/test_export.py tests/test_arviz_compat.py
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test lint paper setup
@@ -15,12 +16,13 @@ test: lint $(ARVIZ_1)/.ready
 	$(BIN)/python -W ignore -c "import arviz"
 	$(ONE_THREAD) $(BIN)/pytest -n 2
 	PYTHONPATH=$(ARVIZ_1) $(BIN)/python -c "import arviz; assert arviz.__version__.startswith('1.')"
-	PYTHONPATH=$(ARVIZ_1) $(ONE_THREAD) $(BIN)/pytest -n 2 tests/report
+	PYTHONPATH=$(ARVIZ_1) $(ONE_THREAD) $(BIN)/pytest -n 2 $(ARVIZ_TESTS)
 
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy pyro_vgc
+	$(BIN)/lint-imports --no-cache --no-logo
 
 paper: setup
 	$(BIN)/python examples/flexible_margins.py

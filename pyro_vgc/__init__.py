@@ -1,18 +1,17 @@
 """Variational Gaussian Copula inference for Pyro."""
 
+from . import moved  # noqa: F401
 from .guide import AutoGaussianCopulaBP
-from .inference.diagnostics import Diagnostics, UnreliableFitWarning
-from .inference.distributed import DistributedSVI
+from .guide.distributed import DistributedSVI
 from .inference.fit import fit
-from .inference.result import FitResult
-from .inference.storage import load
 from .paper import Algorithm1, IndependenceMH, kl_decomposition
 from .report.comparison import compare_with_nuts
-from .report.export import to_arviz
 from .report.nuts import PoorReferenceWarning, run_nuts
 from .report.plot_correlation import plot_correlation
 from .report.plot_elbo import plot_elbo
 from .report.plots import plot_margins, plot_pairs
+from .results.diagnostics import Diagnostics, UnreliableFitWarning
+from .results.result import FitResult, load, to_arviz
 
 __all__ = [
     "Algorithm1",

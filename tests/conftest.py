@@ -5,6 +5,8 @@ from hypothesis import settings
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 
+from pyro_vgc import AutoGaussianCopulaBP
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -38,3 +40,15 @@ def train():
         return [svi.step(*(args_at(step) if args_at else args)) for step in range(steps)]
 
     return run
+
+
+@pytest.fixture
+def started():
+    """A guide at its start, which is the posterior itself for a Gaussian model."""
+
+    def start(model, *args, **options):
+        guide = AutoGaussianCopulaBP(model, **options)
+        guide(*args)
+        return guide
+
+    return start

@@ -13,7 +13,7 @@ import torch
 from scipy import optimize, special
 from torch import Tensor
 
-from ..guide.options import check_count
+from ..arguments import check_count
 
 OBSERVATION = 0.01
 

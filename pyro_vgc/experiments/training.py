@@ -7,8 +7,8 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.optim.clipped_adam import ClippedAdam
 from pyro.optim.optim import PyroOptim
 
-from ..guide import AutoGaussianCopulaBP
-from ..guide.options import check_count, check_positive
+from ..arguments import check_count, check_positive
+from ..guide import AutoGaussianCopulaBP, approximation_of
 
 _BATCHES = 20
 
@@ -47,5 +47,5 @@ def _loss(guide: AutoGaussianCopulaBP, args: tuple[Any, ...], particles: int) ->
     if particles == 1:
         return Trace_ELBO()
     guide(*args)  # it learns the model's plates, which saves Pyro a guess and a line of log
-    nesting = guide._layout.plate_nesting
+    nesting = approximation_of(guide).layout.plate_nesting
     return Trace_ELBO(particles, max_plate_nesting=nesting, vectorize_particles=True)

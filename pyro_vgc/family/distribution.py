@@ -9,6 +9,7 @@ from torch.distributions import Distribution, constraints
 
 from . import normal
 from .copulas import Copula, IndependenceCopula
+from .maps import NoiseMap, StudentT
 from .warp import MarginMap, invert
 
 # Margins hold `degree` numbers per draw and coordinate; this many draws × coordinates at a time.
@@ -42,13 +43,14 @@ class GaussianCopulaDistribution(Distribution):
 
     def __init__(self, copula: Copula, margins: MarginMap, like: Tensor) -> None:
         self.copula, self.margins, self.like = copula, margins, like
+        self.noise_size = copula.noise_size
         super().__init__(torch.Size(), torch.Size([copula.size]), validate_args=False)
 
     def noise(self, count: int) -> Tensor:
-        return self.like.new_empty(count, self.copula.noise_size).normal_()
+        return self.like.new_empty(count, self.noise_size).normal_()
 
     def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Draws (n, p) and their log density (n,), from noise (n, copula.noise_size)."""
+        """Draws (n, p) and their log density (n,), from noise (n, noise_size)."""
         values, log_probs = [], []
         for piece in noise.split(self._chunk):
             scores = self.copula.draw(piece)
@@ -101,6 +103,9 @@ class GaussianCopulaDistribution(Distribution):
         """Half the distance between the quantiles at Φ(−1) and Φ(1): a Gaussian's scale."""
         low, high = self.at_scores(self.like.new_tensor([[-1.0], [1.0]]))
         return (high - low) / 2
+
+    def widened(self) -> NoiseMap:
+        return StudentT(self.copula, self.median(), self.spread())
 
     def margins_of(self, columns: Tensor) -> "GaussianCopulaDistribution":
         """The margins of the given coordinates, without their dependence."""

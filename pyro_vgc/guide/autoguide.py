@@ -1,7 +1,5 @@
 """`AutoGaussianCopulaBP`."""
 
-import functools
-import inspect
 import json
 import pickle
 import warnings
@@ -13,11 +11,13 @@ from typing import Any
 import torch
 from pyro import poutine
 from pyro.infer.autoguide import AutoGuide
+from pyro.poutine import Trace
 from pyro.poutine.runtime import am_i_wrapped
 from pyro.util import ignore_jit_warnings
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..arguments import check_choice, check_count, check_function
 from ..family.distribution import GaussianCopulaDistribution
 from ..family.modules import Family
 from ..model.layout import Layout
@@ -25,9 +25,10 @@ from ..model.program import Program
 from ..model.prototype import InitFn, Prototype, read_model
 from ..model.stand_in import stand_in_model
 from . import state
+from .approximation import Approximation, Call, plate_rows
 from .build import blueprint, build_family, table
 from .fitted import Fitted, Marginal
-from .options import DEFAULT_DEGREE, MarginChoice, Options, check_choice, check_count
+from .options import DEFAULT_DEGREE, FUNCTIONS, MarginChoice, Options
 from .sampler import Sampler
 from .starting import start
 from .store import StoreLink, loaded_guides
@@ -77,21 +78,23 @@ class AutoGaussianCopulaBP(AutoGuide):
         init_scale: float | None = None,
         create_plates: Callable[..., Any] | None = None,
     ) -> None:
-        functions = {"model": model, "init_loc_fn": init_loc_fn, "create_plates": create_plates}
-        for name, function in functions.items():
-            if not callable(function) and (function is not None or name == "model"):
-                raise ValueError(f"{name} must be a function; got {function!r}.")
-        if margins == "vit" and (init_loc_fn or init_scale):
-            raise ValueError(
-                "init_loc_fn and init_scale contradict margins='vit', which fixes location and "
-                "scale. Drop them, or choose margins from 'bernstein', 'literal', 'gaussian'."
-            )
+        check_function("model", model)
         super().__init__(model, create_plates=create_plates)
         self.init_loc_fn = init_loc_fn
-        self._options = Options(margins, degree, reference, copula, rank, entropy, init_scale)
+        self._options = Options(
+            margins,
+            degree,
+            reference,
+            copula,
+            rank,
+            entropy,
+            init_scale,
+            init_loc_fn,
+            create_plates,
+        )
         self._sampler: Sampler | None = None
         self._link: StoreLink | None = None
-        self._first_call: tuple[Sequence[Any], Mapping[str, Any]] | None = None
+        self._first_call: Call | None = None
 
     @property
     def model(self) -> Any:
@@ -153,7 +156,7 @@ class AutoGaussianCopulaBP(AutoGuide):
 
     def get_posterior(self) -> GaussianCopulaDistribution:
         """The distribution of all unconstrained coordinates, in the order of `labels`."""
-        return self._family.forward()
+        return self._ready().family.forward()
 
     def labels(self, sites: Sequence[str] | None = None) -> list[str]:
         """The name of each coordinate, such as `beta[1]`, of all sites or of those given."""
@@ -179,8 +182,6 @@ class AutoGaussianCopulaBP(AutoGuide):
         lines = "\n  ".join(table(self._layout, self._options))
         return f"{type(self).__name__}(\n  {lines}\n)"
 
-    # What the rest of the package builds on
-
     def _ready(self) -> Sampler:
         if self._sampler is None or self._link is None:
             raise RuntimeError(
@@ -194,10 +195,6 @@ class AutoGaussianCopulaBP(AutoGuide):
     def _layout(self) -> Layout:
         return self._ready().layout
 
-    @property
-    def _family(self) -> Family:
-        return self._ready().family
-
     def _columns(self, sites: Sequence[str] | None) -> Tensor:
         spans = self._layout.spans
         names = list(spans) if sites is None else [sites] if isinstance(sites, str) else sites
@@ -207,22 +204,14 @@ class AutoGaussianCopulaBP(AutoGuide):
 
     def _program(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Program:
         """The model on the rows of the plates that `create_plates` or a parent guide makes."""
-        indices = {}
-        if self.master is not None or self.create_plates is not None:
-            plates = self._create_plates(*args, **kwargs)
-            indices = {name: plate.indices for name, plate in plates.items()}
+        indices = plate_rows(self.create_plates, args, kwargs)
+        if self.master is not None:
+            indices = {name: plate.indices for name, plate in self._create_plates().items()}
         model = stand_in_model(self._layout) if self.model is None else self.model
         return Program(model, args, kwargs, indices=indices)
 
-    @torch.no_grad()
     def _fitted(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Fitted:
-        """With no arguments, those of the first call serve, or else the recorded supports."""
-        if not args and not kwargs and self._first_call is not None:
-            args, kwargs = self._first_call
-        model = self.model
-        if model is None or (not args and not kwargs and _needs_arguments(model)):
-            model = stand_in_model(self._layout)
-        return Fitted(self.get_posterior(), Program(model, args, kwargs), self._layout)
+        return approximation_of(self).bound(args, kwargs)
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         self._prepare(args, kwargs)
@@ -241,7 +230,8 @@ class AutoGaussianCopulaBP(AutoGuide):
             prototype = self._read(args, kwargs)
             prototype = replace(prototype, layout=prototype.layout.with_local(own_plate))
             self._build(prototype.layout, prototype.like)
-            start(self._family, prototype, self.init_loc_fn, self._options.init_scale)
+            options = replace(self._options, init_loc_fn=self.init_loc_fn)
+            start(self._ready().family, prototype, options)
             return not prototype.given and self._options.init_scale is None
         except BaseException:  # or the next call would train from a start that was never found
             self._sampler = self._link = self.prototype_trace = None
@@ -285,7 +275,9 @@ class AutoGaussianCopulaBP(AutoGuide):
         return prototype
 
     def _build(self, layout: Layout, like: Tensor) -> StoreLink:
-        family = build_family(layout, self._options, like)
+        return self._take(layout, build_family(layout, self._options, like))
+
+    def _take(self, layout: Layout, family: Family) -> StoreLink:
         self.add_module("family", family)
         self._sampler = Sampler(layout, family, self._options.entropy)
         description = json.dumps(blueprint(layout, self._options))
@@ -300,7 +292,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         """What a new guide needs to rebuild its parameters, as JSON in a tensor of bytes."""
         if self._sampler is None:
             return state.describe_nothing()
-        return state.describe(self._layout, self._options, self._family.like)
+        return state.describe(self._layout, self._options, self._ready().family.like)
 
     def set_extra_state(self, description: Tensor) -> None:
         own = None if self._sampler is None else self._layout
@@ -315,13 +307,12 @@ class AutoGaussianCopulaBP(AutoGuide):
         return self
 
     def _arguments(self) -> dict[str, Any]:
-        functions = {"init_loc_fn": self.init_loc_fn, "create_plates": self.create_plates}
-        return {"model": self.model, **functions, **vars(self._options)}
+        return vars(self._options) | {name: getattr(self, name) for name in ("model", *FUNCTIONS)}
 
     def __getstate__(self) -> dict[str, Any]:
         """Functions that cannot be pickled, such as closures, are left out."""
         arguments = self._arguments()
-        for name in ("model", "init_loc_fn", "create_plates"):
+        for name in ("model", *FUNCTIONS):
             try:
                 pickle.dumps(arguments[name])
             except (pickle.PicklingError, AttributeError, TypeError):
@@ -355,11 +346,26 @@ def _name_of(model: Any) -> str:
     return str(getattr(inner, "__qualname__", type(inner).__qualname__))
 
 
-def _needs_arguments(model: Any) -> bool:
-    is_handled = isinstance(getattr(model, "func", None), functools.partial)  # by a poutine
-    inner = poutine.unwrap(model) if is_handled else model
-    try:
-        inspect.signature(inner.forward if isinstance(inner, torch.nn.Module) else inner).bind()
-    except TypeError:
-        return True
-    return False
+def approximation_of(guide: Any) -> Approximation:
+    """A guide as it stands, without what Pyro needs of it. Its family is the guide's own."""
+    check_guide(guide)
+    sampler: Sampler = guide._ready()
+    return Approximation(
+        guide.model, guide._options, sampler.layout, sampler.family, guide._first_call
+    )
+
+
+def guide_for(approximation: Approximation, trace: Trace | None = None) -> AutoGaussianCopulaBP:
+    """The guide that owns this approximation's family from now on."""
+    guide = AutoGaussianCopulaBP(approximation.model, **vars(approximation.options))
+    guide._take(approximation.layout, approximation.family)
+    guide._first_call, guide.prototype_trace = approximation.call, trace
+    return guide
+
+
+def check_guide(guide: Any) -> None:
+    if not isinstance(guide, AutoGaussianCopulaBP):
+        raise ValueError(
+            "guide must be an AutoGaussianCopulaBP, such as the `guide` of a result of fit; got "
+            f"a {type(guide).__name__}."
+        )

@@ -8,24 +8,18 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..arguments import check_choice
 from ..family.distribution import GaussianCopulaDistribution
 from ..model.batching import MODEL_FAILURES
 from ..model.layout import Layout, StructureError
 from ..model.program import Program
 from ..model.readout import Readout
 from ..model.supports import Support
-from ..numerics.random import even_normal, seeded
+from ..numerics.random import even_sample, seeded
 from .guard import diverged
-from .options import check_choice
 
+# Draws × coordinates that are made at one time.
 _CHUNK_ELEMENTS = 2**23
-
-
-@torch.no_grad()
-def even_sample(distribution: GaussianCopulaDistribution, count: int) -> Tensor:
-    """Draws (count, p) in random order, which cover the distribution more evenly than chance."""
-    noise = even_normal(count, distribution.copula.noise_size, distribution.like)
-    return distribution.transport(noise[torch.randperm(count)])[0]
 
 
 class Fitted:
@@ -35,7 +29,7 @@ class Fitted:
         self, distribution: GaussianCopulaDistribution, program: Program, layout: Layout
     ) -> None:
         self.distribution, self.layout = distribution, layout
-        self.centre = distribution.median()
+        self.centre, self.chunk = distribution.median(), max(1, _CHUNK_ELEMENTS // layout.size)
         if not self.centre.isfinite().all():
             raise diverged(layout.sites_at((~self.centre.isfinite()).nonzero()[:, 0]))
         with seeded(0):  # the model may draw minibatches or discrete sites
@@ -53,11 +47,11 @@ class Fitted:
             raise
 
     def draw(self, count: int) -> Tensor:
-        return even_sample(self.distribution, count)
+        return even_sample(self.distribution, count, self.centre)[0]
 
     def sample(self, count: int) -> dict[str, Tensor]:
         """Draws by site, made in chunks so that little memory is needed beyond their own."""
-        chunk = max(1, _CHUNK_ELEMENTS // self.layout.size)
+        chunk = self.chunk
         if count <= chunk:
             return self.readout.values(self.draw(count))
         values: dict[str, Tensor] = {}

@@ -1,14 +1,14 @@
 """The guide's options: checking them, and working out what they mean for each site."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 import torch
 from torch.distributions import Distribution, TransformedDistribution, constraints
 
+from ..arguments import check_choice, check_count, check_function, check_positive
 from ..family import fixed_form
 from ..family.references import (
     BetaReference,
@@ -18,6 +18,7 @@ from ..family.references import (
     Reference,
 )
 from ..model.layout import Layout, Site
+from ..model.prototype import InitFn
 from ..model.supports import Support, support_of
 from ..numerics.start import DENSE_LIMIT
 
@@ -28,6 +29,7 @@ DEFAULT_RANK = 10
 MAX_DEGREE = 100
 MAX_FULL_SIZE = 2000
 
+FUNCTIONS = ("init_loc_fn", "create_plates")
 WITH_WEIGHTS = ("bernstein", "literal", "vit")
 _MARGINS = (*WITH_WEIGHTS, "gaussian")
 _COPULAS = ("auto", "full", "low_rank", "independent")
@@ -59,15 +61,27 @@ class SiteMargin:
 
 @dataclass(frozen=True)
 class Options:
-    margins: MarginChoice | Mapping[str, MarginChoice]
-    degree: int | Mapping[str, int]
-    reference: Mapping[str, Distribution] | None
-    copula: str
-    rank: int | None
-    entropy: str
-    init_scale: float | None
+    """The keyword arguments of `AutoGaussianCopulaBP`."""
+
+    margins: MarginChoice | Mapping[str, MarginChoice] = "bernstein"
+    degree: int | Mapping[str, int] = DEFAULT_DEGREE
+    reference: Mapping[str, Distribution] | None = None
+    copula: str = "auto"
+    rank: int | None = None
+    entropy: str = "stochastic"
+    init_scale: float | None = None
+    init_loc_fn: InitFn | None = None
+    create_plates: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
+        for name in FUNCTIONS:
+            if getattr(self, name) is not None:
+                check_function(name, getattr(self, name))
+        if self.margins == "vit" and (self.init_loc_fn or self.init_scale):
+            raise ValueError(
+                "init_loc_fn and init_scale contradict margins='vit', which fixes location and "
+                "scale. Drop them, or choose margins from 'bernstein', 'literal', 'gaussian'."
+            )
         for where, choice in _entries("margins", self.margins):
             is_family = isinstance(choice, type) and issubclass(choice, Distribution)
             if not is_family and not isinstance(choice, Distribution):
@@ -133,29 +147,6 @@ class Options:
             return SiteMargin(choice)
         degree = degree.get(name, DEFAULT_DEGREE) if isinstance(degree, Mapping) else degree
         return SiteMargin(choice, int(degree), _reference(site, (self.reference or {}).get(name)))
-
-
-def check_choice(where: str, value: Any, choices: tuple[Any, ...], more: str = "") -> None:
-    if not any(
-        value is choice or (isinstance(value, str) and value == choice) for choice in choices
-    ):
-        listed = ", ".join(map(repr, choices))
-        raise ValueError(f"{where} must be one of {listed}{more}; got {value!r}.")
-
-
-def check_count(where: str, value: Any, *, least: int = 1, most: float = math.inf) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise ValueError(f"{where} must be an integer {limits}; got {value!r}.")
-
-
-def check_positive(where: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"{where} must be a positive number; got {value!r}.")
 
 
 def _entries(option: str, value: Any) -> list[tuple[str, Any]]:

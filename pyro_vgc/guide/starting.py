@@ -1,36 +1,69 @@
-"""Giving a new guide its start."""
+"""Giving a new family its start."""
 
 from collections import deque
 
 import torch
+from torch import Tensor
 
+from ..family.gaussians import Moments
 from ..family.modules import Family
-from ..model.log_joint import LogJoint
-from ..model.prototype import InitFn, Prototype
-from ..model.start import fixed_view, search_count, search_points, start_family
-from ..numerics.start import improving_starts
+from ..model.layout import Layout, Site
+from ..model.prototype import Prototype
+from ..model.reading import read_density, search_points
+from ..numerics.start import LOW_EFFORT, improving_starts
+from .options import Options
 
 # A subsampled model starts from all its data if one draw touches no more numbers than this.
 _FULL_DATA_ELEMENTS = 200_000
+# Fewer than `fit` takes, since a guide cannot report the other modes.
 _STARTS = 6
 
 
 @torch.no_grad()
-def start(
-    family: Family, prototype: Prototype, init_loc_fn: InitFn | None, init_scale: float | None
-) -> None:
+def start(family: Family, prototype: Prototype, options: Options) -> None:
     """Whiten by the best Gaussian found, then move to whatever the user asked for."""
-    layout, view = prototype.layout, fixed_view(prototype, init_loc_fn, _FULL_DATA_ELEMENTS)
-    target = LogJoint(view.program, view.layout, view.point)
-    count, effort = (
-        (2, 0.25) if target.why_slow else (search_count(view, target.elements, _STARTS), 1.0)
-    )
+    reading = read_density(prototype, options.init_loc_fn, _FULL_DATA_ELEMENTS)
+    layout, view, target = prototype.layout, reading.view, reading.target
+    count, effort = (2, LOW_EFFORT) if target.why_slow else (reading.search_count(_STARTS), 1.0)
     points, scale = search_points(view, 1 if view.given else count)
     (best,) = deque(improving_starts(target, points, scale, effort=effort), maxlen=1)
     start_family(family, layout, view, best.gaussian)
 
+    init_scale = options.init_scale
     if prototype.given or init_scale is not None:
         median = family.forward().median()
         for name, free in prototype.given.items():
             median[layout.spans[name]] = free.reshape(-1)
         family.move_to(median, None if init_scale is None else torch.full_like(median, init_scale))
+
+
+def start_family(family: Family, layout: Layout, view: Prototype, gaussian: Moments) -> None:
+    """Start each part of the family from a Gaussian over the view's coordinates."""
+    columns = view.layout.split(torch.arange(view.layout.size, device=gaussian.loc.device))
+    shared = [columns[name].reshape(-1) for name, s in layout.sites.items() if not s.is_local]
+    parts = iter(family.parts)
+    if sum(map(len, shared)):
+        next(parts).start(gaussian.select(torch.cat(shared)))
+    for name, site in layout.sites.items():
+        if site.is_local and site.size:
+            seen = columns[name]
+            next(parts).start(_all_rows(site, view, gaussian.loc[seen], gaussian.scale[seen]))
+
+
+def _all_rows(site: Site, view: Prototype, loc: Tensor, scale: Tensor) -> Moments:
+    """Rows outside the batch start wide enough to cover those within it."""
+    if view.program.data != "batch":
+        return Moments(loc.reshape(-1), scale.reshape(-1))
+    visit = view.visits[site.name]
+    dims = [r.dim - site.free_event_dim for r in visit.rows.values() if r.dim is not None]
+    centre = loc.mean(dims, keepdim=True)
+    spread = (scale.square() + (loc - centre).square()).mean(dims, keepdim=True).sqrt()
+    everything = torch.arange(site.size, device=loc.device).view(site.free_shape)
+    seen = visit.select_rows(everything, site.free_event_dim).reshape(-1)
+    pairs = ((centre, loc), (spread, scale))
+    return Moments(
+        *(
+            rest.expand(site.free_shape).reshape(-1).index_copy(0, seen, own.reshape(-1))
+            for rest, own in pairs
+        )
+    )

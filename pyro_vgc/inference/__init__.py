@@ -1,1 +1,1 @@
-"""Inference beyond plain SVI: `fit` with its checks and corrections, and the paper's tools."""
+"""`fit`: its stages in order, and the verdict."""

@@ -3,25 +3,40 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
+from pyro import poutine
 
-from ..guide import AutoGaussianCopulaBP
-from ..guide.options import check_choice, check_count, check_positive
+from .. import arguments
+from ..guide import guide_for
+from ..guide.approximation import Approximation, plate_rows
+from ..guide.build import build_family
+from ..guide.options import Options
 from ..model.parameters import ModelParameters
+from ..model.program import Program
+from ..model.prototype import read_model
+from ..model.reading import Reading, read_density, search_points
 from ..numerics.random import seeded
-from .diagnostics import UnreliableFitWarning
+from ..numerics.start import Start, fallback_gaussian
+from ..results.diagnostics import UnreliableFitWarning
+from ..results.record import DEFAULT_DRAWS
+from ..results.result import FitResult
+from . import verdict
+from .approximate import Variational, approximate, find_start, started
+from .correct import Correction, Weights, correct, weigh
 from .monitor import Monitor, OutOfTime
-from .procedure import Procedure
-from .result import FitResult
+
+# A subsampled model is run on all its rows if one draw touches no more numbers than this.
+_FULL_DATA_ELEMENTS = 1_000_000
 
 
 def fit(
     model: Callable[..., Any],
     *args: Any,
     model_kwargs: Mapping[str, Any] | None = None,
-    num_samples: int = 4000,
+    num_samples: int = DEFAULT_DRAWS,
     seed: int | None = 0,
     progress: bool = True,
     correction: str | None = "auto",
@@ -48,17 +63,14 @@ def fit(
     :param max_seconds: stop after about this long, with the best fit so far.
     :param guide_options: passed on to `AutoGaussianCopulaBP`.
     """
-    check_count("num_samples", num_samples)
-    check_choice("correction", correction, ("auto", "importance", "mcmc", None))
+    arguments.check_count("num_samples", num_samples)
+    arguments.check_choice("correction", correction, ("auto", "importance", "mcmc", None))
     if max_seconds is not None:
-        check_positive("max_seconds", max_seconds)
-    if seed is None:
-        seed = int(torch.randint(2**31, ()))
-    check_count("seed", seed, least=0, most=2**63 - 1)
-    if model_kwargs is not None and not isinstance(model_kwargs, Mapping):
-        raise ValueError(f"model_kwargs must be a dict; got {model_kwargs!r}.")
-    guide = _new_guide(model, guide_options)
-    kwargs, parameters, seed = dict(model_kwargs or {}), ModelParameters(), int(seed)
+        arguments.check_positive("max_seconds", max_seconds)
+    seed = arguments.checked_seed(int(torch.randint(2**31, ())) if seed is None else seed)
+    arguments.check_function("model", model)
+    program = Program(model, args, arguments.checked_kwargs(model_kwargs))
+    options, parameters, count = _options(guide_options), ModelParameters(), int(num_samples)
 
     with (
         closing(Monitor(progress, max_seconds)) as monitor,
@@ -67,31 +79,67 @@ def fit(
         parameters.active(),
         torch.no_grad(),
     ):
-        procedure = Procedure(guide, args, kwargs, parameters, monitor, num_samples)
+        reading, blank = _read(program, options, parameters, monitor)
         try:
-            with _one_thread() if procedure.is_cheap else nullcontext():
-                procedure.run(correction)
+            with _one_thread() if reading.is_cheap else nullcontext():
+                judged = _run_stages(reading, blank, count, correction, monitor)
         except KeyboardInterrupt:
-            procedure.stop_early("was interrupted")
+            judged = verdict.stopped("was interrupted")
         except OutOfTime:
-            procedure.stop_early(f"reached max_seconds={max_seconds:g}")
-        diagnostics = procedure.diagnostics()
+            judged = verdict.stopped(f"reached max_seconds={max_seconds:g}")
+        best = monitor.latest(Variational) or _unrefined(reading, blank, monitor.latest(Start))
+        fix = monitor.latest(Correction) or Correction()
+        diagnostics = verdict.diagnose(reading, best, monitor.latest(Weights), fix, judged)
         monitor.stage("Reliable" if diagnostics.reliable else "Not reliable")
 
-    guide.zero_grad()
+    best.approximation.family.zero_grad()
     result = FitResult(
-        guide=guide,
+        guide=guide_for(best.approximation, reading.prototype.trace()),
         diagnostics=diagnostics,
         elbo_trace=tuple(monitor.elbo_trace),
-        call=(args, kwargs),
+        call=(args, program.kwargs),
         parameters=parameters,
-        draws=procedure.draws,
-        num_samples=int(num_samples),
+        draws=fix.draws,
+        num_samples=count,
         seed=seed,
     )
     if not diagnostics.reliable:
         warnings.warn(diagnostics.verdict, UnreliableFitWarning, stacklevel=2)
     return result
+
+
+def _run_stages(
+    reading: Reading, blank: Approximation, count: int, method: str | None, monitor: Monitor
+) -> verdict.Verdict:
+    start = monitor.last(find_start(reading, monitor))
+    fit = monitor.last(approximate(reading, blank, start, method is None, monitor))
+    if reading.obstacle:
+        return verdict.uncheckable(fit, *reading.obstacle)
+    distribution = fit.approximation.family.forward()
+    weights = monitor.last([weigh(reading, distribution, start, count, method, monitor)])
+    correction = monitor.last(correct(reading, weights, start, count, method, monitor))
+    return verdict.judge(reading, start, fit, weights, correction)
+
+
+def _read(
+    program: Program, options: Options, parameters: ModelParameters, monitor: Monitor
+) -> tuple[Reading, Approximation]:
+    """The model's density, and a family for it that has yet to start."""
+    call = program.args, program.kwargs
+    with poutine.block():
+        program = replace(program, indices=plate_rows(options.create_plates, *call))
+    prototype = read_model(program.differentiable(), init_loc_fn=options.init_loc_fn)
+    family = build_family(prototype.layout, options, prototype.like)
+    reading = read_density(prototype, options.init_loc_fn, _FULL_DATA_ELEMENTS, parameters)
+    reading.target.on_chunk = monitor.tick
+    if reading.target.why_slow:
+        monitor.say(verdict.slow_notice(reading.target.why_slow))
+    return reading, Approximation(program.model, options, prototype.layout, family, call)
+
+
+def _unrefined(reading: Reading, blank: Approximation, start: Start | None) -> Variational:
+    gaussian = start.gaussian if start else fallback_gaussian(*search_points(reading.view, 1))
+    return started(reading, blank, gaussian)
 
 
 @contextmanager
@@ -105,11 +153,11 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _new_guide(model: Callable[..., Any], options: Mapping[str, Any]) -> AutoGaussianCopulaBP:
-    known = AutoGaussianCopulaBP.__init__.__kwdefaults__ or {}
+def _options(options: Mapping[str, Any]) -> Options:
+    known = vars(Options())
     for name in options.keys() - known.keys():
         raise TypeError(
             f"fit has no option {name!r}. Pass the model's keyword arguments as "
             f"model_kwargs={{{name!r}: ...}}; the guide's options are {', '.join(known)}."
         )
-    return AutoGaussianCopulaBP(model, **options)
+    return Options(**options)

@@ -1,10 +1,13 @@
-"""The progress bar, the time budget and the record of the ELBO."""
+"""What watches the stages: the progress bar, the time budget and what they have reached."""
 
 import math
 import time
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
+
+T = TypeVar("T")
 
 
 class OutOfTime(Exception):
@@ -15,8 +18,18 @@ class Monitor:
     def __init__(self, progress: bool, max_seconds: float | None) -> None:
         self.deadline = time.monotonic() + (math.inf if max_seconds is None else max_seconds)
         self.elbo_trace: list[float] = []
+        self._latest: dict[type, Any] = {}
         style = "{desc}: {n_fmt} model calls [{elapsed}{postfix}]"
         self.bar: Any = tqdm(desc="Reading the model", bar_format=style) if progress else None
+
+    def last(self, records: Iterable[T]) -> T:
+        """The last of a stage's ever better records. Each is kept, in case the fit is stopped."""
+        for record in records:
+            self._latest[type(record)] = record
+        return record
+
+    def latest(self, kind: type[T]) -> T | None:
+        return self._latest.get(kind)
 
     def stage(self, name: str) -> None:
         if self.bar is not None:

@@ -1,7 +1,7 @@
 """Applying a function of one draw to many, for models that were never written to broadcast."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, Literal
 
@@ -29,23 +29,6 @@ _FEW, _MAX_ELEMENTS = 8, 2**24
 def chunk_size(elements_per_draw: int) -> int:
     elements = max(elements_per_draw, 1)
     return max(1, min(4096, max(_FEW, _CHUNK_ELEMENTS // elements), _MAX_ELEMENTS // elements))
-
-
-def by_chunks(
-    function: Callable[..., Sequence[Tensor]], chunk: int, *inputs: Tensor
-) -> Sequence[Tensor]:
-    """The function's outputs for all rows of the inputs, found `chunk` rows at a time."""
-    count = len(inputs[0])
-    if count <= chunk:
-        return function(*inputs)
-    # Written in place: small results kept between large temporaries fragment the heap by gigabytes.
-    outputs: list[Tensor] = []
-    for start in range(0, count, chunk):
-        pieces = function(*(tensor[start : start + chunk] for tensor in inputs))
-        outputs = outputs or [piece.new_empty(count, *piece.shape[1:]) for piece in pieces]
-        for output, piece in zip(outputs, pieces, strict=True):
-            output[start : start + chunk] = piece
-    return outputs
 
 
 class _CholeskyGivesNan(TorchFunctionMode):

@@ -132,6 +132,12 @@ class Layout:
         names = list(self.sites)
         return [names[owner] for owner in dict.fromkeys(owners.tolist())]
 
+    def worst_sites(self, badness: Tensor) -> list[str]:
+        """The sites with coordinates at least half as bad as the worst, the worst first."""
+        badness = badness.nan_to_num(torch.inf)
+        ranked = badness.argsort(descending=True)
+        return self.sites_at(ranked[badness[ranked] >= badness.max() / 2])
+
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """(..., p) -> {site: (..., *free_shape)}."""
         pieces = zip(self.sites.values(), flat.split(self.sizes, -1), strict=True)

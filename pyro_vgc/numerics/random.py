@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from ..family import normal
+from ..family.maps import NoiseMap
 
 # Past this many dimensions Sobol points are no more even than random ones, and slower to make.
 _SOBOL_DIMENSIONS = 1000
@@ -56,6 +57,12 @@ def even_normal(count: int, size: int, like: Tensor) -> Tensor:
     engine = SobolEngine(size, scramble=True, seed=int(torch.randint(2**31, ())))
     levels = engine.draw(count, dtype=torch.float64) + 2.0**-31  # off the grid's zero
     return torch.special.ndtri(levels).to(like)
+
+
+@torch.no_grad()
+def even_sample(fit: NoiseMap, count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Draws (count, p) and their log density: in random order, yet more even than chance."""
+    return fit.transport(even_normal(count, fit.noise_size, like)[torch.randperm(count)])
 
 
 def scattered_normal(count: int, size: int, widths: Tensor) -> tuple[Tensor, Tensor]:

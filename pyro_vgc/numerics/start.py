@@ -17,6 +17,9 @@ from .target import Target
 
 # Up to this many coordinates the start has a full covariance; beyond, its cost is linear.
 DENSE_LIMIT = 256
+# The share of the usual draws that a costly target gets.
+LOW_EFFORT = 0.25
+# Lower modes than the tenth seldom hold mass, and each costs draws to weigh.
 _MAX_MODES = 10
 # Importance weights cannot steer a Gaussian in more dimensions than this.
 _WALL_LIMIT = 16

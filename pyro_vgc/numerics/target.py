@@ -1,18 +1,138 @@
-"""What the algorithms need to know of a posterior."""
+"""What the algorithms need to know of a posterior: its log density, for whole batches of points."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from functools import partial
 
+import torch
 from torch import Tensor
 
+from .tape import Function, taped
 
-class Target(Protocol):
-    """An unnormalised log density over points of shape (n, p); NaN where it cannot be found."""
 
-    def __call__(self, points: Tensor) -> Tensor: ...
+class Target:
+    """An unnormalised log density of points (n, p), with its derivatives.
+
+    It is NaN where it cannot be found, and −inf where the point is ruled out. Memory is bounded
+    by taking `chunk` points at a time. `on_chunk` is called before each, and may raise to stop.
+    """
+
+    def __init__(self, log_density: Callable[[Tensor], Tensor], chunk: int = 4096) -> None:
+        self.log_density, self.chunk = log_density, chunk
+        self.on_chunk: Callable[[], None] = lambda: None
+        self.tapes: dict[torch.Size, Function] = {}
+        self.needs_differences = False
+
+    def _evaluate(self, points: Tensor) -> Tensor:
+        self.on_chunk()
+        return self.log_density(points)
+
+    @torch.no_grad()
+    def __call__(self, points: Tensor) -> Tensor:
+        return by_chunks(lambda piece: [self._evaluate(piece)], self.chunk, points)[0]
 
     def value_and_gradient(
         self, points: Tensor, parameters: Sequence[Tensor] = ()
-    ) -> tuple[Tensor, Tensor]: ...
+    ) -> tuple[Tensor, Tensor]:
+        """Values (n,) and gradients (n, p). The gradient is zero where either is not finite.
 
-    def hessian(self, points: Tensor) -> tuple[Tensor, Tensor]: ...
+        The gradient of the values' sum is also added to each of `parameters`' `.grad`.
+        """
+
+        def differentiate(piece: Tensor) -> Sequence[Tensor]:
+            if parameters or piece.shape not in self.tapes:
+                return self._differentiate(piece, parameters)
+            self.on_chunk()
+            return self.tapes[piece.shape](piece)
+
+        values, gradients = by_chunks(differentiate, self.chunk, points)
+        if self.needs_differences:
+            gradients = self._differences(points)
+        usable = gradients.isfinite().all(-1)
+        values = torch.where(usable | values.isinf(), values, torch.nan)
+        return values, torch.where(values.isfinite()[:, None], gradients, 0.0)
+
+    def expect(self, points: Tensor, others: Tensor) -> bool:
+        """Prepare for thousands of gradients at batches of this shape. True if they are taped."""
+        if len(points) > self.chunk:
+            return False
+        direct = partial(self._differentiate, parameters=())
+        self.tapes[points.shape] = taped(direct, points, others)
+        return self.tapes[points.shape] is not direct
+
+    @torch.enable_grad()
+    def _differentiate(self, points: Tensor, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        points = points.detach().requires_grad_()
+        values = self._evaluate(points)
+        gradient, *others = _gradients(values.sum(), [points, *parameters])
+        usable = values.isfinite() & gradient.isfinite().all(-1) if parameters else None
+        if usable is not None and not usable.all():  # a failed draw spoils shared gradients
+            if usable.any():
+                self._differentiate(points[usable], parameters)
+        else:
+            for parameter, other in zip(parameters, others, strict=True):
+                parameter.grad = other if parameter.grad is None else parameter.grad + other
+        return values.detach(), gradient
+
+    def hessian(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Gradients (n, p) and Hessians (n, p, p), from p copies of each point in one batch."""
+        count, size = points.shape
+        copies = points.repeat_interleave(size, 0)
+        directions = torch.eye(size).to(points).repeat(count, 1)
+        found = by_chunks(self._curvature, self.chunk, copies, directions)
+        gradients, rows = (field.view(count, size, size) for field in found)
+        return gradients[:, 0], (rows + rows.mT) / 2
+
+    @torch.enable_grad()
+    def _curvature(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.needs_differences:
+            points = points.detach().requires_grad_()
+            try:
+                (gradient,) = _gradients(self._evaluate(points).sum(), [points], create_graph=True)
+                return gradient.detach(), _gradients((gradient * directions).sum(), [points])[0]
+            except RuntimeError:  # some operations have no second derivative
+                points = points.detach()
+        step = torch.finfo(points.dtype).eps ** 0.25 * (1 + (points * directions).sum(-1).abs())
+        offsets = step[:, None] * directions
+        ends = self.value_and_gradient(torch.cat([points + offsets, points - offsets]))[1].chunk(2)
+        return (ends[0] + ends[1]) / 2, (ends[0] - ends[1]) / (2 * step[:, None])
+
+    def _differences(self, points: Tensor) -> Tensor:
+        """Central differences, for a model that hides part of its density from autograd."""
+        steps = torch.finfo(points.dtype).eps ** (1 / 3) * (1 + points.abs())
+        offsets = steps.diag_embed()
+        ends = torch.stack([points[:, None] + offsets, points[:, None] - offsets])
+        above, below = self(ends.flatten(0, 2)).view(2, *points.shape)
+        return ((above - below) / (2 * steps)).to(points)
+
+    def gradient_is_right(self, example: Tensor) -> bool:
+        """Whether autograd agrees with differences near a point (p,)."""
+        point = example[None] + 0.1 * torch.arange(1, 1 + len(example)).to(example).sin()
+        value, gradient = self._differentiate(point, ())
+        differences = self._differences(point)
+        rounding = torch.finfo(example.dtype).eps ** (2 / 3) * value.abs().to(example)
+        return not ((gradient - differences).abs() > 0.01 * differences.abs() + 10 * rounding).any()
+
+
+def _gradients(
+    output: Tensor, inputs: list[Tensor], create_graph: bool = False
+) -> Sequence[Tensor]:
+    if not output.requires_grad:
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    return torch.autograd.grad(output, inputs, create_graph=create_graph, materialize_grads=True)
+
+
+def by_chunks(
+    function: Callable[..., Sequence[Tensor]], chunk: int, *inputs: Tensor
+) -> Sequence[Tensor]:
+    """The function's outputs for all rows of the inputs, found `chunk` rows at a time."""
+    count = len(inputs[0])
+    if count <= chunk:
+        return function(*inputs)
+    # Written in place: small results kept between large temporaries fragment the heap by gigabytes.
+    outputs: list[Tensor] = []
+    for start in range(0, count, chunk):
+        pieces = function(*(tensor[start : start + chunk] for tensor in inputs))
+        outputs = outputs or [piece.new_empty(count, *piece.shape[1:]) for piece in pieces]
+        for output, piece in zip(outputs, pieces, strict=True):
+            output[start : start + chunk] = piece
+    return outputs

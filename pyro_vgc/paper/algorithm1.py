@@ -11,14 +11,13 @@ import torch
 from pyro.optim.optim import PyroOptim
 from torch import Tensor
 
+from ..arguments import check_positive
 from ..family.fixed_form import FixedFormMargins
 from ..family.gaussians import DiagonalGaussian, FactorGaussian, FullGaussian, Gaussian
 from ..family.margins import PrintedMargins, WeightedMargins
 from ..family.modules import Part
-from ..guide import AutoGaussianCopulaBP
-from ..guide.options import check_positive
+from ..guide import AutoGaussianCopulaBP, approximation_of, check_guide
 from . import steps
-from .exact import check_guide
 
 StepSize = float | Callable[[int], float]
 
@@ -81,7 +80,7 @@ class Algorithm1(PyroOptim):
         self._variances: dict[Gaussian, float] = {}
 
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
-        family = self.guide._family
+        family = approximation_of(self.guide).family
         own = set(family.parameters())
         foreign = [parameter for parameter in params if parameter not in own]
         if foreign and self.others is None:

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..arguments import check_choice
 from ..family import normal
 from ..guide import AutoGaussianCopulaBP
 from ..guide.fitted import Fitted
-from ..guide.options import check_choice
 from ..model.layout import labels_of
 from ..numerics.random import even_normal, seeded
-from .exact import check_guide, exact_view
+from .exact import exact_view
 
 TrueMargin = Distribution | Callable[[Tensor], Tensor]
 
@@ -67,7 +67,6 @@ def kl_decomposition(
     :param args: the model's arguments; by default those of the guide's first call.
     :param log_evidence: log p(data). A model with no data and no factor needs none.
     """
-    check_guide(guide)
     fitted, log_joint = exact_view(guide, args, model_kwargs or {}, "kl_decomposition")
     _check_margins(fitted, margins)
     log_evidence = _log_evidence(fitted, log_evidence)
@@ -76,7 +75,7 @@ def kl_decomposition(
         found = _margin_terms(fitted, name, margins[name]).tolist()
         terms.update(zip(labels_of(name, site.shape), found, strict=True))
 
-    noise, weights = _rule(fitted.distribution.copula.noise_size)
+    noise, weights = _rule(fitted.distribution.noise_size)
     points, log_q = fitted.distribution.transport(noise.to(fitted.centre))
     gaps = _wide(log_q) - _wide(log_joint(points))
     total = float(_expectation(weights, gaps)) + log_evidence

@@ -1,26 +1,18 @@
-"""What the tools ask of a guide: that it is ours, and that its model has one exact density."""
+"""What the tools ask of a guide: that its model has one exact density."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..guide import AutoGaussianCopulaBP
+from ..guide import AutoGaussianCopulaBP, approximation_of
 from ..guide.fitted import Fitted
 from ..model.log_joint import LogJoint
-
-
-def check_guide(guide: Any) -> None:
-    if not isinstance(guide, AutoGaussianCopulaBP):
-        raise ValueError(
-            "guide must be an AutoGaussianCopulaBP, such as the `guide` of a result of fit; got "
-            f"a {type(guide).__name__}."
-        )
 
 
 def exact_view(
     guide: AutoGaussianCopulaBP, args: Sequence[Any], kwargs: Mapping[str, Any], tool: str
 ) -> tuple[Fitted, LogJoint]:
     """The guide as it stands, and its model's log joint on all the data."""
-    fitted = guide._fitted(args, kwargs)
+    fitted = approximation_of(guide).bound(args, kwargs)
     if fitted.readout.program.model is not guide.model:  # a stand-in, which has only supports
         raise ValueError(
             f"{tool} needs the model's density, and this guide was loaded without its model or "

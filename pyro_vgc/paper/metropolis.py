@@ -9,11 +9,11 @@ import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
-from ..guide import AutoGaussianCopulaBP
+from ..arguments import check_count
+from ..guide import AutoGaussianCopulaBP, check_guide
 from ..guide.fitted import Fitted
-from ..guide.options import check_count
 from ..model.log_joint import LogJoint
-from .exact import check_guide, exact_view
+from .exact import exact_view
 
 _BATCH_ELEMENTS = 2**22
 _START_TRIES = 1000

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .. import arviz_compat
 from ..guide.fitted import quantiles_of_draws
-from ..inference.hmc import MAX_R_HAT
-from ..inference.summary import as_columns, describe
+from ..results.result import Source, answer_of
+from ..results.summary import as_columns, describe
+from ..sampling.chains import MAX_R_HAT
 from . import nuts
-from .source import Source, answer_of
 
 _MIN_ESS = 400
 _SHOWN_ROWS = 20

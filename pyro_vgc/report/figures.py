@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..guide.options import check_count
+from ..arguments import check_count
 
 #: Site names are not TeX, whatever `$` and `_` they hold.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -10,13 +10,13 @@ from pyro.infer import MCMC, NUTS
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ..arguments import check_count
 from ..family.gaussians import Moments
 from ..guide.fitted import Fitted
-from ..guide.options import check_count
 from ..model.log_joint import LogJoint
 from ..model.program import has_hidden_latents, skips_rows, unvalidated
 from ..numerics.random import seeded
-from .source import Source, answer_of
+from ..results.result import Source, answer_of
 
 MIN_DRAWS = 10
 # A warm-up of a few hundred steps cannot estimate a larger covariance.

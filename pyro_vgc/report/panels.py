@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..guide.fitted import Fitted, Marginal
-from ..inference.draws import Draws
 from ..model.supports import restore_support
+from ..results.draws import Draws
+from ..results.record import Answer
 from . import nuts
 from .figures import Entry, choose, label_of
-from .source import Answer
 
 _LEVELS = np.array([0.002, 0.25, 0.75, 0.998])
 _MAX_DRAWN_ELEMENTS = 2**24

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..inference.result import FitResult
+from ..results.result import Source, approximation_in
 from .figures import PLAIN, Entry, choose, footnote, label_of, single
-from .source import Source, check_source
 
 _MAX_TICKS = 30
 _MAX_ANNOTATED = 10
@@ -30,16 +29,15 @@ def plot_correlation(
     :param sites: latent sites, or entries such as "beta[1]"; all if None.
     :param max_coordinates: beyond this many, the figure says what it leaves out.
     """
-    check_source(source)
-    guide = source._as_fitted if isinstance(source, FitResult) else source
-    layout = guide._layout
+    approximation = approximation_in(source)
+    layout = approximation.layout
     shapes = {name: site.free_shape for name, site in layout.sites.items()}
     available = {name: range(site.size) for name, site in layout.sites.items()}
     entries, note = choose(
         available, shapes, [*shapes] if sites is None else sites, max_coordinates
     )
     with torch.no_grad():
-        posterior = guide.get_posterior()
+        posterior = approximation.family.forward()
         columns = [layout.spans[name].start + position for name, position in entries]
         found = posterior.copula.correlation(torch.tensor(columns, device=posterior.like.device))
     matrix, count = found.clamp(-1, 1).cpu().numpy(), len(entries)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inference.result import FitResult
+from ..results.result import FitResult
 from .figures import footnote, single
 
 _FEW = 100

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..results.result import Source, answer_of
 from .figures import PLAIN, footnote, grid
 from .nuts import Reference, split_arguments
 from .panels import Panel, contours, read_panels
-from .source import Source, answer_of
 
 _COLOURS = {"nuts": "0.45", "corrected": "#D55E00", "fit": "#0072B2"}
 _NAMES = {

@@ -275,7 +275,7 @@ def test_minibatch_models_are_fitted_and_checked_on_all_rows(subsampling):
 
 
 def test_data_too_large_for_a_fixed_batch_fall_back_on_steps(monkeypatch):
-    monkeypatch.setattr("pyro_vgc.inference.procedure._FULL_DATA_ELEMENTS", 100)
+    monkeypatch.setattr("pyro_vgc.inference.fit._FULL_DATA_ELEMENTS", 100)
     y = 3 + torch.randn(400)
 
     def model():

@@ -2,8 +2,6 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
-from pyro_vgc import AutoGaussianCopulaBP
-
 matplotlib.use("Agg")
 
 
@@ -11,15 +9,3 @@ matplotlib.use("Agg")
 def _close_figures():
     yield
     pyplot.close("all")
-
-
-@pytest.fixture
-def started():
-    """A guide at its start, which is the posterior itself for a Gaussian model."""
-
-    def start(model, *args, **options):
-        guide = AutoGaussianCopulaBP(model, **options)
-        guide(*args)
-        return guide
-
-    return start

@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 
 from ..family.modules import Family
-from ..numerics.elbo import average, log_weights, maximise_elbo
-from ..numerics.random import even_normal, matched_normal
-from ..numerics.target import Target
-from .monitor import Monitor
+from .elbo import average, log_weights, maximise_elbo
+from .random import even_normal, matched_normal
+from .target import Target
 
-_FIRST_RATE = 0.03
-_RATE_CUTS = 4
+# Adam's rate, in standard deviations of the start. After the cuts its noise is negligible.
+_FIRST_RATE, _RATE_CUTS = 0.03, 4
+# A fit that still rises after so many windows is running off along an improper direction.
 _MAX_WINDOWS = 60
 
 
 def refine_on_fixed_draws(
     target: Target,
     family: Family,
-    monitor: Monitor,
+    record: Callable[[float], None],
     *,
     counts: Sequence[int],
     enough: float,
@@ -32,7 +32,7 @@ def refine_on_fixed_draws(
 
     Fixed draws can be overfitted, so each stage is judged on fresh ones and kept only if it helps.
     """
-    size = family.forward().copula.noise_size
+    size = family.forward().noise_size
     for count in counts:
         fresh = even_normal(count, size, family.like)
         before = log_weights(target, family, fresh)
@@ -49,7 +49,7 @@ def refine_on_fixed_draws(
                 tolerance=enough / 20,
                 max_evaluations=30,
                 model_parameters=model_parameters,
-                on_evaluation=monitor.record,
+                on_evaluation=record,
             )
             gain = average(log_weights(target, family, fresh)) - average(before)
         finally:
@@ -77,7 +77,7 @@ def path_loss(target: Target, family: Family, count: int, others: Sequence[Tenso
 def refine_by_steps(
     loss_and_gradients: Callable[[], float],
     parameters: Sequence[Tensor],
-    monitor: Monitor,
+    record: Callable[[float], None],
     *,
     window: int,
 ) -> bool:
@@ -90,14 +90,13 @@ def refine_by_steps(
     for _ in range(_MAX_WINDOWS):
         losses, means = [], [torch.zeros_like(p) for p in parameters]
         for _ in range(window):
-            monitor.tick()
             optimiser.zero_grad()
             loss = loss_and_gradients()
             gradients = [p.grad for p in parameters if p.grad is not None]
             if math.isfinite(loss) and torch.nn.utils.get_total_norm(gradients).isfinite():
                 optimiser.step()
                 losses.append(loss)
-                monitor.record(-loss)
+                record(-loss)
             for mean, parameter in zip(means, parameters, strict=True):
                 mean.add_(parameter.detach(), alpha=1 / window)
         if len(losses) < window / 2:

@@ -6,11 +6,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from pyro.ops.stats import effective_sample_size, split_gelman_rubin
 from torch import Tensor
 
+# The usual limit for many short chains, whose R̂ exceeds 1 by about 1 / (effective draws each).
 MAX_R_HAT = 1.05
+# Fewer effective draws can miss the worst margin by 0.1 standard deviations through noise alone.
 MIN_ESS = 1000
+# Divergences mark mass that the chains lack, and about this much moves no margin.
 MAX_DIVERGENT_SHARE = 0.002
 # The span of a tail's quantiles from 0.1% to 1%, over that from 1% to 10%, is 0.73 for a normal.
 _MIN_TAIL_RATIO = 0.5
@@ -31,7 +33,7 @@ class Transition(NamedTuple):
     steps: Tensor
 
 
-@dataclass
+@dataclass(frozen=True)
 class Chains:
     """Fields of shape (chains, iterations, ...)."""
 
@@ -49,8 +51,8 @@ class Chains:
             ranked = torch.special.ndtri(levels)[:, None].expand_as(flat)
             scores = torch.empty_like(flat).scatter_(0, flat.argsort(dim=0, stable=True), ranked)
             both = torch.stack([scores, scores.abs()], -1).view(*piece.shape, 2)
-            r_hats.append(split_gelman_rubin(both).amax(-1))
-            sizes.append(effective_sample_size(both).abs().amin(-1).clamp(max=len(flat)))
+            r_hats.append(_split_r_hat(both).amax(-1))
+            sizes.append(_effective_size(both).abs().amin(-1).clamp(max=len(flat)))
         return torch.cat(r_hats).nan_to_num(torch.inf), torch.cat(sizes).nan_to_num(0.0)
 
     @property
@@ -91,3 +93,27 @@ class Chains:
         chains, length = self.history.log_p.shape
         kept = torch.linspace(length - 1, 0, math.ceil(count / chains)).round().long().flip(0)
         return Transition(*(field[:count, kept] for field in self.history))
+
+
+def _variances(states: Tensor) -> tuple[Tensor, Tensor]:
+    """Within chains, and Gelman's estimate of the posterior's."""
+    within = states.var(1).mean(0)
+    return within, within * (1 - 1 / states.shape[1]) + states.mean(1).var(0)
+
+
+def _split_r_hat(states: Tensor) -> Tensor:
+    half = states.shape[1] // 2
+    within, whole = _variances(torch.cat([states[:, :half], states[:, -half:]]))
+    return (whole / within).sqrt()
+
+
+def _effective_size(states: Tensor) -> Tensor:
+    """By Geyer's initial monotone sequence of autocorrelations."""
+    count, length = states.shape[:2]
+    spectrum = torch.fft.rfft(states - states.mean(1, keepdim=True), 2 * length, dim=1)
+    products = torch.fft.irfft(spectrum.abs().square().mean(0), dim=0)[:length]
+    covariances = (products.movedim(0, -1) / torch.arange(length, 0, -1).to(states)).movedim(-1, 0)
+    within, whole = _variances(states)
+    correlations = 1 - (within - covariances) / whole
+    pairs = correlations[1] + 1, correlations[2 : length // 2 * 2].unflatten(0, (-1, 2)).sum(1)
+    return count * length / (2 * (pairs[0] + pairs[1].clamp(min=0).cummin(0).values.sum(0)) - 1)

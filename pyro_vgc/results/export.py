@@ -1,4 +1,4 @@
-"""`to_arviz`."""
+"""An answer as ArviZ's groups."""
 
 import dataclasses
 import math
@@ -12,91 +12,65 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from ..arguments import check_choice, check_count
 from ..arviz_compat import from_groups
-from ..guide.options import check_choice, check_count
-from ..inference.draws import Draws
 from ..model import density
 from ..model.program import skips_rows
 from ..model.readout import Readout
 from ..numerics.random import seeded
+from .draws import Draws
 from .naming import SAMPLE_DIMS, Naming
-from .source import Answer, Source, answer_of, thinned
+from .record import Answer
 
+# More than this would surprise someone who only wanted the draws.
 _MAX_LOG_LIKELIHOOD_BYTES = 2**30
 
 _Reader = Callable[[Tensor], dict[str, Tensor]]
 
 
-def to_arviz(
-    source: Source,
-    *args: Any,
-    model_kwargs: Mapping[str, Any] | None = None,
-    num_samples: int | None = None,
-    coords: Mapping[str, Any] | None = None,
-    dims: Mapping[str, Sequence[str | None]] | None = None,
-    log_likelihood: bool = True,
-    posterior_predictive: bool = False,
-    seed: int | None = None,
+def export(
+    answer: Answer,
+    num_samples: int | None,
+    coords: Mapping[str, Any] | None,
+    dims: Mapping[str, Sequence[str | None]] | None,
+    log_likelihood: bool,
+    posterior_predictive: bool,
 ) -> Any:
-    """A guide or a result as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1.x).
-
-    Plates name the dimensions. A slash in a name becomes a dot, and a name that is already taken
-    gains an underscore; each variable's `site` attribute has the original. Empty sites are left
-    out. `sample_stats` holds log p as `lp` and log q as `log_q`, both on the model's own scale.
-
-    >>> import pyro, pyro.distributions as dist, pyro_vgc
-    >>> def model(y):
-    ...     mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
-    ...     with pyro.plate("rows", len(y)):
-    ...         pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
-    >>> result = pyro_vgc.fit(model, torch.ones(3), progress=False)
-    >>> to_arviz(result).log_likelihood["y"].dims
-    ('chain', 'draw', 'rows')
-
-    :param args: the model's arguments; those that it was fitted with unless given.
-    :param num_samples: 4,000 for a guide. A result gives all its own draws, or this many of them.
-    :param coords: labels by dimension.
-    :param dims: names of dimensions by site, where None keeps the default.
-    :param log_likelihood: whether to add the pointwise log likelihood, which `arviz.loo` needs.
-    :param posterior_predictive: whether to add a replicate of the data for each draw.
-    :param seed: None uses torch's generator for a guide, and a result's own seed.
-    """
     check_choice("log_likelihood", log_likelihood, (True, False))
     check_choice("posterior_predictive", posterior_predictive, (True, False))
-    with answer_of(source, args, model_kwargs, seed) as answer:
-        readout, draws, count = answer.fitted.readout, answer.draws, answer.count
-        if num_samples is not None:
-            check_count("num_samples", num_samples, most=count if answer.result else math.inf)
-            count = int(num_samples)
-        if draws is not None:
-            draws = thinned(draws, count)
-            count = len(draws.points)
+    readout, draws, count = answer.fitted.readout, answer.draws, answer.count
+    if num_samples is not None:
+        check_count("num_samples", num_samples, most=count if answer.diagnostics else math.inf)
+        count = int(num_samples)
+    if draws is not None:
+        draws = draws.thinned(count)
+        count = len(draws.points)
 
-        observed = {name: visit.value for name, visit in readout.observed.items()}
-        examples = {name: v[0] for name, v in readout.values(readout.example[None]).items()}
-        shapes = {n: tuple(v.shape) for n, v in (examples | observed).items() if v.numel()}
-        naming = Naming(readout, shapes, dims, coords)
-        readers: dict[str, _Reader] = {"posterior": readout.values}
-        if log_likelihood and _can_give_log_likelihood(readout, count):
-            readers["log_likelihood"] = readout.log_likelihood
-        if posterior_predictive:
-            _check_predictive(readout)
-            readers["posterior_predictive"] = readout.predictive
-        arrays = _collect(answer, count, draws, readers)
+    observed = {name: visit.value for name, visit in readout.observed.items()}
+    examples = {name: v[0] for name, v in readout.values(readout.example[None]).items()}
+    shapes = {n: tuple(v.shape) for n, v in (examples | observed).items() if v.numel()}
+    naming = Naming(readout, shapes, dims, coords)
+    readers: dict[str, _Reader] = {"posterior": readout.values}
+    if log_likelihood and _can_give_log_likelihood(readout, count):
+        readers["log_likelihood"] = readout.log_likelihood
+    if posterior_predictive:
+        _check_predictive(readout)
+        readers["posterior_predictive"] = readout.predictive
+    arrays = _collect(answer, count, draws, readers)
 
-        statistics = arrays.pop("sample_stats", {})
-        groups = {
-            group: naming.dataset(found, has_draws=True, is_pointwise=group == "log_likelihood")
-            for group, found in arrays.items()
-        }
-        groups["sample_stats"] = xr.Dataset(
-            {name: (SAMPLE_DIMS, values) for name, values in statistics.items()},
-            {name: groups["posterior"][name] for name in SAMPLE_DIMS},
-        )
-        # Copies, so that editing the export cannot change the user's data.
-        data = {n: _numpy(value).copy() for n, value in observed.items() if n in shapes}
-        groups["observed_data"] = naming.dataset(data, has_draws=False)
-        return from_groups({n: g for n, g in groups.items() if g.data_vars}, _attributes(answer))
+    statistics = arrays.pop("sample_stats", {})
+    groups = {
+        group: naming.dataset(found, has_draws=True, is_pointwise=group == "log_likelihood")
+        for group, found in arrays.items()
+    }
+    groups["sample_stats"] = xr.Dataset(
+        {name: (SAMPLE_DIMS, values) for name, values in statistics.items()},
+        {name: groups["posterior"][name] for name in SAMPLE_DIMS},
+    )
+    # Copies, so that editing the export cannot change the user's data.
+    data = {n: _numpy(value).copy() for n, value in observed.items() if n in shapes}
+    groups["observed_data"] = naming.dataset(data, has_draws=False)
+    return from_groups({n: g for n, g in groups.items() if g.data_vars}, _attributes(answer))
 
 
 def _numpy(tensor: Tensor) -> np.ndarray:
@@ -180,7 +154,7 @@ def _can_give_log_likelihood(readout: Readout, count: int) -> bool:
     else:
         return True
     message = f"the pointwise log likelihood {why}, or pass log_likelihood=False to silence this."
-    warnings.warn(message, stacklevel=3)
+    warnings.warn(message, stacklevel=4)
     return is_possible
 
 
@@ -204,7 +178,7 @@ def _attributes(answer: Answer) -> dict[str, Any]:
         "inference_method": "variational",
         "correction": "none",
     }
-    figures = dataclasses.asdict(answer.result.diagnostics) if answer.result else {}
+    figures = dataclasses.asdict(answer.diagnostics) if answer.diagnostics else {}
     for name, value in figures.items():
         if isinstance(value, tuple | list):
             value = "; ".join(value) or None

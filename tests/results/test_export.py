@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import arviz
 import numpy as np
 import pyro
@@ -8,7 +10,8 @@ from scipy import stats
 
 from pyro_vgc import AutoGaussianCopulaBP, fit, to_arviz
 from pyro_vgc.arviz_compat import IS_LEGACY
-from pyro_vgc.report import export, source
+from pyro_vgc.guide import fitted
+from pyro_vgc.results import export
 
 Y = torch.tensor([0.3, -0.4, 1.1, 0.8, 0.1, 0.6, -0.2, 0.9])
 
@@ -68,7 +71,7 @@ def test_arviz_draws_it(started):
 
 
 def test_densities_are_on_the_models_scale_across_chunks(started, monkeypatch):
-    monkeypatch.setattr(source, "_CHUNK_ELEMENTS", 64)
+    monkeypatch.setattr(fitted, "_CHUNK_ELEMENTS", 64)
     guide = started(scale_only, Y, margins="gaussian")
     data = to_arviz(guide, num_samples=150)
     scale = data.posterior["scale"].values[0].astype(float)
@@ -96,7 +99,7 @@ def test_a_result_exports_its_own_draws_and_the_statistics_that_fit(correction, 
 
     few = to_arviz(result, num_samples=4 * len(mean)).posterior["mean"].values
     assert few.shape == (len(mean), 4) and np.isin(few[-1], mean[-1]).all()
-    result._draws = None  # as for a fit too large to keep them
+    result._record = replace(result._record, draws=None)  # as for a fit too large to keep them
     assert result.to_arviz(num_samples=30).posterior["mean"].shape == (1, 30)
     with pytest.raises(ValueError, match="num_samples must be an integer from 1 to 4000"):
         result.to_arviz(num_samples=5000)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..family import normal
 
+# Pruning keeps a coefficient whose squared t statistic is above four times this.
 _SIGNIFICANCE = 1.5
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from pyro_vgc.family.gaussians import Moments
-from pyro_vgc.inference.transport import Transport
+from pyro_vgc.sampling.transport import Transport
 
 
 @pytest.fixture

@@ -17,14 +17,16 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..family.fixed_form import parameters_of
-from ..guide import AutoGaussianCopulaBP
+from ..guide import AutoGaussianCopulaBP, approximation_of, guide_for
+from ..guide.approximation import Approximation, Call
+from ..guide.options import FUNCTIONS
 from ..model.batching import MODEL_FAILURES
 from ..model.parameters import ModelParameters
 from ..model.program import Program
 from ..numerics.random import seeded
 from .diagnostics import Diagnostics
 from .draws import Draws
-from .result import FitResult
+from .record import Answer, Record
 
 FORMAT = "pyro-vgc result"
 VERSION = 1
@@ -32,49 +34,37 @@ VERSION = 1
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple}
 
 
-def save(result: FitResult, path: str | os.PathLike[str], *, include_args: bool) -> None:
-    guide, draws = result._as_fitted, result._draws
-    call = (
-        _encoded_or_none([tuple(result._call[0]), dict(result._call[1])]) if include_args else None
-    )
-    with result._bound() as fitted:
-        probe = fitted.draw(4)
-        fingerprint = _log_joint(result, probe)
+def save(record: Record, trained: AutoGaussianCopulaBP, path: Path, include_args: bool) -> None:
+    approximation, draws = record.approximation, record.draws
+    args, kwargs = approximation.call or ((), {})
+    options = {k: v for k, v in vars(approximation.options).items() if k not in FUNCTIONS}
+    with record.opened() as answer:
+        probe = answer.fitted.draw(4)
+        fingerprint = _log_joint(answer, probe)
     content = {
         "format": FORMAT,
         "version": VERSION,
-        "options": {
-            name: _encoded_or_none([value]) for name, value in vars(guide._options).items()
-        },
-        "guide": dict(guide.state_dict()),
-        "trained_guide": dict(result.guide.state_dict()),
-        "diagnostics": dataclasses.asdict(result.diagnostics),
-        "elbo_trace": torch.tensor(result.elbo_trace, dtype=torch.float64),
+        "options": {name: _encoded_or_none([value]) for name, value in options.items()},
+        "guide": dict(guide_for(approximation).state_dict()),
+        "trained_guide": dict(trained.state_dict()),
+        "diagnostics": dataclasses.asdict(record.diagnostics),
+        "elbo_trace": torch.tensor(record.elbo_trace, dtype=torch.float64),
         "draws": None if draws is None else dataclasses.asdict(draws),
-        "num_samples": result._num_samples,
-        "seed": result._seed,
-        "params": result._parameters.unconstrained(),
-        "takes_arguments": any(result._call),
-        "call": call,
+        "num_samples": record.num_samples,
+        "seed": record.seed,
+        "params": record.parameters.unconstrained(),
+        "takes_arguments": bool(args or kwargs),
+        "call": _encoded_or_none([tuple(args), dict(kwargs)]) if include_args else None,
         "probe": {"points": probe, "log_joint": fingerprint},
     }
-    _write_atomically(content, Path(path))
+    _write_atomically(content, path)
 
 
-def load(
-    path: str | os.PathLike[str],
-    model: Callable[..., Any],
-    *args: Any,
-    model_kwargs: Mapping[str, Any] | None = None,
-    **guide_options: Any,
-) -> FitResult:
-    """Read a result written by `FitResult.save`. Loading runs no code from the file.
-
-    The model's arguments are needed only if the file lacks them, and `guide_options` only for
-    what a file cannot hold: functions, and distribution classes that are not Pyro's.
-    """
-    content = _read(Path(path))
-    kwargs = dict(model_kwargs or {})
+def restore(
+    path: Path, model: Callable[..., Any], call: Call, guide_options: dict[str, Any]
+) -> tuple[Record, AutoGaussianCopulaBP]:
+    """What `save` was given."""
+    content, (args, kwargs) = _read(path), call
     if not args and not kwargs and content["takes_arguments"]:
         if content["call"] is None:
             raise ValueError(
@@ -87,40 +77,39 @@ def load(
         if value is not None:
             guide_options.setdefault(name, _decoded(value)[0])
 
-    guide, parameters = AutoGaussianCopulaBP(model, **guide_options), ModelParameters()
-    guide.load_state_dict(content["guide"])
-    guide._first_call = (args, kwargs)
-    result = FitResult(
-        guide=guide,
-        diagnostics=Diagnostics(**content["diagnostics"]),
-        elbo_trace=tuple(content["elbo_trace"].tolist()),
-        call=(args, kwargs),
-        parameters=parameters,
-        draws=None if content["draws"] is None else Draws(**content["draws"]),
-        num_samples=content["num_samples"],
-        seed=content["seed"],
+    def approximation(key: str) -> Approximation:
+        guide = AutoGaussianCopulaBP(model, **guide_options)
+        guide.load_state_dict(content[key])
+        return dataclasses.replace(approximation_of(guide), call=(args, kwargs))
+
+    record = Record(
+        approximation("guide"),
+        ModelParameters(),
+        Diagnostics(**content["diagnostics"]),
+        tuple(content["elbo_trace"].tolist()),
+        None if content["draws"] is None else Draws(**content["draws"]),
+        content["num_samples"],
+        content["seed"],
     )
-    guide.load_state_dict(content["trained_guide"])
     try:
-        _attach_to_model(result, content)
+        _attach_to_model(record, Program(model, args, kwargs), content)
     except (*MODEL_FAILURES, TypeError, IndexError) as error:
         raise ValueError(
             f"{path} was saved for a different model, or for different data: {error}"
         ) from error
-    return result
+    return record, guide_for(approximation("trained_guide"))
 
 
-def _attach_to_model(result: FitResult, content: Mapping[str, Any]) -> None:
+def _attach_to_model(record: Record, program: Program, content: Mapping[str, Any]) -> None:
     """Restore the model's own parameters, and make sure that it is the model that was fitted."""
-    guide, parameters, probe = result._as_fitted, result._parameters, content["probe"]
-    with parameters.active(), seeded(result._seed), torch.no_grad():
-        program = Program(guide.model, *result._call)
-        parameters.find(partial(guide._layout.visit, program, probe["points"][0]))
+    layout, parameters, probe = record.approximation.layout, record.parameters, content["probe"]
+    with parameters.active(), seeded(record.seed), torch.no_grad():
+        parameters.find(partial(layout.visit, program, probe["points"][0]))
         if parameters.leaves.keys() != content["params"].keys():
             raise ValueError(f"it had the parameters {sorted(content['params'])}.")
         parameters.assign(content["params"])
-    with result._bound():
-        found, saved = _log_joint(result, probe["points"]), probe["log_joint"]
+    with record.opened() as answer:
+        found, saved = _log_joint(answer, probe["points"]), probe["log_joint"]
     if found is not None and saved is not None:
         rounding = 30 * torch.finfo(probe["points"].dtype).eps
         if not torch.allclose(found, saved, rtol=max(rounding, 1e-9), atol=1e-3, equal_nan=True):
@@ -130,8 +119,8 @@ def _attach_to_model(result: FitResult, content: Mapping[str, Any]) -> None:
             )
 
 
-def _log_joint(result: FitResult, points: Tensor) -> Tensor | None:
-    readout = result._as_fitted._fitted(*result._call).readout
+def _log_joint(answer: Answer, points: Tensor) -> Tensor | None:
+    readout = answer.fitted.readout
     target = readout.log_joint() if readout.has_log_joint else None
     return None if target is None or target.is_random else target(points)
 

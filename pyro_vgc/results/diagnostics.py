@@ -1,9 +1,6 @@
 """What `fit` found out about its own answer."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-
-from .checks import Problem
 
 
 class UnreliableFitWarning(UserWarning):
@@ -38,35 +35,3 @@ class Diagnostics:
     unchecked: tuple[str, ...] = ()
     #: Why the model ran one draw at a time, if it did.
     why_slow: str | None = None
-
-
-_HOW = {
-    None: "the variational fit needs no correction",
-    "importance": "the fit was checked and corrected by importance resampling",
-    "mcmc": "the fit was corrected by MCMC, and the chains agree",
-}
-
-
-def verdict(
-    problems: Sequence[Problem],
-    correction: str | None,
-    unchecked: Sequence[str],
-    why_slow: str | None,
-) -> str:
-    if problems:
-        faults = [
-            p.what + (f" (worst sites: {', '.join(map(repr, p.sites))})" if p.sites else "")
-            for p in problems
-        ]
-        text = f"Not reliable: {'; '.join(faults)}. {problems[0].remedy}."
-    else:
-        text = f"Reliable: {_HOW[correction]}."
-    if unchecked:
-        text += f" Not checked: {'; '.join(unchecked)}."
-    if why_slow:
-        text += f" {slow_notice(why_slow)}"
-    return text
-
-
-def slow_notice(why_slow: str) -> str:
-    return f"The model runs slowly, one draw at a time, because {why_slow}."

@@ -1,11 +1,13 @@
 """The unconstrained draws of a corrected fit."""
 
+import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from .chains import Chains
-from .importance import Pool
+from ..sampling.chains import Chains
+from ..sampling.importance import Pool
 
 
 @dataclass(frozen=True)
@@ -34,3 +36,13 @@ class Draws:
         }
         flat = {name: values.flatten() for name, values in statistics.items()}
         return cls(kept.point.flatten(0, 1), len(kept.point), flat)
+
+    def thinned(self, count: int) -> "Draws":
+        """Evenly spaced draws of every chain, enough for `count` in all."""
+        length = len(self.points) // self.chains
+        wanted = math.ceil(count / self.chains)
+        if wanted >= length:
+            return self
+        kept = torch.arange(wanted) * length // wanted + length * torch.arange(self.chains)[:, None]
+        statistics = {name: values[kept.flatten()] for name, values in self.statistics.items()}
+        return Draws(self.points[kept.flatten()], self.chains, statistics)

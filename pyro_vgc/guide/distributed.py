@@ -14,11 +14,11 @@ from torch import Tensor
 
 from ..family.gaussians import Moments
 from ..family.modules import Part
-from ..guide import AutoGaussianCopulaBP
-from ..guide.build import blueprint
 from ..model.parameters import Capture
 from ..model.program import Program
 from ..numerics.random import seeded
+from .autoguide import AutoGaussianCopulaBP, check_guide
+from .build import blueprint
 
 
 class _ShareOutside(Messenger):
@@ -54,8 +54,7 @@ class DistributedSVI(SVI):
         plate: str,
         group: Any = None,
     ) -> None:
-        if not isinstance(guide, AutoGaussianCopulaBP):
-            raise ValueError(f"guide must be an AutoGaussianCopulaBP; got {type(guide).__name__}.")
+        check_guide(guide)
         if not distributed.is_initialized():
             raise RuntimeError(
                 "DistributedSVI needs a process group. Start the program with torchrun and call "
@@ -96,7 +95,7 @@ class DistributedSVI(SVI):
         """Sum the loss and the gradients over ranks, in one message."""
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
         flat = torch.cat(
-            [self.guide._family.like.new_tensor([loss]), *map(torch.flatten, gradients)]
+            [self.guide.family.like.new_tensor([loss]), *map(torch.flatten, gradients)]
         )
         distributed.all_reduce(flat, group=self._group)
         pieces = flat[1:].split([p.numel() for p in parameters])
@@ -123,7 +122,7 @@ class DistributedSVI(SVI):
             starts = self._gathered(_moments(shared) if is_found else None)
             if all(start is not None for start in starts):
                 shared.start(
-                    _product([Moments(*(t.to(guide._family.like) for t in s)) for s in starts])
+                    _product([Moments(*(t.to(guide.family.like) for t in s)) for s in starts])
                 )
             self._broadcast(list(shared.state_dict().values()))
         capture = Capture()  # the model's own parameters may have started at random

@@ -15,8 +15,8 @@ from ..family import normal
 from ..family.gaussians import Moments
 from .bends import Bend, Twist
 
-_MAX_DRIVERS = 3
-_MAX_CANDIDATES = 12
+# Regressors grow as the square of the drivers, and each candidate costs a regression.
+_MAX_DRIVERS, _MAX_CANDIDATES = 3, 12
 # A twist has p² terms.
 _MAX_TWIST_SIZE = 32
 # Nats per state, on chains held out of the regression, that a driver must add.

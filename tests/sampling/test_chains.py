@@ -2,7 +2,7 @@ import pytest
 import torch
 from scipy import stats
 
-from pyro_vgc.inference.chains import Chains, Transition
+from pyro_vgc.sampling.chains import Chains, Transition
 
 
 def chains_of(points, rejection=0.0):

@@ -9,8 +9,6 @@ from torch import Tensor
 
 from ..family import normal
 from ..family.gaussians import Moments
-from ..model.layout import Layout
-from ..model.readout import Readout
 from ..numerics.modes import Mode
 from ..numerics.random import matched_normal, scattered_normal
 from ..numerics.start import roughness
@@ -22,12 +20,15 @@ from .importance import Pool, Proposal
 _MAX_MISSED_MASS = 0.001
 # Mass counts as missed where the posterior is this many times denser than the proposal.
 _MISSED_RATIO = 30
-_SCATTER_WIDTHS = (2.5, 6.0, 15.0, 40.0)
-_SCATTER_DRAWS = 2048
+# In spreads of the fit. Each is 2.5 times the last, which leaves no gap between them.
+_SCATTER_WIDTHS, _SCATTER_DRAWS = (3.0, 7.2, 18.0, 48.0), 2048
+# Failed draws count as impossible, which moves no margin much while they are this rare.
 _MAX_FAILED_FRACTION = 0.02
-_MAX_SATURATED_FRACTION = 0.002
+# In standard deviations: with the draws' own noise, this comes to an error of 0.1.
 _MAX_VARIATIONAL_GAP = 0.08
+# In nats. Noise beyond this shows in the weights and in the chains' acceptance.
 _MAX_ROUGHNESS = 0.2
+# A variance that rests so much on one draw has not been estimated.
 _MAX_TAIL_SHARE = 0.05
 
 _REPARAMETERISE = (
@@ -37,26 +38,21 @@ _REPARAMETERISE = (
 
 
 class Problem(NamedTuple):
+    """`where` is how bad each coordinate is, or the names of the culprits."""
+
     what: str
-    sites: Sequence[str]
+    where: Tensor | Sequence[str]
     remedy: str
 
 
-def worst_sites(layout: Layout, badness: Tensor) -> list[str]:
-    """Up to three sites with the coordinates that are at least half as bad as the worst."""
-    badness = badness.nan_to_num(torch.inf)
-    ranked = badness.argsort(descending=True)
-    return layout.sites_at(ranked[badness[ranked] >= badness.max() / 2])[:3]
-
-
 def separate_modes(
-    target: Target, layout: Layout, proposal: Proposal, pool: Pool, modes: Sequence[Mode]
+    target: Target, proposal: Proposal, pool: Pool, modes: Sequence[Mode]
 ) -> Problem | None:
     """Mass about any mode where the proposal all but never lands."""
     peaks = [mode for mode in modes if mode.converged]
     if len(modes) < 2 or not peaks:
         return None
-    noise = matched_normal(32, layout.size, proposal.centre)
+    noise = matched_normal(32, proposal.size, proposal.centre)
     points = torch.cat([mode.gaussian.loc + mode.gaussian.colour(noise) for mode in peaks])
     log_local = torch.stack(
         [normal.log_pdf(noise).sum(-1) - m.gaussian.log_determinant() for m in peaks]
@@ -72,7 +68,7 @@ def separate_modes(
     share = float(1 - 1 / (1 + masses.sum()))
     return Problem(
         f"the posterior has separate modes, and the fit misses at least {share:.1%} of its mass",
-        worst_sites(layout, distance),
+        distance,
         "Break the symmetry (an ordered or positive constraint), or fit each mode with "
         "init_loc_fn; one chain of NUTS would miss modes too",
     )
@@ -116,24 +112,12 @@ def rough_density(target: Target, gaussian: Moments) -> Problem | None:
     return Problem(what, [], "Use float64, or centre and rescale the data")
 
 
-def invalid_draws(readout: Readout, points: Tensor) -> Problem | None:
-    sites = [site for point in points[:4] if (site := readout.objection(point))]
-    if not sites:
-        return None
-    what = "Pyro's validation finds the data impossible at some of the draws"
-    return Problem(what, sites[:1], "State the constraint in the prior")
-
-
-def untamed_weights(
-    layout: Layout, proposal: Proposal, pool: Pool, distant: Tensor | None
-) -> Problem | None:
+def untamed_weights(proposal: Proposal, pool: Pool, distant: Tensor | None) -> Problem | None:
     """Whether importance sampling has failed to see all of the posterior."""
     remedy = f"Use correction='mcmc'. {_REPARAMETERISE}"
     if distant is not None and pool.has_tame_weights:
         offsets = ((distant - proposal.centre) / proposal.scale).abs().mean(0)
-        return Problem(
-            "the posterior has mass far from the fit", worst_sites(layout, offsets), remedy
-        )
+        return Problem("the posterior has mass far from the fit", offsets, remedy)
     if not pool.has_tame_weights:
         what = (
             f"the fit is too far from the posterior for importance sampling (Pareto k "
@@ -143,11 +127,10 @@ def untamed_weights(
         what = "the posterior's tails are too heavy for importance sampling"
     else:
         return None
-    sites = []
-    if pool.points is not None:
-        offsets = (pool.points - proposal.centre) / proposal.scale
-        sites = worst_sites(layout, pool.weights.to(offsets) @ offsets.square().clamp(max=1e6))
-    return Problem(what, sites, remedy)
+    if pool.points is None:
+        return Problem(what, [], remedy)
+    offsets = (pool.points - proposal.centre) / proposal.scale
+    return Problem(what, pool.weights.to(offsets) @ offsets.square().clamp(max=1e6), remedy)
 
 
 def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:
@@ -169,47 +152,21 @@ def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:
     if not over:
         return None
     what = f"the uncorrected fit is off by about {gaps[over[0]]:.2f} standard deviations"
-    return Problem(what, over[:3], "Use correction='auto', or NUTS")
+    return Problem(what, over, "Use correction='auto', or NUTS")
 
 
-def poor_chains(layout: Layout, chains: Chains) -> Problem | None:
+def poor_chains(chains: Chains) -> Problem | None:
     history = chains.history
     if chains.diverges:
         points, diverging = history.point.flatten(0, 1), history.diverging.flatten()
         shift = (points[diverging].mean(0) - points.mean(0)).abs() / points.std(0)
         what = f"{chains.divergences} of {chains.transitions} MCMC transitions diverged"
-        return Problem(what, worst_sites(layout, shift), _REPARAMETERISE)
+        return Problem(what, shift, _REPARAMETERISE)
     if chains.cliffs.any() and chains.r_hat.max() < MAX_R_HAT:
         what = "the MCMC chains stop short of a tail that they cannot enter"
-        return Problem(what, worst_sites(layout, chains.cliffs), _REPARAMETERISE)
+        return Problem(what, chains.cliffs, _REPARAMETERISE)
     r_hat, ess = float(chains.r_hat.max()), float(chains.ess.min())
     if r_hat < MAX_R_HAT and ess >= MIN_ESS:
         return None
     what = f"the MCMC chains have not mixed (R-hat {r_hat:.2f}, {ess:.0f} effective draws)"
-    return Problem(what, worst_sites(layout, 1 / chains.ess), _REPARAMETERISE)
-
-
-def beyond_precision(readout: Readout, points: Tensor) -> Problem | None:
-    """Draws that the dtype cannot tell from a bound, from infinity, or from each other."""
-    info, sites = torch.finfo(points.dtype), []
-    for name, free in readout.layout.split(points).items():
-        support = readout.fixed_support(readout.layout.sites[name])
-        if support is None or not free.numel():
-            continue
-        value = support.constrain(free)[0]
-        spread = free.std(0)
-        blurred = ~((support.unconstrain(value) - free).abs() <= 0.1 * spread.clamp(max=5.0))
-        blurred |= spread <= 2 * info.eps * free.abs()
-        overflows = (value.abs() > info.max**0.45).any()
-        # Mass spread evenly up to the smallest number marks a density like 1 / x.
-        near_edge = (free.abs() > -0.9 * math.log(info.tiny)).float().mean(0).max()
-        overflows |= bool(support.bounds) and near_edge > 0.02
-        if overflows or blurred.float().mean(0).max() > _MAX_SATURATED_FRACTION:
-            sites.append(name)
-    if not sites:
-        return None
-    return Problem(
-        f"the draws reach the limits of {str(points.dtype).removeprefix('torch.')}",
-        sites[:3],
-        "Check that the posterior is proper; if it is, rescale the site or use float64",
-    )
+    return Problem(what, 1 / chains.ess, _REPARAMETERISE)

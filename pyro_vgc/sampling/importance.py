@@ -5,57 +5,46 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from ..arviz_compat import pareto_smooth
 from ..family import normal
-from ..family.distribution import GaussianCopulaDistribution
+from ..family.maps import Fit
 from ..numerics.elbo import average
 from ..numerics.random import even_normal
 from ..numerics.target import Target
 
-# The share of draws from the Student t, and its degrees of freedom.
-_WIDE_SHARE = 0.125
-_DEGREES = 3.0
-_WIDE_SCALE = 1.2
-
-MAX_PARETO_K = 0.7
+# One draw in this many is wide: enough to see the tails, at little cost in effective draws.
+_WIDE_EVERY = 8
+# Vehtari et al.'s limit, beyond which estimates converge too slowly to use.
+_MAX_PARETO_K = 0.7
+# k̂ ignores scale, so it can be high for weights that are all within this factor of their mean.
+_FLAT_WEIGHT = 8
 # Below this share of effective draws, MCMC is the cheaper correction.
 _MIN_EFFICIENCY = 0.08
-_FIRST_BATCH = 2048
-_MAX_BATCH_ELEMENTS = 2**22
-_MAX_POOL_ELEMENTS = 2**25
+# One large weight can spoil a first look, so only a share below this ends it.
+_HOPEFUL_EFFICIENCY = 0.2
+# Draws for a first look, and the fewest in which a tail can be fitted.
+_FIRST_BATCH, _FEWEST_USABLE = 2048, 50
+# Draws × coordinates: that are made at once, and that fit in memory (256 MiB in float64).
+_MAX_BATCH_ELEMENTS, MAX_KEPT_ELEMENTS = 2**22, 2**25
 
 
 class Proposal:
-    """The fit, mixed with a Student t of the same shape.
+    """The fit, mixed with a wider twin.
 
     Variational fits have light tails, and weights cannot reveal mass where no draw lands.
     """
 
     @torch.no_grad()
-    def __init__(self, fit: GaussianCopulaDistribution) -> None:
-        self.fit, self.size = fit, fit.copula.size
-        self.centre = fit.median()
-        self.scale = _WIDE_SCALE * fit.spread()
-        self.peak = self._log_gaussian(fit.like.new_zeros(1, self.size))
-
-    def _log_gaussian(self, scores: Tensor) -> Tensor:
-        terms = self.fit.copula.evaluate(scores).log_terms
-        return terms.sum(-1, dtype=normal.widest_dtype(terms.device))
-
-    def _log_wide(self, points: Tensor) -> Tensor:
-        squares = 2 * (self.peak - self._log_gaussian((points - self.centre) / self.scale))
-        power = (_DEGREES + self.size) / 2
-        constant = math.lgamma(power) - math.lgamma(_DEGREES / 2)
-        constant -= self.size / 2 * math.log(_DEGREES / 2)
-        log_scale = self.scale.to(squares).log().sum()
-        return self.peak - log_scale + constant - power * (squares / _DEGREES).log1p()
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.wide = fit, fit.widened()
+        self.centre, self.scale = fit.median(), fit.spread()
+        self.size = len(self.centre)
 
     def _mixed(self, points: Tensor, log_fit: Tensor) -> Tensor:
-        wide = self._log_wide(points) + math.log(_WIDE_SHARE)
-        return torch.logaddexp(log_fit.to(wide) + math.log1p(-_WIDE_SHARE), wide)
+        log_fit = log_fit.to(normal.widest_dtype(points.device)) + math.log1p(-1 / _WIDE_EVERY)
+        return torch.logaddexp(log_fit, self.wide.log_prob(points) - math.log(_WIDE_EVERY))
 
     @torch.no_grad()
     def log_prob(self, points: Tensor) -> Tensor:
@@ -64,20 +53,15 @@ class Proposal:
     @torch.no_grad()
     def draw(self, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Points, the mixture's and the fit's log density there, and which the fit drew."""
-        copula, like = self.fit.copula, self.fit.like
-        wide_count = round(_WIDE_SHARE * count)
-        own, log_own = self.fit.transport(even_normal(count - wide_count, copula.noise_size, like))
-        noise = even_normal(wide_count, 1 + copula.noise_size, like)
-        levels = normal.cdf(noise[:, :1].cpu().double()).numpy()
-        chi_squares = torch.from_numpy(2 * special.gammaincinv(_DEGREES / 2, levels)).to(like)
-        scores = copula.draw(noise[:, 1:]).value * (_DEGREES / chi_squares).sqrt()
-        wide = self.centre + self.scale * scores
-        points, log_fit = torch.cat([own, wide]), torch.cat([log_own, self.fit.log_prob(wide)])
+        fit, like, wide_count = self.fit, self.centre, count // _WIDE_EVERY
+        own, log_own = fit.transport(even_normal(count - wide_count, fit.noise_size, like))
+        wide = self.wide.transport(even_normal(wide_count, self.wide.noise_size, like))[0]
+        points, log_fit = torch.cat([own, wide]), torch.cat([log_own, fit.log_prob(wide)])
         is_own = torch.arange(count, device=points.device) < len(own)
         return points, self._mixed(points, log_fit), log_fit, is_own
 
 
-@dataclass
+@dataclass(frozen=True)
 class Pool:
     """Draws of the proposal with their densities. `points` is None if they would not fit."""
 
@@ -98,7 +82,7 @@ class Pool:
     def _smoothed(self) -> tuple[Tensor, float]:
         usable = self.log_weights.isfinite()
         weights = torch.zeros_like(self.log_weights)
-        if usable.sum() < 50:
+        if usable.sum() < _FEWEST_USABLE:
             return weights + 1 / len(self), math.inf
         smoothed, shape = pareto_smooth(self.log_weights[usable].cpu().numpy())
         found = torch.from_numpy(smoothed).to(weights)
@@ -139,9 +123,9 @@ class Pool:
 
     @cached_property
     def has_tame_weights(self) -> bool:
-        # k̂ ignores scale, so it can be high for weights that are all nearly equal.
-        is_flat = float(self.log_weights.softmax(0).max()) * len(self) < 8
-        return (self.pareto_k < MAX_PARETO_K or is_flat) and self.ess > _MIN_EFFICIENCY * len(self)
+        is_flat = float(self.log_weights.softmax(0).max()) * len(self) < _FLAT_WEIGHT
+        is_efficient = self.ess > _MIN_EFFICIENCY * len(self)
+        return is_efficient and (self.pareto_k < _MAX_PARETO_K or is_flat)
 
     @cached_property
     def tail_share(self) -> Tensor:
@@ -164,9 +148,9 @@ class Pool:
 def draw_pool(target: Target, proposal: Proposal, wanted_ess: float) -> Pool:
     """Draw until there are enough effective draws, or the weights show that there never will be."""
     largest = max(8, _MAX_BATCH_ELEMENTS // proposal.size // 8 * 8)
-    most = _MAX_POOL_ELEMENTS // proposal.size
+    most = MAX_KEPT_ELEMENTS // proposal.size
     keeps_points = most >= wanted_ess
-    batches, goal, drawn = [], _FIRST_BATCH if keeps_points else 512, 0
+    batches, goal, drawn = [], _FIRST_BATCH if keeps_points else _FIRST_BATCH // 4, 0
     while True:
         while drawn < goal:
             points, *densities = proposal.draw(min(largest, math.ceil((goal - drawn) / 8) * 8))
@@ -176,8 +160,8 @@ def draw_pool(target: Target, proposal: Proposal, wanted_ess: float) -> Pool:
             drawn += len(points)
         points, *fields = (torch.cat(field) for field in zip(*batches, strict=True))
         pool = Pool(points if keeps_points else None, *fields)
-        # One large weight can spoil a first look, so only clearly bad weights end it.
-        is_hopeless = not pool.has_tame_weights and (drawn > _FIRST_BATCH or pool.ess < 0.2 * drawn)
+        is_hopeful = drawn <= _FIRST_BATCH and pool.ess >= _HOPEFUL_EFFICIENCY * drawn
+        is_hopeless = not pool.has_tame_weights and not is_hopeful
         if not keeps_points or is_hopeless or pool.ess >= wanted_ess or drawn >= most:
             return pool
         goal = min(most, math.ceil(1.05 * drawn * wanted_ess / pool.ess))

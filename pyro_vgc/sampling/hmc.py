@@ -8,23 +8,30 @@ import torch
 from torch import Tensor
 
 from ..family.gaussians import Moments
-from ..model.log_joint import LogJoint
 from ..numerics.tape import Function, taped
+from ..numerics.target import Target
 from .chains import MAX_DIVERGENT_SHARE, MAX_R_HAT, MIN_ESS, Chains, Transition
+from .importance import MAX_KEPT_ELEMENTS
 from .transport import Transport
 
-_WINDOW = 14
-_RETRIES = 3
-_JUMPS = 3
-_MAX_WINDOWS = 10
-_MAX_LEAPFROGS = 96
+# Iterations between refits of the transport, and the most refits: it has settled by then.
+_WINDOW, _MAX_WINDOWS = 14, 10
+# Acceptance to aim at, and the cost of a divergence: bold while exploring, then cautious.
+_EXPLORING, _SAMPLING = (0.85, 2.0), (0.97, 60.0)
+# After divergences, steps shrink by this factor, at most this many times.
+_RETRY_FACTOR, _RETRIES = 0.6, 3
+# Independent proposals per iteration, tried while more than this share is accepted.
+_JUMPS, _MIN_JUMP_ACCEPTANCE = 3, 0.05
+# An error in energy that no stable trajectory comes near.
 _DIVERGENT_ENERGY = 100.0
-_GRADIENT_BUDGET = 8000
-_MAX_KEPT_ELEMENTS = 2**25
+# Gradients per iteration and in all. Chains that need more are better left to NUTS.
+_MAX_LEAPFROGS, _GRADIENT_BUDGET = 96, 8000
+# With fewer effective draws per iteration, trajectories are too short to beat a random walk.
+_RANDOM_WALK = 0.15
 
 
 class _Sampler:
-    def __init__(self, target: LogJoint, points: Tensor, transport: Transport) -> None:
+    def __init__(self, target: Target, points: Tensor, transport: Transport) -> None:
         self.target, self.point = target, points
         self.is_taped = target.expect(points, points.roll(1, 0))
         self.step_size, self.duration = 0.6 * points.shape[1] ** -0.25, 1.8
@@ -70,7 +77,7 @@ class _Sampler:
     @torch.no_grad()
     def step(self, most: int = _MAX_LEAPFROGS) -> Transition:
         for _ in range(_JUMPS):
-            if self._jump() < 0.05:
+            if self._jump() < _MIN_JUMP_ACCEPTANCE:
                 break
         white, force = self.white, self.force
         steps = min(most, math.ceil((0.5 + float(torch.rand(()))) * self.duration / self.step_size))
@@ -123,14 +130,14 @@ class _Sampler:
         """Refit the transport to the chains until it stops improving."""
         earlier = None
         for window in range(_MAX_WINDOWS):
-            states = self._adapt_step_size(0.85, 2.0, most=6 + 2 * window)[:, 2:]
+            states = self._adapt_step_size(*_EXPLORING, most=6 + 2 * window)[:, 2:]
             pooled = states if earlier is None else torch.cat([earlier, states], 1)
             transport, gain = self.transport.refitted(pooled)
             self.use(transport)
             if window >= 3 and gain < 0.1 + 0.005 * states.shape[-1]:
                 break
             earlier = states
-        self._adapt_step_size(0.97, 60.0, _MAX_LEAPFROGS)
+        self._adapt_step_size(*_SAMPLING, _MAX_LEAPFROGS)
 
 
 def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
@@ -167,13 +174,13 @@ class _Attempt:
 
     def make_room(self, block: int, wanted_draws: int) -> None:
         point = self.sampler.point
-        is_full = (len(self.kept) + block / self.stride) * point.numel() > _MAX_KEPT_ELEMENTS
+        is_full = (len(self.kept) + block / self.stride) * point.numel() > MAX_KEPT_ELEMENTS
         if is_full and len(self.kept) * len(point) >= 2 * wanted_draws:
             self.kept, self.stride = self.kept[::2], 2 * self.stride
 
 
 def run_chains(
-    target: LogJoint, points: Tensor, metric: Moments, *, wanted_ess: float, wanted_draws: int
+    target: Target, points: Tensor, metric: Moments, *, wanted_ess: float, wanted_draws: int
 ) -> Iterator[Chains]:
     """The chains after each block of iterations, until they suffice or plainly never will."""
     sampler = _Sampler(target, points, Transport.linear(metric))
@@ -197,14 +204,14 @@ def run_chains(
                 return
             if len(attempt.kept) >= 2 * _WINDOW:
                 sampler.use(sampler.transport.refitted(chains.history.point)[0])
-            sampler.step_size *= 0.6
+            sampler.step_size *= _RETRY_FACTOR
             attempt, block = _Attempt(sampler, sampler.gradients), first_block
             retries = retries - 1 if sampler.affordable() > 2 * first_block else 0
             continue
         needed = spent * _shortfall(chains, MIN_ESS, MAX_R_HAT)
         if growth <= 1 or left <= 0 or (spent > left / 5 and needed > 1.5 * (spent + left)):
             return
-        if chains.ess.min() < 0.15 * chains.transitions:  # a random walk: go further each time
+        if chains.ess.min() < _RANDOM_WALK * chains.transitions:
             sampler.duration = min(2 * sampler.duration, _MAX_LEAPFROGS * sampler.step_size)
         more = attempt.iterations * min(1.1 * growth - 1, 1.5)
         block = max(10, math.ceil(min(more, sampler.affordable())))

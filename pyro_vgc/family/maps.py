@@ -1,0 +1,62 @@
+"""What samplers and checks need to know of a fit: that it maps white noise to points."""
+
+import math
+from typing import Protocol
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from . import normal
+from .copulas import Copula
+
+# The fewest whole degrees of freedom that leave a variance.
+_DEGREES = 3.0
+# Variational fits are too narrow, seldom by more than this.
+_WIDENING = 1.2
+
+
+class NoiseMap(Protocol):
+    noise_size: int
+
+    def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Points (n, p) and their log density (n,), from standard normal noise (n, noise_size)."""
+
+    def log_prob(self, value: Tensor) -> Tensor: ...
+
+
+class Fit(NoiseMap, Protocol):
+    def median(self) -> Tensor: ...
+
+    def spread(self) -> Tensor: ...
+
+    def widened(self) -> NoiseMap:
+        """A distribution of the same shape, with heavier tails."""
+
+
+class StudentT:
+    """A Student t with a copula's correlations. The first column of noise sets the radius."""
+
+    def __init__(self, copula: Copula, centre: Tensor, spread: Tensor) -> None:
+        self.copula, self.centre, self.scale = copula, centre, _WIDENING * spread
+        self.noise_size = 1 + copula.noise_size
+        self.peak = self._log_gaussian(centre.new_zeros(1, copula.size))
+
+    def _log_gaussian(self, scores: Tensor) -> Tensor:
+        terms = self.copula.evaluate(scores).log_terms
+        return terms.sum(-1, dtype=normal.widest_dtype(terms.device))
+
+    def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        levels = normal.cdf(noise[:, :1].cpu().double()).numpy()
+        chi_squares = torch.from_numpy(2 * special.gammaincinv(_DEGREES / 2, levels)).to(noise)
+        scores = self.copula.draw(noise[:, 1:]).value * (_DEGREES / chi_squares).sqrt()
+        points = self.centre + self.scale * scores
+        return points, self.log_prob(points)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        squares = 2 * (self.peak - self._log_gaussian((value - self.centre) / self.scale))
+        power = (_DEGREES + self.copula.size) / 2
+        constant = math.lgamma(power) - math.lgamma(_DEGREES / 2)
+        constant -= self.copula.size / 2 * math.log(_DEGREES / 2)
+        log_scale = self.scale.to(squares).log().sum()
+        return self.peak - log_scale + constant - power * (squares / _DEGREES).log1p()

@@ -1,0 +1,82 @@
+"""What a guide knows, as a value: the rest of the package works with this and not with a guide."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.infer import Trace_ELBO, TraceEnum_ELBO
+from torch import Tensor
+
+from ..family.modules import Family
+from ..model.layout import Layout
+from ..model.program import Program
+from ..model.stand_in import stand_in_model
+from .build import build_family
+from .fitted import Fitted
+from .options import Options
+from .sampler import Sampler
+
+Call = tuple[Sequence[Any], Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A family over a model's latent sites. A loaded guide may lack `model` or its `call`."""
+
+    model: Any
+    options: Options
+    layout: Layout
+    family: Family
+    call: Call | None
+
+    @torch.no_grad()
+    def bound(self, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None) -> Fitted:
+        """With no arguments, those of the first call serve, or else the recorded supports."""
+        if not args and not kwargs and self.call is not None:
+            args, kwargs = self.call
+        model = self.model
+        if model is None or (not args and not kwargs and _needs_arguments(model)):
+            model = stand_in_model(self.layout)
+        return Fitted(self.family.forward(), Program(model, args, kwargs or {}), self.layout)
+
+    def copy(self) -> "Approximation":
+        family = build_family(self.layout, self.options, self.family.like)
+        family.load_state_dict(self.family.state_dict())
+        return replace(self, family=family)
+
+    def svi_loss(self) -> Callable[[], Tensor]:
+        """The loss of one step of SVI on the model as written, with no use of the store."""
+        assert self.call is not None
+        (args, kwargs), layout = self.call, self.layout
+        elbo = (TraceEnum_ELBO if layout.enumerated else Trace_ELBO)(
+            max_plate_nesting=layout.plate_nesting
+        )
+        sampler = Sampler(layout, self.family, self.options.entropy)
+
+        def guide(*args: Any, **kwargs: Any) -> None:
+            rows = plate_rows(self.options.create_plates, args, kwargs)
+            sampler(Program(self.model, args, kwargs, indices=rows), "_shared")
+
+        return functools.partial(elbo.differentiable_loss, self.model, guide, *args, **kwargs)
+
+
+def plate_rows(
+    create_plates: Callable[..., Any] | None, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> dict[str, Tensor]:
+    plates = [] if create_plates is None else create_plates(*args, **kwargs)
+    return {p.name: p.indices for p in ([plates] if isinstance(plates, pyro.plate) else plates)}
+
+
+def _needs_arguments(model: Any) -> bool:
+    is_handled = isinstance(getattr(model, "func", None), functools.partial)  # by a poutine
+    inner = poutine.unwrap(model) if is_handled else model
+    try:
+        inspect.signature(inner.forward if isinstance(inner, torch.nn.Module) else inner).bind()
+    except TypeError:
+        return True
+    return False

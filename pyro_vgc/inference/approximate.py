@@ -1,0 +1,103 @@
+"""The stages that fit the family. Each yields ever better records, since any may be the last."""
+
+import math
+import statistics
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+from ..family.gaussians import Moments
+from ..guide.approximation import Approximation
+from ..guide.starting import start_family
+from ..model.reading import Reading, search_points
+from ..numerics.refine import path_loss, refine_by_steps, refine_on_fixed_draws
+from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, Start, improving_starts, sound_modes
+from .monitor import Monitor
+
+# Starts for the search: the fewest that look both ways, those of a slow model, and the most.
+_FEWEST_STARTS, _SLOW_STARTS, _MOST_STARTS = 4, 6, 18
+# Fixed draws for each round, and the KL divergence at which to stop. Before a correction, the
+# fit need only be good enough to weigh draws efficiently.
+_CHEAP_ROUNDS, _COSTLY_ROUNDS = ([512, 1024, 4096], 0.01), ([128, 512], 0.1)
+_UNCORRECTED_KL = 0.001
+# Steps between looks at the ELBO. A minibatch's is noisier, and should see each row ten times.
+_WINDOW, _MINIBATCH_WINDOW, _EPOCHS = 60, 250, 10
+# A step takes up to four draws, while they hold no more numbers than this.
+_STEP_ELEMENTS = 20_000
+
+
+class Variational(NamedTuple):
+    approximation: Approximation
+    converged: bool = False
+    # Known only from stochastic steps; otherwise the weights give it.
+    elbo: float | None = None
+
+
+def find_start(reading: Reading, monitor: Monitor) -> Iterator[Start]:
+    monitor.stage("Finding a start")
+    target, view = reading.target, reading.view
+    count = _SLOW_STARTS if target.why_slow else reading.search_count(_MOST_STARTS)
+    points, scale = search_points(view, max(count, _FEWEST_STARTS))
+    for start in improving_starts(
+        target,
+        points[:1] if view.given else points,
+        scale,
+        effort=1.0 if reading.is_cheap else LOW_EFFORT,
+        model_parameters=reading.parameters,
+        on_evaluation=monitor.record,
+    ):
+        yield start
+    # The user's start chose the mode to fit, and learnt parameters have moved the others.
+    if (view.given or reading.parameters) and view.layout.size <= DENSE_LIMIT:
+        yield start._replace(modes=sound_modes(target, points, scale))
+
+
+def started(reading: Reading, blank: Approximation, gaussian: Moments) -> Variational:
+    approximation = blank.copy()
+    start_family(approximation.family, blank.layout, reading.view, gaussian)
+    return Variational(approximation)
+
+
+def approximate(
+    reading: Reading, blank: Approximation, start: Start, thorough: bool, monitor: Monitor
+) -> Iterator[Variational]:
+    """The family is refined in place, so the first record keeps up with the work."""
+    yield (fit := started(reading, blank, start.gaussian))
+    if reading.obstacle:
+        yield _step_on_minibatches(reading, fit.approximation, monitor)
+        return
+    monitor.stage("Fitting the margins")
+    target, family, own = reading.target, fit.approximation.family, reading.parameters
+    converged = start.converged
+    if blank.layout.size > DENSE_LIMIT:  # too many parameters for any affordable fixed sample
+        count = max(1, min(4, _STEP_ELEMENTS // blank.layout.size))
+        loss = partial(path_loss, target, family, count, own)
+        converged = refine_by_steps(
+            loss, [*family.parameters(), *own], monitor.record, window=_WINDOW
+        )
+    elif not start.has_walls:
+        counts, enough = _CHEAP_ROUNDS if reading.is_cheap else _COSTLY_ROUNDS
+        counts, enough = (counts, _UNCORRECTED_KL) if thorough else (counts[:1], enough)
+        refine_on_fixed_draws(
+            target, family, monitor.record, counts=counts, enough=enough, model_parameters=own
+        )
+    yield fit._replace(converged=converged)
+
+
+def _step_on_minibatches(
+    reading: Reading, approximation: Approximation, monitor: Monitor
+) -> Variational:
+    monitor.stage("Taking stochastic steps")
+    svi_loss, visits = approximation.svi_loss(), reading.prototype.visits
+
+    def loss() -> float:
+        monitor.tick()
+        (found := svi_loss()).backward()
+        return float(found.detach())
+
+    local = [visits[n].plate_scale for n, s in approximation.layout.sites.items() if s.is_local]
+    window = max(_MINIBATCH_WINDOW, math.ceil(_EPOCHS * max(local, default=0)))
+    parameters = [*approximation.family.parameters(), *reading.parameters]
+    converged = refine_by_steps(loss, parameters, monitor.record, window=window)
+    recent = monitor.elbo_trace[-window:]
+    return Variational(approximation, converged, statistics.fmean(recent) if recent else None)

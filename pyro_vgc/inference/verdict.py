@@ -1,0 +1,118 @@
+"""The last stage: what is wrong with the draws, in figures and in words."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..model.precision import saturated_sites
+from ..model.reading import Reading
+from ..numerics.random import even_sample
+from ..numerics.start import DENSE_LIMIT, Start
+from ..results.diagnostics import Diagnostics
+from ..sampling import checks
+from ..sampling.checks import Problem
+from .approximate import Variational
+from .correct import Correction, Weights
+
+_HOW = {
+    None: "the variational fit needs no correction",
+    "importance": "the fit was checked and corrected by importance resampling",
+    "mcmc": "the fit was corrected by MCMC, and the chains agree",
+}
+# More names would bury the remedy.
+_NAMED_SITES = 3
+
+
+class Verdict(NamedTuple):
+    problems: Sequence[Problem]
+    unchecked: Sequence[str]
+    converged: bool
+
+
+def judge(
+    reading: Reading, start: Start, fit: Variational, weights: Weights, correction: Correction
+) -> Verdict:
+    proposal, draws = weights.proposal, correction.draws
+    points = draws.points if draws else even_sample(proposal.fit, 256, proposal.centre)[0]
+    found = [
+        _beyond_precision(reading, points),
+        checks.rough_density(reading.target, start.gaussian),
+        _invalid_draws(reading, points),
+        weights.missed_modes,
+        checks.failing_model(weights.pool),
+        correction.problem,
+    ]
+    problems = [problem for problem in found if problem is not None]
+    if not fit.converged and not correction.chains:
+        remedy = "Check that the posterior is proper, and compare with NUTS"
+        problems.append(Problem("the fit never settled", proposal.scale, remedy))
+    unchecked = [f"separate modes, with over {DENSE_LIMIT} coordinates"]
+    return Verdict(
+        problems, unchecked * (proposal.size > DENSE_LIMIT), fit.converged or not problems
+    )
+
+
+def uncheckable(fit: Variational, reason: str, remedy: str) -> Verdict:
+    problem = Problem(f"the draws could not be checked, because {reason}", [], remedy)
+    return Verdict(
+        [problem], ["importance weights, log evidence and separate modes"], fit.converged
+    )
+
+
+def stopped(how: str) -> Verdict:
+    problem = Problem(f"the fit {how} before it converged", [], "Let it run longer")
+    return Verdict([problem], ["whatever the fit had not yet reached"], False)
+
+
+def _beyond_precision(reading: Reading, points: Tensor) -> Problem | None:
+    sites = saturated_sites(reading.readout, points)
+    what = f"the draws reach the limits of {str(points.dtype).removeprefix('torch.')}"
+    remedy = "Check that the posterior is proper; if it is, rescale the site or use float64"
+    return Problem(what, sites, remedy) if sites else None
+
+
+def _invalid_draws(reading: Reading, points: Tensor) -> Problem | None:
+    sites = [site for point in points[:4] if (site := reading.readout.objection(point))]
+    what = "Pyro's validation finds the data impossible at some of the draws"
+    return Problem(what, sites[:1], "State the constraint in the prior") if sites else None
+
+
+def diagnose(
+    reading: Reading, fit: Variational, weights: Weights | None, fix: Correction, verdict: Verdict
+) -> Diagnostics:
+    faults, sites, why_slow = [], list[str](), reading.target.why_slow
+    for what, where, _ in verdict.problems:
+        worst = fit.approximation.layout.worst_sites(where) if isinstance(where, Tensor) else where
+        sites += (named := worst[:_NAMED_SITES])
+        faults.append(f"{what} (worst sites: {', '.join(map(repr, named))})" if named else what)
+    text = f"Reliable: {_HOW[fix.method]}."
+    if faults:
+        text = f"Not reliable: {'; '.join(faults)}. {verdict.problems[0].remedy}."
+    if verdict.unchecked:
+        text += f" Not checked: {'; '.join(verdict.unchecked)}."
+    pool, chains = weights.pool if weights else None, fix.chains
+    estimates = [e for e in (fix.log_evidence, pool and pool.log_evidence) if e]
+    evidence = next((e for e in estimates if math.isfinite(sum(e))), (None, None))
+    return Diagnostics(
+        reliable=not faults,
+        verdict=f"{text} {slow_notice(why_slow)}" if why_slow else text,
+        converged=verdict.converged,
+        correction=fix.method,
+        pareto_k=pool.pareto_k if pool else None,
+        ess=float(chains.ess.min()) if chains else pool.ess if pool else None,
+        elbo=pool.elbo if pool else fit.elbo,
+        log_evidence=evidence[0],
+        log_evidence_error=evidence[1],
+        r_hat=float(chains.r_hat.max()) if chains else None,
+        divergences=chains.divergences if chains else None,
+        failed_fraction=pool.failed_fraction if pool else None,
+        worst_sites=tuple(dict.fromkeys(sites)),
+        unchecked=tuple(verdict.unchecked),
+        why_slow=why_slow,
+    )
+
+
+def slow_notice(why_slow: str) -> str:
+    return f"The model runs slowly, one draw at a time, because {why_slow}."

@@ -1,0 +1,112 @@
+"""Reading a model once: its layout, its log density, and where a search should start."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ..numerics.random import seeded
+from ..numerics.start import DENSE_LIMIT, plausible_range
+from .batching import MODEL_FAILURES
+from .log_joint import LogJoint
+from .parameters import ModelParameters
+from .program import has_hidden_latents, skips_rows
+from .prototype import InitFn, Prototype, read_model
+from .readout import Readout
+
+# Up to this many numbers per draw, Python's overhead outweighs the cost of more draws.
+_CHEAP_ELEMENTS = 4000
+# The numbers that one Newton step of all starts may touch: about as slow as that overhead.
+_SEARCH_ELEMENTS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`prototype` is the model as written. `target` is over `view`, the model made one density."""
+
+    prototype: Prototype
+    view: Prototype
+    target: LogJoint
+    parameters: list[Tensor]
+
+    @property
+    def is_cheap(self) -> bool:
+        return not self.target.why_slow and self.target.elements <= _CHEAP_ELEMENTS
+
+    @property
+    def obstacle(self) -> tuple[str, str] | None:
+        """Why the target is not the whole posterior, and the remedy."""
+        if any(self.view.visits[name].is_hidden for name in self.view.layout.sites):
+            return "poutine.block hides latent sites", "Fit the whole model"
+        if self.view.program.data == "batch":
+            return "the model sees one minibatch at a time", "Run it on all its rows"
+        if self.target.is_random:
+            return "the model changes from run to run", "Make its randomness latent sites"
+        return None
+
+    @cached_property
+    def readout(self) -> Readout:
+        with seeded(0):  # the model may draw discrete sites
+            return Readout(self.view.program, self.prototype.layout, self.view.point)
+
+    def search_count(self, most: int) -> int:
+        """How many starts cost little more than one: a Newton step takes p draws for each."""
+        size = self.view.layout.size
+        work = (3 * size + 13) * (self.target.elements + 30 * size)
+        return max(2, min(most, _SEARCH_ELEMENTS // work))
+
+
+def read_density(
+    prototype: Prototype,
+    init_loc_fn: InitFn | None,
+    max_elements: float,
+    parameters: ModelParameters | None = None,
+) -> Reading:
+    """`parameters`, which must be active, takes charge of the model's own."""
+    view = _fixed_view(prototype, init_loc_fn, max_elements)
+    if parameters is not None:
+        parameters.find(partial(view.layout.visit, view.program, view.point))
+    target = LogJoint(view.program, view.layout, view.point)
+    return Reading(prototype, view, target, parameters.tensors if parameters else [])
+
+
+def _fixed_view(prototype: Prototype, init_loc_fn: InitFn | None, max_elements: float) -> Prototype:
+    """The model as one fixed density: on all its data if they are few enough, else on one batch.
+
+    Latents that `poutine.block` leaves to other guides are included, since ours depend on them.
+    """
+    visits, program = prototype.visits, prototype.program
+    if not skips_rows(visits) and not has_hidden_latents(visits):
+        return prototype
+    elements = sum(visit.value.numel() * visit.plate_scale for visit in visits.values())
+    if elements <= max_elements or not skips_rows(visits) or program.data == "all":
+        try:
+            whole = replace(program, data="all", indices={})
+            view = read_model(whole, init_loc_fn=init_loc_fn, with_hidden=True)
+            if not skips_rows(view.visits):
+                return view
+        except (*MODEL_FAILURES, IndexError):  # the model may have its batch size built in
+            pass
+    return read_model(replace(program, data="batch"), init_loc_fn=init_loc_fn, with_hidden=True)
+
+
+def search_points(view: Prototype, count: int) -> tuple[Tensor, Tensor]:
+    """Up to `count` points (m, p) to search from, and each coordinate's plausible range (p,)."""
+    guesses = view.flat(view.guesses, len(next(iter(view.guesses.values()))))
+    point, scale = view.point, plausible_range(guesses)
+    is_real = torch.cat(
+        [point.new_full((s.size,), s.kind == "real") for s in view.layout.sites.values()]
+    ).bool()
+    # A factor of e² is already a long way for a coordinate on a logarithmic scale.
+    scale = torch.where(is_real, scale, scale.clamp(max=2.0))
+    points = [point, torch.zeros_like(point)]
+    for i in range(count - 2 if len(point) <= DENSE_LIMIT else 0):
+        if i % 4 < 2:
+            points.append(guesses[(i // 4 * 2 + i % 4) % len(guesses)])
+        elif i % 4 == 2:  # flat priors say nothing of range, so try several, both ways
+            reach = torch.where(is_real, 3.0 ** (1 + i // 4 % 4), 1.0)
+            points.append(point + reach * scale * torch.randn_like(point))
+        else:
+            points.append(2 * point - points[-1])
+    return torch.stack(points[:count]), scale

@@ -1,0 +1,1 @@
+"""What a fit leaves: draws, diagnostics, the summary, the export and the file."""

@@ -1,0 +1,62 @@
+"""All that a fit leaves, and the view of it that everything which reports takes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..guide.approximation import Approximation
+from ..guide.fitted import Fitted
+from ..model.parameters import ModelParameters
+from ..numerics.random import even_sample, seeded
+from .diagnostics import Diagnostics
+from .draws import Draws
+
+# Enough for every margin to be within 0.05 standard deviations.
+DEFAULT_DRAWS = 4000
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A fitted family with its model and, from `fit`, the draws that stand for the posterior."""
+
+    fitted: Fitted
+    count: int = DEFAULT_DRAWS
+    draws: Draws | None = None
+    diagnostics: Diagnostics | None = None
+
+    @property
+    def correction(self) -> str | None:
+        return None if self.diagnostics is None else self.diagnostics.correction
+
+    def batches(self, count: int, draws: Draws | None) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """The points of `draws`, or else `count` new ones with their log q, a chunk at a time."""
+        fitted, chunk = self.fitted, self.fitted.chunk
+        if draws is not None:
+            yield from ((points, None) for points in draws.points.split(chunk))
+            return
+        for start in range(0, count, chunk):
+            yield even_sample(fitted.distribution, min(chunk, count - start), fitted.centre)
+
+
+@dataclass(frozen=True)
+class Record:
+    """`draws` is None for variational draws too large to keep, which `seed` makes again."""
+
+    approximation: Approximation
+    parameters: ModelParameters
+    diagnostics: Diagnostics
+    elbo_trace: tuple[float, ...]
+    draws: Draws | None
+    num_samples: int
+    seed: int
+
+    @contextmanager
+    def opened(self, *call: Any) -> Iterator[Answer]:
+        """Inside, the model sees its learnt parameters, and random numbers follow the seed."""
+        with self.parameters.active(), seeded(self.seed), torch.no_grad():
+            fitted = self.approximation.bound(*call)
+            yield Answer(fitted, self.num_samples, self.draws, self.diagnostics)

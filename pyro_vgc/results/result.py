@@ -1,0 +1,227 @@
+"""What `fit` returns, and the functions that take either that or a guide."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from pyro.infer import Predictive
+from torch import Tensor
+
+from ..arguments import check_count, checked_kwargs, checked_seed
+from ..guide import AutoGaussianCopulaBP, approximation_of, guide_for
+from ..guide.approximation import Approximation, Call
+from ..model.parameters import ModelParameters
+from ..numerics.random import even_sample, seeded
+from ..sampling.importance import MAX_KEPT_ELEMENTS
+from . import storage
+from .diagnostics import Diagnostics
+from .draws import Draws
+from .export import export
+from .record import Answer, Record
+from .summary import Summary, summarise
+
+
+class FitResult:
+    """Draws from the posterior, the verdict on them, and the guide that they came from.
+
+    :ivar guide: the fitted `AutoGaussianCopulaBP`. Training it further leaves the draws alone.
+    :ivar diagnostics: the `Diagnostics`.
+    :ivar elbo_trace: the ELBO at each evaluation of the optimisers.
+    """
+
+    def __init__(
+        self,
+        *,
+        guide: AutoGaussianCopulaBP,
+        diagnostics: Diagnostics,
+        elbo_trace: tuple[float, ...],
+        call: Call,
+        parameters: ModelParameters,
+        draws: Draws | None,
+        num_samples: int,
+        seed: int,
+    ) -> None:
+        self.guide, self.diagnostics, self.elbo_trace = guide, diagnostics, elbo_trace
+        as_fitted = replace(approximation_of(guide).copy(), call=call)
+        if draws is None and num_samples * as_fitted.layout.size <= MAX_KEPT_ELEMENTS:
+            with seeded(seed):
+                points, _ = even_sample(guide.get_posterior(), num_samples, as_fitted.family.like)
+            draws = Draws(points, 1, {})
+        self._record = Record(
+            as_fitted, parameters, diagnostics, elbo_trace, draws, num_samples, seed
+        )
+
+    @property
+    def params(self) -> dict[str, Tensor]:
+        """The learnt values of the model's own `pyro.param` sites, which the draws rest on."""
+        return self._record.parameters.constrained()
+
+    def get_samples(
+        self,
+        num_samples: int | None = None,
+        *,
+        group_by_chain: bool = False,
+        deterministic: bool = True,
+    ) -> dict[str, Tensor]:
+        """Draws by site, deterministic sites included: all of them, or `num_samples` of them.
+
+        `group_by_chain` adds a leading dimension of chains, of size 1 unless MCMC was used.
+        `Predictive` holds every given site fixed, so for new inputs pass `deterministic=False`.
+        """
+        count = self._record.num_samples if num_samples is None else num_samples
+        check_count("num_samples", count, most=self._record.num_samples)
+        if group_by_chain and num_samples is not None:
+            raise ValueError("group_by_chain gives whole chains. Drop num_samples.")
+        with self._record.opened() as answer:
+            fitted, draws = answer.fitted, answer.draws
+            if draws is None:
+                values = fitted.sample(count)
+            elif group_by_chain:
+                values = fitted.readout.values(draws.points)
+            else:  # spread over all chains
+                kept = torch.arange(count) * len(draws.points) // count
+                values = fitted.readout.values(draws.points[kept])
+        if not deterministic:
+            values = {name: v for name, v in values.items() if name in fitted.layout.sites}
+        if group_by_chain:
+            chains = draws.chains if draws else 1
+            return {name: v.unflatten(0, (chains, -1)).clone() for name, v in values.items()}
+        return values
+
+    def predict(
+        self,
+        *args: Any,
+        model_kwargs: Mapping[str, Any] | None = None,
+        num_samples: int | None = None,
+    ) -> dict[str, Tensor]:
+        """Pyro's `Predictive` at these arguments, with the draws and the learnt `params`."""
+        latents = self.get_samples(num_samples, deterministic=False)
+        with self._record.parameters.active(), seeded(self._record.seed):
+            return dict(Predictive(self.guide.model, latents)(*args, **(model_kwargs or {})))
+
+    def summary(self, prob: float = 0.9) -> Summary:
+        """A table of the latent sites and the verdict, as text; its `table` is a DataFrame."""
+        if not 0 < prob < 1:
+            raise ValueError(f"prob must lie between 0 and 1; got {prob!r}.")
+        with self._record.opened() as answer:
+            fitted, draws = answer.fitted, answer.draws
+            points = fitted.draw(min(answer.count, 256)) if draws is None else draws.points
+            values = fitted.readout.values(points, deterministic=False)
+        return summarise(values, prob, self.diagnostics.verdict)
+
+    def to_arviz(self, **options: Any) -> Any:
+        """The draws for ArviZ; takes the options of `pyro_vgc.to_arviz`."""
+        return to_arviz(self, **options)
+
+    def save(self, path: str | PathLike[str], *, include_args: bool = True) -> None:
+        """Write the result for `pyro_vgc.load`, with the model's arguments unless told not to."""
+        storage.save(self._record, self.guide, Path(path), include_args)
+
+    def __repr__(self) -> str:
+        return f"FitResult({self._record.num_samples} draws. {self.diagnostics.verdict})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The constructor's arguments under the names that pickles of 0.1.0 have."""
+        fields = {f"_{name}": value for name, value in vars(self._record).items()}
+        as_fitted = fields.pop("_approximation")
+        return fields | {
+            "_as_fitted": guide_for(as_fitted),
+            "_call": as_fitted.call,
+            "guide": self.guide,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = {name.lstrip("_"): value for name, value in state.items()}
+        fields["guide"] = fields.pop("as_fitted")
+        FitResult.__init__(self, **fields)
+        self.guide = state["guide"]
+
+
+Source = AutoGaussianCopulaBP | FitResult
+
+
+def load(
+    path: str | PathLike[str],
+    model: Callable[..., Any],
+    *args: Any,
+    model_kwargs: Mapping[str, Any] | None = None,
+    **guide_options: Any,
+) -> FitResult:
+    """Read a result written by `FitResult.save`. Loading runs no code from the file.
+
+    The model's arguments are needed only if the file lacks them, and `guide_options` only for
+    what a file cannot hold: functions, and distribution classes that are not Pyro's.
+    """
+    call = args, checked_kwargs(model_kwargs)
+    result = FitResult.__new__(FitResult)
+    result._record, result.guide = storage.restore(Path(path), model, call, guide_options)
+    result.diagnostics, result.elbo_trace = result._record.diagnostics, result._record.elbo_trace
+    return result
+
+
+def to_arviz(
+    source: Source,
+    *args: Any,
+    model_kwargs: Mapping[str, Any] | None = None,
+    num_samples: int | None = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str | None]] | None = None,
+    log_likelihood: bool = True,
+    posterior_predictive: bool = False,
+    seed: int | None = None,
+) -> Any:
+    """A guide or a result as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1.x).
+
+    Plates name the dimensions. A slash in a name becomes a dot, and a name that is already taken
+    gains an underscore; each variable's `site` attribute has the original. Empty sites are left
+    out. `sample_stats` holds log p as `lp` and log q as `log_q`, both on the model's own scale.
+
+    >>> import pyro, pyro.distributions as dist, pyro_vgc
+    >>> def model(y):
+    ...     mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+    ...     with pyro.plate("rows", len(y)):
+    ...         pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+    >>> result = pyro_vgc.fit(model, torch.ones(3), progress=False)
+    >>> to_arviz(result).log_likelihood["y"].dims
+    ('chain', 'draw', 'rows')
+
+    :param args: the model's arguments; those that it was fitted with unless given.
+    :param num_samples: 4,000 for a guide. A result gives all its own draws, or this many of them.
+    :param coords: labels by dimension.
+    :param dims: names of dimensions by site, where None keeps the default.
+    :param log_likelihood: whether to add the pointwise log likelihood, which `arviz.loo` needs.
+    :param posterior_predictive: whether to add a replicate of the data for each draw.
+    :param seed: None uses torch's generator for a guide, and a result's own seed.
+    """
+    with answer_of(source, args, model_kwargs, seed) as answer:
+        return export(answer, num_samples, coords, dims, log_likelihood, posterior_predictive)
+
+
+def approximation_in(source: Source) -> Approximation:
+    """A guide's as it stands, or a result's as it was fitted."""
+    if not isinstance(source, Source):
+        raise TypeError(
+            "the first argument must be an AutoGaussianCopulaBP or the result of fit; got "
+            f"{type(source).__name__}."
+        )
+    return (
+        source._record.approximation if isinstance(source, FitResult) else approximation_of(source)
+    )
+
+
+@contextmanager
+def answer_of(
+    source: Source, args: Sequence[Any], model_kwargs: Mapping[str, Any] | None, seed: int | None
+) -> Iterator[Answer]:
+    """With no arguments, the model gets those that it was fitted with."""
+    kwargs, seed = checked_kwargs(model_kwargs), None if seed is None else checked_seed(seed)
+    if isinstance(source, FitResult):
+        with source._record.opened(args, kwargs) as answer, seeded(seed):
+            yield answer
+    else:
+        with seeded(seed), torch.no_grad():
+            yield Answer(approximation_in(source).bound(args, kwargs))

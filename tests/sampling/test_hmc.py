@@ -1,0 +1,17 @@
+import pytest
+import torch
+
+from pyro_vgc.family.gaussians import Moments
+from pyro_vgc.sampling.checks import poor_chains
+from pyro_vgc.sampling.hmc import run_chains
+
+
+def test_chains_find_a_gaussian_from_a_poor_map(gaussian):
+    metric = Moments(torch.zeros(2), torch.tensor([3.0, 0.5]))
+    *_, chains = run_chains(
+        gaussian, torch.randn(50, 2), metric, wanted_ess=3000, wanted_draws=4000
+    )
+    draws = chains.history.point.flatten(0, 1)
+    assert poor_chains(chains) is None
+    assert draws.mean(0).tolist() == pytest.approx([1, -2], abs=0.15)
+    assert draws.std(0).tolist() == pytest.approx([1, 3], rel=0.05)
