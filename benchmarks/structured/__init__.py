@@ -1,0 +1,1 @@
+"""Benchmarks on hierarchies, time series and maps, in float64 and with default options."""
