@@ -43,8 +43,29 @@ class GaussianCopulaDistribution(Distribution):
 
     def __init__(self, copula: Copula, margins: MarginMap, like: Tensor) -> None:
         self.copula, self.margins, self.like = copula, margins, like
-        self.noise_size = copula.noise_size
-        super().__init__(torch.Size(), torch.Size([copula.size]), validate_args=False)
+        self.rest_size = 0
+        self._set_sizes(copula.size, copula.noise_size)
+
+    def _set_sizes(self, size: int, noise_size: int) -> None:
+        self.size, self.noise_size = size, noise_size
+        super().__init__(torch.Size(), torch.Size([size]), validate_args=False)
+
+    @property
+    def head(self) -> "GaussianCopulaDistribution":
+        """The coordinates that are drawn first. The last `rest_size` are then made from noise."""
+        return self
+
+    def complete(self, head: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Whole points, and the log determinant of the map from `noise` to their rest."""
+        return head, head.new_zeros(len(head))
+
+    def separate(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The inverse of `complete`, and the same log determinant."""
+        return points, points[:, :0], points.new_zeros(len(points))
+
+    def in_order(self, figures: Tensor) -> Tensor:
+        """One figure for each coordinate, from those of the head followed by the rest."""
+        return figures
 
     def noise(self, count: int) -> Tensor:
         return self.like.new_empty(count, self.noise_size).normal_()
@@ -97,7 +118,11 @@ class GaussianCopulaDistribution(Distribution):
         return self._by_rows(quantile, scores)
 
     def median(self) -> Tensor:
-        return self.at_scores(self.like.new_zeros(self.copula.size))
+        return self.at_scores(self.like.new_zeros(self.size))
+
+    def centre(self) -> Tensor:
+        """A typical point, which costs less than the medians may."""
+        return self.median()
 
     def spread(self) -> Tensor:
         """Half the distance between the quantiles at Φ(−1) and Φ(1): a Gaussian's scale."""
@@ -115,16 +140,21 @@ class GaussianCopulaDistribution(Distribution):
 
     @property
     def _chunk(self) -> int:
-        return max(_FEW, _CHUNK_ELEMENTS // max(1, self.copula.size))
+        return max(_FEW, _CHUNK_ELEMENTS // max(1, self.size))
+
+    def _checked(self, value: Tensor) -> Tensor:
+        value = torch.as_tensor(value).to(self.like)
+        if value.dim() and value.shape[-1] not in (1, self.size):
+            raise ValueError(
+                f"expected values of shape (..., {self.size}), got {tuple(value.shape)}."
+            )
+        return value.expand(*value.shape[:-1], self.size)
 
     def _by_rows(self, function: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
-        value = torch.as_tensor(value).to(self.like)
-        if value.dim() and value.shape[-1] not in (1, self.copula.size):
-            raise ValueError(
-                f"expected values of shape (..., {self.copula.size}), got {tuple(value.shape)}."
-            )
-        value = value.expand(*value.shape[:-1], self.copula.size)
-        pieces = value.reshape(-1, self.copula.size).split(self._chunk)
+        value = self._checked(value)
+        if not value.numel():
+            return value
+        pieces = value.reshape(-1, self.size).split(self._chunk)
         return torch.cat([function(piece) for piece in pieces]).reshape(value.shape)
 
     def _log_terms(self, value: Tensor, gaussian: Callable[[Tensor], Tensor]) -> Tensor:

@@ -60,3 +60,30 @@ class StudentT:
         constant -= self.copula.size / 2 * math.log(_DEGREES / 2)
         log_scale = self.scale.to(squares).log().sum()
         return self.peak - log_scale + constant - power * (squares / _DEGREES).log1p()
+
+
+def widened_scores(count: int) -> Tensor:
+    """Draws of the Student t that stands in for a standard normal, in float64."""
+    levels = torch.rand(count, dtype=torch.float64, device="cpu").clamp(1e-9, 1 - 1e-9)
+    return _WIDENING * torch.from_numpy(special.stdtrit(_DEGREES, levels.numpy()))
+
+
+def log_widening(scores: Tensor) -> Tensor:
+    """What drawing one coordinate, chosen at random, by `widened_scores` adds to a log density."""
+    squares = scores.square()
+    terms = (squares / (_DEGREES * _WIDENING**2)).log1p_().mul_(-(_DEGREES + 1) / 2)
+    constant = math.lgamma((_DEGREES + 1) / 2) - math.lgamma(_DEGREES / 2)
+    constant -= math.log(math.sqrt(_DEGREES / 2) * _WIDENING * scores.shape[1])
+    return terms.add_(squares, alpha=0.5).logsumexp(1).double() + constant
+
+
+class Conditional(Protocol):
+    """A fit of a few coordinates, its `head`, given which the rest are made from white noise."""
+
+    rest_size: int
+
+    @property
+    def head(self) -> Fit: ...
+
+    def complete(self, head: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Whole points, and the log determinant of the map from `noise` to their rest."""

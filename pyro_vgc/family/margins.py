@@ -1,5 +1,6 @@
 """Learnable margins. Each module turns the Gaussian's location and scale into a `MarginMap`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -42,6 +43,10 @@ class Margins(nn.Module):
     def gaussian_for(self, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The Gaussian's location and scale that give median `loc` and spread `scale`."""
         return loc, scale
+
+    def preconditioner(self) -> dict[Tensor, Callable[[Tensor], Tensor]]:
+        """The inverse Fisher information at the start, where it is far from the identity."""
+        return {}
 
     def move_to(self, median: Tensor, scale: Tensor) -> None:
         """For margins that ignore the Gaussian's location and scale, and must move themselves."""

@@ -92,7 +92,8 @@ class Family(nn.ModuleList):
 
     def preconditioner(self) -> Preconditioner:
         """For each parameter, a map that applies its block of the inverse Fisher information."""
-        return {k: v for part in self.parts for k, v in part.gaussian.preconditioner().items()}
+        owners: list[Gaussian | Margins] = [m for p in self.parts for m in (p.gaussian, *p.blocks)]
+        return {k: v for owner in owners for k, v in owner.preconditioner().items()}
 
     def _columns(self, like: Tensor) -> Iterator[tuple[Part, Tensor]]:
         columns = torch.arange(len(like), device=like.device)

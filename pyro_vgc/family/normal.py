@@ -17,6 +17,12 @@ def log_pdf(z: Tensor) -> Tensor:
     return -0.5 * z.square() - LOG_SQRT_2PI
 
 
+def log_joint_pdf(z: Tensor) -> Tensor:
+    """Of each row, summed in float64."""
+    squares = z.square().sum(-1, dtype=widest_dtype(z.device))
+    return -0.5 * squares - z.shape[-1] * LOG_SQRT_2PI
+
+
 def cdf(z: Tensor) -> Tensor:
     """Φ(z); unlike `torch.special.ndtr`, accurate in the lower tail."""
     return 0.5 * torch.erfc(z * -math.sqrt(0.5))

@@ -30,8 +30,8 @@ from .build import blueprint, build_family, table
 from .fitted import Fitted, Marginal
 from .options import DEFAULT_DEGREE, FUNCTIONS, MarginChoice, Options
 from .sampler import Sampler
-from .starting import start
-from .store import StoreLink, loaded_guides
+from .starting import started
+from .store import Loaded, StoreLink, loaded_guides
 
 _MAX_CORRELATION_SIZE = 10_000
 
@@ -56,7 +56,10 @@ class AutoGaussianCopulaBP(AutoGuide):
         "vit", which learns only the weights; "gaussian"; a distribution or distribution class
         with a differentiable inverse CDF; or a dict of these by site.
     :param reference: a dict from site name to the distribution Ψ, in place of the default.
-    :param copula: "full", "low_rank", "independent", or "auto" to choose by size.
+    :param copula: "full", "low_rank", "independent", "conditional", or "auto" to choose by the
+        model's size and structure.
+    :param hyperparameters: the sites that a conditional copula draws all others given, in place
+        of those that it would find.
     :param rank: the number of factors of a low-rank copula, 10 unless given.
     :param entropy: "stochastic" for the paper's low-variance gradient, or "analytic".
     :param init_loc_fn: one of Pyro's initialisers, to start the medians there.
@@ -72,6 +75,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         margins: MarginChoice | Mapping[str, MarginChoice] = "bernstein",
         reference: Mapping[str, Distribution] | None = None,
         copula: str = "auto",
+        hyperparameters: Sequence[str] | None = None,
         rank: int | None = None,
         entropy: str = "stochastic",
         init_loc_fn: InitFn | None = None,
@@ -91,6 +95,7 @@ class AutoGaussianCopulaBP(AutoGuide):
             init_scale,
             init_loc_fn,
             create_plates,
+            hyperparameters,
         )
         self._sampler: Sampler | None = None
         self._link: StoreLink | None = None
@@ -114,6 +119,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         """Sample every latent site; takes the model's arguments."""
         if self._sampler is None:
             self._setup_prototype(*args, **kwargs)
+        self._follow_store()
         assert self._sampler is not None and self._link is not None
         if self._first_call is None:
             self._first_call = (args, kwargs)
@@ -179,7 +185,7 @@ class AutoGaussianCopulaBP(AutoGuide):
     def __repr__(self) -> str:
         if self._sampler is None:
             return f"{type(self).__name__}(has not seen its model yet)"
-        lines = "\n  ".join(table(self._layout, self._options))
+        lines = "\n  ".join(table(self._layout, self._options, self._ready().family))
         return f"{type(self).__name__}(\n  {lines}\n)"
 
     def _ready(self) -> Sampler:
@@ -188,8 +194,21 @@ class AutoGaussianCopulaBP(AutoGuide):
                 "the guide has not seen its model yet. Train it with svi.step(*args), or call "
                 "guide(*args) once for its start."
             )
-        self._link.take_loaded()
+        self._follow_store()
         return self._sampler
+
+    def _follow_store(self) -> None:
+        """Take what a `load` has brought, with its copula if the options leave that open."""
+        if self._sampler is None or self._link is None or not (saved := self._link.waiting()):
+            return
+        link, own = self._link, self._sampler.layout
+        layout = replace(own, hyperparameters=saved.hyperparameters)
+        if layout != own and self._is_fitted_by(saved, layout):
+            link = self._build(layout, self._sampler.family.like)
+        link.adopt(saved.prefix)
+
+    def _is_fitted_by(self, saved: Loaded, layout: Layout) -> bool:
+        return saved.fits(json.dumps(blueprint(layout, self._options)))
 
     @property
     def _layout(self) -> Layout:
@@ -229,9 +248,8 @@ class AutoGaussianCopulaBP(AutoGuide):
                 return False
             prototype = self._read(args, kwargs)
             prototype = replace(prototype, layout=prototype.layout.with_local(own_plate))
-            self._build(prototype.layout, prototype.like)
             options = replace(self._options, init_loc_fn=self.init_loc_fn)
-            start(self._ready().family, prototype, options)
+            self._take(*started(prototype, options, may_condition=own_plate is None))
             return not prototype.given and self._options.init_scale is None
         except BaseException:  # or the next call would train from a start that was never found
             self._sampler = self._link = self.prototype_trace = None
@@ -248,10 +266,11 @@ class AutoGaussianCopulaBP(AutoGuide):
             with suppress(ValueError):
                 prototype = self._read(args, kwargs, leave_out=saved.observed)
                 layout = prototype.layout.with_local(own_plate)
-                if self._build(replace(layout, observed=saved.observed), prototype.like).adopt(
-                    saved.prefix
-                ):
-                    return True
+                layout = replace(
+                    layout, observed=saved.observed, hyperparameters=saved.hyperparameters
+                )
+                if self._is_fitted_by(saved, layout):
+                    return self._build(layout, prototype.like).adopt(saved.prefix)
         if any(saved.is_same_model for saved in loaded):
             warnings.warn(
                 f"the loaded parameters {loaded[0].prefix}.* do not fit this guide, so it starts "
@@ -281,9 +300,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         self.add_module("family", family)
         self._sampler = Sampler(layout, family, self._options.entropy)
         description = json.dumps(blueprint(layout, self._options))
-        self._link = StoreLink(
-            family, self._pyro_name, description, _name_of(self.model), layout.observed
-        )
+        self._link = StoreLink(family, self._pyro_name, description, _name_of(self.model), layout)
         return self._link
 
     # Saving and copying
@@ -297,8 +314,8 @@ class AutoGaussianCopulaBP(AutoGuide):
     def set_extra_state(self, description: Tensor) -> None:
         own = None if self._sampler is None else self._layout
         found = state.read(description, self._options, own)
-        if found is not None and own is None:
-            self._build(*found)
+        if found is not None and found[0] != own:
+            self._build(found[0], found[1] if own is None else self._ready().family.like)
 
     def _apply(self, fn: Any, recurse: bool = True) -> "AutoGaussianCopulaBP":
         super()._apply(fn, recurse)

@@ -7,11 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..family.conditional import ConditionalFamily
 from ..family.fixed_form import FixedFormMargins, parameters_of
 from ..family.gaussians import DiagonalGaussian, FactorGaussian, FullGaussian, Gaussian
 from ..family.margins import BernsteinMargins, InverseTransformMargins, Margins, PrintedMargins
 from ..family.modules import Family, Part
+from ..family.skew import SkewMargins
 from ..model.layout import Layout, Site
+from ..numerics.shapes import describe
 from .options import Options, SiteMargin
 
 _WEIGHTED = {
@@ -21,17 +24,19 @@ _WEIGHTED = {
 }
 
 
-def shared_size(layout: Layout) -> int:
-    return sum(site.size for site in layout.sites.values() if not site.is_local)
-
-
 def build_family(layout: Layout, options: Options, like: Tensor) -> Family:
     """One part for the sites that share the copula, then one for each subsampled site."""
     margins = options.margins_for(layout)
     sites = [site for site in layout.sites.values() if site.size]
     parts = []
-    if size := shared_size(layout):
-        gaussian = _gaussian(size, *options.copula_for(size))
+    if layout.hyperparameters is not None:
+        head = [site for site in sites if site.name in layout.hyperparameters]
+        if size := sum(site.size for site in head):
+            parts.append(_part(FullGaussian(size), head, margins))
+        size, kind = layout.size - size, Margins if options.margins == "gaussian" else SkewMargins
+        return ConditionalFamily([*parts, Part(DiagonalGaussian(size), [kind(size)])]).to(like)
+    if size := layout.shared_size:
+        gaussian = _gaussian(size, *options.copula_for(layout))
         parts.append(_part(gaussian, [site for site in sites if not site.is_local], margins))
     parts += [_part(DiagonalGaussian(s.size), [s], margins) for s in sites if s.is_local]
     return Family(parts).to(like)
@@ -79,7 +84,12 @@ def _block(sites: Sequence[Site], margins: Mapping[str, SiteMargin]) -> Margins:
 
 def blueprint(layout: Layout, options: Options) -> dict[str, str]:
     """All that decides what the parameters mean. Guides can exchange them only if this is equal."""
-    kind, rank = options.copula_for(shared_size(layout))
+    kind, rank = options.copula_for(layout)
+    if kind == "conditional":
+        given = (
+            layout.hyperparameters if options.hyperparameters is None else options.hyperparameters
+        )
+        kind = f"conditional on {sorted(set(given or ()))}"
     lines = {"the copula": kind if rank is None else f"{kind}({rank})"}
     for position, (name, margin) in enumerate(options.margins_for(layout).items()):
         site = layout.sites[name]
@@ -92,7 +102,7 @@ def blueprint(layout: Layout, options: Options) -> dict[str, str]:
     return lines
 
 
-def table(layout: Layout, options: Options) -> list[str]:
+def table(layout: Layout, options: Options, family: Family) -> list[str]:
     """The lines of a printed guide."""
     rows = [("site", "shape", "support", "Ψ", "margins")]
     for name, margin in options.margins_for(layout).items():
@@ -105,8 +115,19 @@ def table(layout: Layout, options: Options) -> list[str]:
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    size = shared_size(layout)
-    kind, rank = options.copula_for(size)
+    size, (kind, rank) = layout.shared_size, options.copula_for(layout)
+    if kind == "conditional":
+        return [*lines, "copula: conditional", *structure_lines(layout, family)]
     by_size = " (chosen by size)" * (options.copula == "auto" and options.rank is None)
     of_rank = "" if rank is None else f" of rank {rank}"
     return [*lines, f"copula: {kind}{of_rank} over {size} coordinates{by_size}"]
+
+
+def structure_lines(layout: Layout, family: Family) -> list[str]:
+    """What a conditional family was built on, in a line. No line for any other."""
+    if not isinstance(family, ConditionalFamily) or layout.hyperparameters is None:
+        return []
+    size = len(family.frame.origin)
+    names = f" ({', '.join(layout.hyperparameters)})" * bool(layout.hyperparameters)
+    count = f"{layout.size - size or 'no'} hyperparameter{'s' * (layout.size - size != 1)}"
+    return [f"Structure: {count}{names} and a field of {size:,}, {describe(family.frame.links)}."]

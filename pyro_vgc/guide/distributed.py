@@ -134,6 +134,11 @@ class DistributedSVI(SVI):
 
     def _check_sites(self, args: Any, kwargs: Any) -> None:
         layout, plate = self.guide._layout, self._plate
+        if layout.hyperparameters is not None:
+            raise ValueError(
+                "a conditional copula cannot be shared among ranks. Use a guide that has not been "
+                "called yet, with another copula and no hyperparameters."
+            )
         visits = self.guide._fitted(args, kwargs).readout.visits.values()
         plates = {frame.name for visit in visits for frame in visit.message["cond_indep_stack"]}
         if plate not in plates:

@@ -1,6 +1,6 @@
 """Results of a fitted family, by site name and on the model's own scale."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -29,7 +29,7 @@ class Fitted:
         self, distribution: GaussianCopulaDistribution, program: Program, layout: Layout
     ) -> None:
         self.distribution, self.layout = distribution, layout
-        self.centre, self.chunk = distribution.median(), max(1, _CHUNK_ELEMENTS // layout.size)
+        self.centre, self.chunk = distribution.centre(), max(1, _CHUNK_ELEMENTS // layout.size)
         if not self.centre.isfinite().all():
             raise diverged(layout.sites_at((~self.centre.isfinite()).nonzero()[:, 0]))
         with seeded(0):  # the model may draw minibatches or discrete sites
@@ -50,16 +50,23 @@ class Fitted:
         return even_sample(self.distribution, count, self.centre)[0]
 
     def sample(self, count: int) -> dict[str, Tensor]:
-        """Draws by site, made in chunks so that little memory is needed beyond their own."""
-        chunk = self.chunk
-        if count <= chunk:
-            return self.readout.values(self.draw(count))
+        sizes = (min(self.chunk, count - start) for start in range(0, count, self.chunk))
+        return self.values(map(self.draw, sizes), count)
+
+    def values(
+        self, batches: Iterable[Tensor], count: int, deterministic: bool = True
+    ) -> dict[str, Tensor]:
+        """Of `count` points that come in batches, with little memory beyond the values' own."""
         values: dict[str, Tensor] = {}
-        for start in range(0, count, chunk):
-            for name, piece in self.readout.values(self.draw(min(chunk, count - start))).items():
-                if name not in values:
-                    values[name] = piece.new_empty(count, *piece.shape[1:])
-                values[name][start : start + chunk] = piece
+        start = 0
+        for points in batches:
+            pieces = self.readout.values(points, deterministic=deterministic)
+            if len(points) == count:
+                return pieces
+            values = values or {n: v.new_empty(count, *v.shape[1:]) for n, v in pieces.items()}
+            for name, piece in pieces.items():
+                values[name][start : start + len(points)] = piece
+            start += len(points)
         return values
 
     @torch.no_grad()

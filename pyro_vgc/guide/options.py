@@ -1,7 +1,7 @@
 """The guide's options: checking them, and working out what they mean for each site."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +32,7 @@ MAX_FULL_SIZE = 2000
 FUNCTIONS = ("init_loc_fn", "create_plates")
 WITH_WEIGHTS = ("bernstein", "literal", "vit")
 _MARGINS = (*WITH_WEIGHTS, "gaussian")
-_COPULAS = ("auto", "full", "low_rank", "independent")
+_COPULAS = ("auto", "full", "low_rank", "independent", "conditional")
 _ENTROPIES = ("stochastic", "analytic")
 
 # The kind of support that a site's reference distribution lives on, and its standard bounds.
@@ -72,6 +72,7 @@ class Options:
     init_scale: float | None = None
     init_loc_fn: InitFn | None = None
     create_plates: Callable[..., Any] | None = None
+    hyperparameters: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         for name in FUNCTIONS:
@@ -108,13 +109,46 @@ class Options:
                 )
         if self.init_scale is not None:
             check_positive("init_scale", self.init_scale)
+        self._check_conditional()
         shapes_weights = self.reference or self.degree != DEFAULT_DEGREE
         if shapes_weights and not isinstance(self.margins, Mapping):
             _need_weights("reference" if self.reference else "degree", self.margins)
 
-    def copula_for(self, size: int) -> tuple[str, int | None]:
-        """The kind and rank of the copula over `size` shared coordinates."""
-        kind = self.copula
+    def _check_conditional(self) -> None:
+        names = self.hyperparameters
+        if names is not None:
+            if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
+                raise ValueError(
+                    f'hyperparameters must be a list of site names, such as ["tau"]; got {names!r}.'
+                )
+            if self.copula not in ("auto", "conditional") or self.rank is not None:
+                other = "rank" if self.rank is not None else f"copula={self.copula!r}"
+                raise ValueError(
+                    f"hyperparameters contradicts {other}, since only the conditional copula has "
+                    "any. Drop one of them."
+                )
+        if self.wants_conditional and self.init_scale is not None:
+            raise ValueError(
+                "init_scale contradicts the conditional copula, which takes its scales from the "
+                "model's curvature. Drop init_scale, or choose another copula."
+            )
+
+    @property
+    def wants_conditional(self) -> bool:
+        return self.copula == "conditional" or self.hyperparameters is not None
+
+    @property
+    def leaves_choice(self) -> bool:
+        """Whether no option shapes the family in a way that the conditional one would not keep."""
+        shaping = ("margins", "reference", "copula", "rank", "init_scale")
+        is_plain = all(getattr(self, name) == getattr(Options, name) for name in shaping)
+        return is_plain and not isinstance(self.degree, Mapping)
+
+    def copula_for(self, layout: Layout) -> tuple[str, int | None]:
+        """The kind and rank of the copula over the sites that are not subsampled."""
+        kind, size = self.copula, layout.shared_size
+        if kind == "auto" and self.rank is None and layout.hyperparameters is not None:
+            kind = "conditional"
         if kind == "auto":
             kind = "full" if size <= DENSE_LIMIT and self.rank is None else "low_rank"
         if kind == "full" and size > MAX_FULL_SIZE:
@@ -129,11 +163,25 @@ class Options:
             value = getattr(self, option)
             for name in value if isinstance(value, Mapping) else ():
                 check_choice(f"each site in {option}", name, tuple(layout.sites))
+        for name in self.hyperparameters or ():
+            check_choice("each site in hyperparameters", name, tuple(layout.sites))
         margins = {name: self._margin_for(site) for name, site in layout.sites.items()}
         is_set = not isinstance(self.degree, Mapping) and self.degree != DEFAULT_DEGREE
         if is_set and all(margin.degree is None for margin in margins.values()):
             _need_weights("degree", self.margins)
+        if self.copula_for(layout)[0] == "conditional" and layout.hyperparameters is not None:
+            field = (name for name in margins if name not in layout.hyperparameters)
+            margins |= {name: self._field_margin(name) for name in field}
         return margins
+
+    def _field_margin(self, name: str) -> SiteMargin:
+        for option in ("margins", "degree", "reference"):
+            if isinstance(value := getattr(self, option), Mapping) and name in value:
+                raise ValueError(
+                    f"{option}[{name!r}] cannot be kept, because the conditional copula gives its "
+                    "field margins of its own. Drop it, or list the site in hyperparameters."
+                )
+        return SiteMargin("gaussian" if self.margins == "gaussian" else "skewed")
 
     def _margin_for(self, site: Site) -> SiteMargin:
         margins, degree, name = self.margins, self.degree, site.name

@@ -16,7 +16,6 @@ from ..family.modules import Family
 from ..family.warp import AffineMap
 from ..model.layout import Layout, Site, sum_rightmost
 from ..model.program import Program, Visit
-from .build import shared_size
 from .guard import GradientGuard
 from .statements import InPlatesOf, PointMass, Sampled, SharedDraw
 from .watch import ModelWatch, revisit
@@ -26,7 +25,7 @@ class Sampler:
     def __init__(self, layout: Layout, family: Family, entropy: str) -> None:
         self.layout, self.family, self.entropy = layout, family, entropy
         parts = iter(family.parts)
-        self.shared = next(parts) if shared_size(layout) else None
+        self.shared = next(parts) if layout.shared_size else None
         sites = layout.sites.values()
         self.local = {site.name: next(parts) for site in sites if site.is_local and site.size}
         self.shared_sizes = {site.name: site.size for site in sites if site.name not in self.local}
@@ -40,7 +39,7 @@ class Sampler:
     ) -> Sampled:
         """Draws (count, p), and per-coordinate terms of log q for each of its two uses."""
         noise = distribution.noise(count)
-        if not distribution.copula.size:
+        if not distribution.size:
             return Sampled(noise, noise, noise)
         value, total, path = distribution.draw(noise, guard)
         if self.entropy == "analytic":
@@ -49,6 +48,8 @@ class Sampler:
         return Sampled(value, path if self.layout.enumerated else total, path)
 
     def _shared_distribution(self) -> GaussianCopulaDistribution:
+        if self.layout.hyperparameters is not None:
+            return self.family.forward()
         if self.shared is not None:
             return self.shared.forward()
         none = self.family.like  # the statement is still made, to learn the particles' shape

@@ -1,5 +1,6 @@
 """Giving a new family its start."""
 
+import math
 from collections import deque
 
 import torch
@@ -9,20 +10,59 @@ from ..family.gaussians import Moments
 from ..family.modules import Family
 from ..model.layout import Layout, Site
 from ..model.prototype import Prototype
-from ..model.reading import read_density, search_points
-from ..numerics.start import LOW_EFFORT, improving_starts
+from ..model.reading import Reading, read_density, search_points
+from ..numerics.elbo import average, log_weights
+from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, improving_starts
+from .build import build_family
+from .conditioning import SMALL_MODEL, conditioned
 from .options import Options
 
 # A subsampled model starts from all its data if one draw touches no more numbers than this.
 _FULL_DATA_ELEMENTS = 200_000
 # Fewer than `fit` takes, since a guide cannot report the other modes.
 _STARTS = 6
+# In nats: the spread of log weights that no other family need be tried against, and the gain in
+# the ELBO, over this many draws, that pays for the conditional family's slower steps.
+_CLOSE, _WORTHWHILE, _TRIAL_DRAWS = 1.0, 0.5, 64
 
 
 @torch.no_grad()
-def start(family: Family, prototype: Prototype, options: Options) -> None:
+def started(prototype: Prototype, options: Options, may_condition: bool) -> tuple[Layout, Family]:
+    """The family that the options call for or that serves best, at its start."""
+    plain = build_family(prototype.layout, options, prototype.like)
+    limit = math.inf if options.wants_conditional else _FULL_DATA_ELEMENTS
+    reading = read_density(prototype, options.init_loc_fn, limit)
+    is_open = may_condition and _may_choose(reading, options)
+    found = conditioned(reading, options) if options.wants_conditional or is_open else None
+    if found and options.wants_conditional:
+        return found.layout, found.family
+    if found and (found.layout.hyperparameters or found.family.frame.links.count):
+        weights = _log_weights(reading, found.family)
+        if prototype.layout.size > DENSE_LIMIT and weights.std() < _CLOSE:
+            return found.layout, found.family
+        _start(plain, reading, options)
+        if average(weights) > average(_log_weights(reading, plain)) + _WORTHWHILE:
+            return found.layout, found.family
+    else:
+        _start(plain, reading, options)
+    return prototype.layout, plain
+
+
+def _may_choose(reading: Reading, options: Options) -> bool:
+    """Not if the model has parameters: the field's tables would not follow them as they learn."""
+    if not options.leaves_choice or options.init_loc_fn or reading.view.layout.size <= SMALL_MODEL:
+        return False
+    with torch.enable_grad():
+        return not reading.target.log_density(reading.view.point[None]).requires_grad
+
+
+def _log_weights(reading: Reading, family: Family) -> Tensor:
+    return log_weights(reading.target, family, family.forward().noise(_TRIAL_DRAWS))
+
+
+def _start(family: Family, reading: Reading, options: Options) -> None:
     """Whiten by the best Gaussian found, then move to whatever the user asked for."""
-    reading = read_density(prototype, options.init_loc_fn, _FULL_DATA_ELEMENTS)
+    prototype = reading.prototype
     layout, view, target = prototype.layout, reading.view, reading.target
     count, effort = (2, LOW_EFFORT) if target.why_slow else (reading.search_count(_STARTS), 1.0)
     points, scale = search_points(view, 1 if view.given else count)

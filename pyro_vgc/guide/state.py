@@ -4,6 +4,7 @@ It is JSON in a tensor of bytes, so that it loads with `weights_only=True`.
 """
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from ..model.layout import Layout
 from .build import blueprint
 from .options import Options
 
-VERSION = 1
+VERSION = 2
 
 
 def describe_nothing() -> Tensor:
@@ -45,7 +46,9 @@ def read(tensor: Tensor, options: Options, own: Layout | None) -> tuple[Layout, 
     if "layout" not in description:
         return None
     like = tensor.new_empty(0, dtype=getattr(torch, description["dtype"]))
-    layout = own or Layout.from_json(description["layout"], like)
+    layout = Layout.from_json(description["layout"], like)
+    if own is not None:  # the saved copula stands, whichever this guide would have chosen
+        layout = replace(own, hyperparameters=layout.hyperparameters)
     saved, here = description["blueprint"], blueprint(layout, options)
     for what in saved | here:
         if saved.get(what) != here.get(what):

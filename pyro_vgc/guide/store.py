@@ -9,7 +9,6 @@ import hashlib
 import itertools
 import json
 import weakref
-from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import pyro
@@ -18,6 +17,8 @@ from pyro.poutine.runtime import effectful
 from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
+
+from ..model.layout import Layout
 
 _OWNED = WeakIdKeyDictionary()
 _CLAIMS: "weakref.WeakValueDictionary[str, StoreLink]" = weakref.WeakValueDictionary()
@@ -39,6 +40,18 @@ class Loaded(NamedTuple):
     prefix: str
     is_same_model: bool
     observed: frozenset[str]
+    hyperparameters: tuple[str, ...] | None
+    digest: int
+
+    def fits(self, blueprint: str) -> bool:
+        return self.digest == _digest(blueprint)
+
+
+def _loaded(prefix: str, signature: Tensor, model_name: str) -> Loaded:
+    digest, model, *text = map(int, signature.tolist())
+    sites = json.loads(bytes(text))
+    observed, hyper = (sites, None) if isinstance(sites, list) else map(tuple, sites.values())
+    return Loaded(prefix, model == _digest(model_name), frozenset(observed or ()), hyper, digest)
 
 
 def loaded_guides(base_name: str, model_name: str) -> list[Loaded]:
@@ -46,11 +59,7 @@ def loaded_guides(base_name: str, model_name: str) -> list[Loaded]:
     found = []
     for name, signature in pyro.get_param_store()._params.items():
         if name.startswith(base_name) and name.endswith(".signature") and signature not in _OWNED:
-            _, model, *text = map(int, signature.tolist())
-            observed = frozenset(json.loads(bytes(text)))
-            found.append(
-                Loaded(name.removesuffix(".signature"), model == _digest(model_name), observed)
-            )
+            found.append(_loaded(name.removesuffix(".signature"), signature, model_name))
     return [f for f in found if f.is_same_model] or [f for f in found if f.prefix not in _CLAIMS]
 
 
@@ -61,15 +70,14 @@ class StoreLink:
         base_name: str,
         blueprint: str,
         model_name: str,
-        observed: Collection[str],
+        layout: Layout,
     ) -> None:
         self.module, self.base_name = module, base_name
+        sites: Any = sorted(layout.observed)
+        if layout.hyperparameters is not None:
+            sites = {"observed": sites, "hyperparameters": layout.hyperparameters}
         # Numbers, because the store holds nothing else.
-        signature = [
-            _digest(blueprint),
-            _digest(model_name),
-            *json.dumps(sorted(observed)).encode(),
-        ]
+        signature = [_digest(blueprint), _digest(model_name), *json.dumps(sites).encode()]
         self.signature = torch.tensor(signature, dtype=torch.float32)
         self.prefix: str | None = None
         self.refresh()
@@ -84,17 +92,19 @@ class StoreLink:
     def announce(self) -> None:
         """Put the tensors in the store, and show the parameters to the running inference."""
         if not pyro.settings.get("module_local_params"):
-            self.take_loaded()
             self._register()
         for name, parameter in self.parameters.items():
             parameter.unconstrained = weakref.ref(parameter)  # type: ignore[attr-defined]
             full_name = f"{self.prefix or self.base_name}.{name}"
             _announce(full_name, parameter, constraint=constraints.real, name=full_name)
 
-    def take_loaded(self) -> None:
-        """Follow a `load` of the store, if it brought values under this guide's name."""
-        if self.prefix and _CLAIMS.get(self.prefix) is self:
-            self.adopt(self.prefix)
+    def waiting(self) -> Loaded | None:
+        """What a `load` of the store has brought under this guide's name."""
+        if not self.prefix or _CLAIMS.get(self.prefix) is not self:
+            return None
+        signature = pyro.get_param_store()._params.get(f"{self.prefix}.signature", self.signature)
+        is_new = signature is not self.signature and signature not in _OWNED
+        return _loaded(self.prefix, signature, "") if is_new else None
 
     def adopt(self, prefix: str) -> bool:
         """Take over the values under a name, if they were loaded and fit."""
@@ -102,9 +112,8 @@ class StoreLink:
         signature = stored.get(f"{prefix}.signature", self.signature)
         if signature is self.signature or signature in _OWNED or signature[0] != self.signature[0]:
             return False
-        for name, tensor in self.tensors.items():
-            if name != "signature":
-                tensor.data.copy_(stored[f"{prefix}.{name}"])
+        names = self.tensors.keys() - {"signature"}
+        self.module.load_state_dict({name: stored[f"{prefix}.{name}"] for name in names})
         self._write(prefix)
         return True
 

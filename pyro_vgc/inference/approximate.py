@@ -3,13 +3,16 @@
 import math
 import statistics
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from ..family.gaussians import Moments
 from ..guide.approximation import Approximation
+from ..guide.conditioning import conditioned
 from ..guide.starting import start_family
 from ..model.reading import Reading, search_points
+from ..numerics.conditional import Survey
 from ..numerics.refine import path_loss, refine_by_steps, refine_on_fixed_draws
 from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, Start, improving_starts, sound_modes
 from .monitor import Monitor
@@ -82,6 +85,17 @@ def approximate(
             target, family, monitor.record, counts=counts, enough=enough, model_parameters=own
         )
     yield fit._replace(converged=converged)
+
+
+def approximate_conditionally(
+    reading: Reading, blank: Approximation, monitor: Monitor
+) -> tuple[Variational, Survey] | None:
+    monitor.stage("Finding the structure")
+    found = conditioned(reading, blank.options, monitor.record)
+    if found is None:
+        return None
+    approximation = replace(blank, layout=found.layout, family=found.family)
+    return Variational(approximation, found.survey.peak.converged), found.survey
 
 
 def _step_on_minibatches(

@@ -1,34 +1,48 @@
 """The stages that weigh the fit against the model, and correct it."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..family.maps import Fit
+from ..family.distribution import GaussianCopulaDistribution
 from ..model.reading import Reading
-from ..numerics.start import Start
+from ..numerics.modes import Mode
+from ..numerics.start import DENSE_LIMIT, Start
+from ..numerics.target import Target
 from ..results.draws import Draws
-from ..sampling import checks, hmc
+from ..sampling import checks
 from ..sampling.chains import MIN_ESS, Chains
 from ..sampling.checks import Problem
-from ..sampling.importance import Pool, Proposal, bridged_evidence, draw_pool
+from ..sampling.hmc import Sampler
+from ..sampling.importance import MAX_KEPT_ELEMENTS, Pool, Proposal, bridged_evidence, draw_pool
+from ..sampling.run import run_chains
+from ..sampling.shelf import Shelf
+from ..sampling.white import WhiteSampler, WhiteTarget
 from .monitor import Monitor
 
 # Resampling repeats draws, so a cheap model gets this many effective ones for each that is kept.
 _CHEAP_SURPLUS = 1.5
 # In more dimensions, scattered draws hit nothing.
 _MAX_SCATTER_SIZE = 4
-# Beyond this many coordinates, chains take too long to be run unasked.
-_MAX_MCMC_SIZE = 5000
+# Chains run unasked only while the numbers that one draw touches, times the gradients that carry
+# it across the posterior, stay below this. In white coordinates a few gradients always do.
+_MAX_CROSSING_COST = 2**27
 # Chains: as many as hold this many numbers, within what R̂ needs and what warm-up can afford.
 _CHAIN_ELEMENTS, _FEWEST_CHAINS, _MOST_CHAINS, _SLOW_CHAINS = 150_000, 8, 100, 4
+# In white coordinates warm-up is short and draws are many, so fewer chains each run longer.
+_WHITE_CHAIN_ELEMENTS, _MOST_WHITE_CHAINS = 600_000, 48
+# Effective draws that chains aim at, for each that is kept: one copula's, and white ones.
+_CHAIN_SURPLUS, _WHITE_SURPLUS = 0.75, 0.4
 # The draws, and the numbers in them, whose density under the fit is found for the evidence.
 _BRIDGE_DRAWS, _BRIDGE_ELEMENTS = 2000, 2**21
 
 
 class Weights(NamedTuple):
+    # The model's own, or that of a conditional fit's white coordinates.
+    target: Target
     proposal: Proposal
     pool: Pool
     # Points of any mass that lies beyond the proposal's reach.
@@ -46,16 +60,37 @@ class Correction(NamedTuple):
 
 
 def weigh(
-    reading: Reading, fit: Fit, start: Start, count: int, method: str | None, monitor: Monitor
+    reading: Reading,
+    fit: GaussianCopulaDistribution,
+    modes: Sequence[Mode],
+    count: int,
+    method: str | None,
+    monitor: Monitor,
 ) -> Weights:
     monitor.stage("Checking the fit")
-    target, proposal = reading.target, Proposal(fit)
-    wanted = max(count, 2 * MIN_ESS) * (_CHEAP_SURPLUS if reading.is_cheap else 1)
-    pool = draw_pool(target, proposal, wanted if method != "mcmc" else MIN_ESS)
-    modes = checks.separate_modes(target, proposal, pool, start.modes)
-    can_scatter = reading.is_cheap and proposal.size <= _MAX_SCATTER_SIZE
+    target, proposal = reading.target, Proposal(fit.head, fit.rest_size)
+    checked = WhiteTarget(target, fit, proposal.head_size) if proposal.white else target
+    is_cheap = reading.is_cheap and not proposal.white
+    wanted = max(count, 2 * MIN_ESS) * (_CHEAP_SURPLUS if is_cheap else 1)
+    pool = draw_pool(checked, proposal, wanted if method != "mcmc" else MIN_ESS)
+    missed = checks.separate_modes(target, proposal, pool, modes)
+    can_scatter = is_cheap and proposal.size <= _MAX_SCATTER_SIZE
     distant = checks.distant_mass(target, proposal, pool) if can_scatter else None
-    return Weights(proposal, pool, distant, modes, checks.untamed_weights(proposal, pool, distant))
+    untamed = checks.untamed_weights(proposal, pool, distant)
+    return Weights(checked, proposal, pool, distant, missed, untamed)
+
+
+def needs_chains(weights: Weights, start: Start) -> bool:
+    is_poor = bool(weights.untamed) or weights.pool.points is None or not start.converged
+    return is_poor and not weights.missed_modes
+
+
+def can_afford_chains(reading: Reading, white: int, count: int) -> bool:
+    """Whether chains take bearable time, and their draws fit in memory."""
+    size = reading.view.layout.size - white
+    crossing = reading.target.elements * math.sqrt(size) if size > DENSE_LIMIT else 0
+    has_room = Shelf.room(white) > 1.2 * count and size * MIN_ESS <= MAX_KEPT_ELEMENTS
+    return has_room and crossing <= _MAX_CROSSING_COST
 
 
 def correct(
@@ -67,36 +102,58 @@ def correct(
     monitor: Monitor,
 ) -> Iterator[Correction]:
     pool, problem = weights.pool, weights.untamed
-    can_sample = not weights.missed_modes and weights.proposal.size <= _MAX_MCMC_SIZE
-    needs_chains = bool(problem) or pool.points is None or not start.converged
-    if method == "mcmc" or (method == "auto" and needs_chains and can_sample):
+    can_sample = can_afford_chains(reading, weights.proposal.white, count)
+    if method == "mcmc" or (method == "auto" and needs_chains(weights, start) and can_sample):
         yield from _run_chains(reading, weights, start, count, monitor)
     elif pool.points is None:
         what = "the model has too many coordinates for its draws to be compared"
         yield Correction(problem=problem or Problem(what, [], "Use correction='mcmc'"))
     elif method is None:
-        values = reading.readout.values(pool.points, deterministic=reading.is_cheap)
-        gap = checks.variational_gap(pool, values)
+        gap = checks.variational_gap(pool, _values(reading, weights))
         yield Correction(problem=gap if gap and pool.ess > len(pool) / 2 else problem or gap)
     else:
         yield Correction("importance", Draws.resampled(pool, count), problem)
+
+
+def _values(reading: Reading, weights: Weights) -> dict[str, Tensor]:
+    """At the pool's draws, by site: all entries, or evenly spaced ones if they would not fit."""
+    target, pool, size = weights.target, weights.pool, weights.proposal.size
+    stride, batches = math.ceil(len(pool) * size / MAX_KEPT_ELEMENTS), []
+    for rows in torch.arange(len(pool)).split(max(1, _BRIDGE_ELEMENTS // size)):
+        points = pool.whole(rows)
+        points = target.points(points)[0] if isinstance(target, WhiteTarget) else points
+        values = reading.readout.values(points, deterministic=reading.is_cheap)
+        flat = {name: v.reshape(len(rows), v[0].numel()) for name, v in values.items()}
+        batches.append(
+            {n: v[:, :: stride if v.shape[1] > stride else 1].clone() for n, v in flat.items()}
+        )
+    return {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
+
+
+def _sampler(reading: Reading, weights: Weights, start: Start) -> Sampler:
+    proposal, metric, target = weights.proposal, start.gaussian, reading.target
+    if proposal.white:
+        count = max(
+            _FEWEST_CHAINS, min(_MOST_WHITE_CHAINS, _WHITE_CHAIN_ELEMENTS // target.elements)
+        )
+        return WhiteSampler(weights.target, proposal.fit, proposal.white, count)
+    if not metric.is_dense:
+        metric = metric.rescaled(metric.loc, proposal.scale)
+    return Sampler(target, _chain_starts(reading, weights), metric)
 
 
 def _run_chains(
     reading: Reading, weights: Weights, start: Start, count: int, monitor: Monitor
 ) -> Iterator[Correction]:
     monitor.stage("Correcting by MCMC")
-    proposal, metric = weights.proposal, start.gaussian
-    if not metric.is_dense:
-        metric = metric.rescaled(metric.loc, proposal.scale)
-    points, wanted = _chain_starts(reading, weights), max(1.2 * MIN_ESS, 0.75 * count)
-    for chains in hmc.run_chains(
-        reading.target, points, metric, wanted_ess=wanted, wanted_draws=count
-    ):
+    proposal, sampler = weights.proposal, _sampler(reading, weights, start)
+    wanted = max(1.2 * MIN_ESS, (_WHITE_SURPLUS if proposal.white else _CHAIN_SURPLUS) * count)
+    for chains in run_chains(sampler, wanted_ess=wanted, wanted_draws=count):
         monitor.note(f"R-hat {chains.r_hat.max():.3f}, ESS {chains.ess.min():.0f}")
         yield (found := Correction("mcmc", Draws.from_chains(chains, count), chains=chains))
     few = chains.thinned(min(_BRIDGE_DRAWS, _BRIDGE_ELEMENTS // proposal.size))
-    log_weights = few.log_p.flatten() - proposal.log_prob(few.point.flatten(0, 1))
+    states = torch.cat([few.point, chains.rest[few.place].to(few.point)], 2)
+    log_weights = few.log_p.flatten() - proposal.log_prob(states.flatten(0, 1))
     ess = max(1, min(float(chains.ess.min()), len(log_weights)))
     evidence = bridged_evidence(weights.pool, log_weights, ess)
     yield found._replace(problem=checks.poor_chains(chains), log_evidence=evidence)
@@ -104,7 +161,7 @@ def _run_chains(
 
 def _chain_starts(reading: Reading, weights: Weights) -> Tensor:
     """Some start wherever mass was seen that the fit lacks. If they stay apart, R̂ shows it."""
-    target, (proposal, pool, distant, *_) = reading.target, weights
+    target, (_, proposal, pool, distant, *_) = reading.target, weights
     count = max(_FEWEST_CHAINS, min(_MOST_CHAINS, _CHAIN_ELEMENTS // target.elements))
     count, fit = _SLOW_CHAINS if target.why_slow else count, proposal.fit
     points = fit.transport(proposal.centre.new_empty(4 * count, fit.noise_size).normal_())[0]

@@ -1,5 +1,6 @@
 """`fit`: one call from a model to checked draws."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, nullcontext
@@ -24,9 +25,10 @@ from ..results.diagnostics import UnreliableFitWarning
 from ..results.record import DEFAULT_DRAWS
 from ..results.result import FitResult
 from . import verdict
-from .approximate import Variational, approximate, find_start, started
-from .correct import Correction, Weights, correct, weigh
+from .approximate import Variational, started
+from .correct import Correction, Weights
 from .monitor import Monitor, OutOfTime
+from .stages import Job, run_stages
 
 # A subsampled model is run on all its rows if one draw touches no more numbers than this.
 _FULL_DATA_ELEMENTS = 1_000_000
@@ -82,7 +84,7 @@ def fit(
         reading, blank = _read(program, options, parameters, monitor)
         try:
             with _one_thread() if reading.is_cheap else nullcontext():
-                judged = _run_stages(reading, blank, count, correction, monitor)
+                judged = run_stages(Job(reading, blank, count, correction, monitor))
         except KeyboardInterrupt:
             judged = verdict.stopped("was interrupted")
         except OutOfTime:
@@ -108,19 +110,6 @@ def fit(
     return result
 
 
-def _run_stages(
-    reading: Reading, blank: Approximation, count: int, method: str | None, monitor: Monitor
-) -> verdict.Verdict:
-    start = monitor.last(find_start(reading, monitor))
-    fit = monitor.last(approximate(reading, blank, start, method is None, monitor))
-    if reading.obstacle:
-        return verdict.uncheckable(fit, *reading.obstacle)
-    distribution = fit.approximation.family.forward()
-    weights = monitor.last([weigh(reading, distribution, start, count, method, monitor)])
-    correction = monitor.last(correct(reading, weights, start, count, method, monitor))
-    return verdict.judge(reading, start, fit, weights, correction)
-
-
 def _read(
     program: Program, options: Options, parameters: ModelParameters, monitor: Monitor
 ) -> tuple[Reading, Approximation]:
@@ -130,7 +119,8 @@ def _read(
         program = replace(program, indices=plate_rows(options.create_plates, *call))
     prototype = read_model(program.differentiable(), init_loc_fn=options.init_loc_fn)
     family = build_family(prototype.layout, options, prototype.like)
-    reading = read_density(prototype, options.init_loc_fn, _FULL_DATA_ELEMENTS, parameters)
+    limit = math.inf if options.wants_conditional else _FULL_DATA_ELEMENTS
+    reading = read_density(prototype, options.init_loc_fn, limit, parameters)
     reading.target.on_chunk = monitor.tick
     if reading.target.why_slow:
         monitor.say(verdict.slow_notice(reading.target.why_slow))

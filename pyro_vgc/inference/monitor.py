@@ -25,6 +25,15 @@ class Monitor:
     def last(self, records: Iterable[T]) -> T:
         """The last of a stage's ever better records. Each is kept, in case the fit is stopped."""
         for record in records:
+            self.keep(record)
+        return record
+
+    def keep(self, *records: Any) -> Any:
+        """Returns the last. A record outdates those of later stages, which rested on another."""
+        for record in records:
+            kinds = list(self._latest)
+            for later in kinds[kinds.index(type(record)) :] if type(record) in kinds else ():
+                del self._latest[later]
             self._latest[type(record)] = record
         return record
 

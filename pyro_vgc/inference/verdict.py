@@ -23,6 +23,8 @@ _HOW = {
 }
 # More names would bury the remedy.
 _NAMED_SITES = 3
+# Draws, and numbers in them, that are made only to see whether the dtype and the data allow them.
+_LOOKED_AT, _LOOKED_AT_ELEMENTS = 256, 2**18
 
 
 class Verdict(NamedTuple):
@@ -35,10 +37,16 @@ def judge(
     reading: Reading, start: Start, fit: Variational, weights: Weights, correction: Correction
 ) -> Verdict:
     proposal, draws = weights.proposal, correction.draws
-    points = draws.points if draws else even_sample(proposal.fit, 256, proposal.centre)[0]
+    distribution, count = fit.approximation.family.forward(), _LOOKED_AT
+    if draws and proposal.white:
+        points = draws.evenly(max(32, min(count, _LOOKED_AT_ELEMENTS // proposal.size))).whole(
+            distribution
+        )
+    else:
+        points = draws.points if draws else even_sample(distribution, count, proposal.centre)[0]
     found = [
         _beyond_precision(reading, points),
-        checks.rough_density(reading.target, start.gaussian),
+        checks.rough_density(weights.target, start.gaussian),
         _invalid_draws(reading, points),
         weights.missed_modes,
         checks.failing_model(weights.pool),
@@ -49,6 +57,10 @@ def judge(
         remedy = "Check that the posterior is proper, and compare with NUTS"
         problems.append(Problem("the fit never settled", proposal.scale, remedy))
     unchecked = [f"separate modes, with over {DENSE_LIMIT} coordinates"]
+    problems = [
+        p._replace(where=distribution.in_order(p.where)) if isinstance(p.where, Tensor) else p
+        for p in problems
+    ]
     return Verdict(
         problems, unchecked * (proposal.size > DENSE_LIMIT), fit.converged or not problems
     )

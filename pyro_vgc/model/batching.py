@@ -20,16 +20,6 @@ _MAKERS = {"clone"} | {
     for form in ("{}", "{}_like", "new_{}")
 }
 
-# Intermediate numbers per chunk: enough to hide Python's overhead, few enough for the cache.
-_CHUNK_ELEMENTS = 2**20
-# A few draws at once still pay with large data, which are then read once for all of them.
-_FEW, _MAX_ELEMENTS = 8, 2**24
-
-
-def chunk_size(elements_per_draw: int) -> int:
-    elements = max(elements_per_draw, 1)
-    return max(1, min(4096, max(_FEW, _CHUNK_ELEMENTS // elements), _MAX_ELEMENTS // elements))
-
 
 class _CholeskyGivesNan(TorchFunctionMode):
     """One matrix that is not positive definite spoils its own draw, not the whole batch."""

@@ -45,7 +45,9 @@ def _product(terms: Any) -> Any:
     return product
 
 
-def visit_enumerating(layout: Layout, program: Program, point: Tensor) -> dict[str, Visit]:
+def visit_enumerating(
+    layout: Layout, program: Program, point: Tensor | Mapping[str, Tensor]
+) -> dict[str, Visit]:
     """Run the program at a point, with its enumerated sites taking all their values at once."""
     if not layout.enumerated:
         return layout.visit(program, point)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -94,6 +94,8 @@ class Layout:
     observed: frozenset[str]
     enumerated: frozenset[str]
     plate_nesting: int
+    # The sites that the others are drawn given; None unless the copula is conditional.
+    hyperparameters: tuple[str, ...] | None = None
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -102,6 +104,10 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(self.sizes)
+
+    @property
+    def shared_size(self) -> int:
+        return sum(site.size for site in self.sites.values() if not site.is_local)
 
     @cached_property
     def spans(self) -> dict[str, slice]:
@@ -124,6 +130,10 @@ class Layout:
             for site in self.sites.values()
         ]
         return replace(self, sites={s.name: s for s in sorted(sites, key=lambda s: s.is_local)})
+
+    def columns(self, names: Iterable[str]) -> Tensor:
+        spans = [torch.arange(self.spans[n].start, self.spans[n].stop) for n in names]
+        return torch.cat([torch.arange(0), *spans])
 
     def sites_at(self, columns: Tensor) -> list[str]:
         """The names of the sites that own these coordinates, in order and each once."""
@@ -173,10 +183,14 @@ class Layout:
         return choose
 
     def visit(
-        self, program: Program, flat: Tensor, *handlers: Any, **options: bool
+        self,
+        program: Program,
+        point: Tensor | Mapping[str, Tensor],
+        *handlers: Any,
+        **options: bool,
     ) -> dict[str, Visit]:
-        """Run the program at one point of shape (p,)."""
-        pieces = self.split(flat)
+        """Run the program at one point: of shape (p,), or by site."""
+        pieces = self.split(point) if isinstance(point, Tensor) else point
 
         def free_of(site: Site, visit: Visit) -> Tensor:
             piece = pieces[site.name]
@@ -207,6 +221,7 @@ class Layout:
             "observed": sorted(self.observed),
             "enumerated": sorted(self.enumerated),
             "plate_nesting": self.plate_nesting,
+            "hyperparameters": self.hyperparameters,
         }
 
     @classmethod
@@ -222,7 +237,9 @@ class Layout:
             support = restore_support(fields["kind"], fields["label"], bounds)
             sites[fields["name"]] = Site(**fields, support=support)
         observed, enumerated = frozenset(data["observed"]), frozenset(data["enumerated"])
-        return cls(sites, observed, enumerated, data["plate_nesting"])
+        hyper = data.get("hyperparameters")
+        hyper = None if hyper is None else tuple(hyper)
+        return cls(sites, observed, enumerated, data["plate_nesting"], hyper)
 
 
 def choose_feasible(visit: Visit, make: Callable[..., Tensor]) -> None:

@@ -1,5 +1,6 @@
 """The model's log joint over unconstrained coordinates, for whole batches of points."""
 
+from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from ..numerics.random import generator_state, seeded
 from ..numerics.target import Target
 from . import density
-from .batching import Batched, chunk_size, quietly
+from .batching import Batched, quietly
 from .enumeration import summed_out, visit_enumerating
 from .layout import Layout
 from .program import Program, Visit
@@ -22,9 +23,9 @@ class LogJoint(Target):
         self.program, self.layout = program, layout
         self.counts_hidden = self.is_random = False
         self.checks: list[tuple[str, str]] = []
-        self.elements = self._measure(example)
+        elements = self._measure(example)
         self.batched = Batched(self._at, example)
-        super().__init__(lambda y: self.batched(y)["log_joint"], chunk_size(self.elements))
+        super().__init__(lambda y: self.batched(y)["log_joint"], elements)
         self.needs_differences = bool(self.why_slow) and not self.gradient_is_right(example)
 
     @property
@@ -71,6 +72,11 @@ class LogJoint(Target):
             value = torch.where(torch.stack(checks).all(), value, -torch.inf)
         return {"log_joint": value}
 
+    def of_sites(self, free: Mapping[str, Tensor]) -> Tensor:
+        """At one point, given by site."""
+        with quietly():
+            return self._total(visit_enumerating(self.layout, self.program, free))
+
     def _total(self, visits: dict[str, Visit]) -> Tensor:
         visits = {n: v for n, v in visits.items() if self.counts_hidden or not v.is_hidden}
         terms: list[Any] = []
@@ -88,10 +94,8 @@ class LogJoint(Target):
             terms += [density.total_log_prob(visit) for visit in visits.values()]
         return torch.as_tensor(sum(terms[1:], terms[0]))
 
-    def expect(self, points: Tensor, others: Tensor) -> bool:
-        if self.why_slow:
-            return False
-        softens, self.batched.softens_cholesky = self.batched.softens_cholesky, True
-        is_taped = super().expect(points, others)
-        self.batched.softens_cholesky = softens  # it is free only on the tape
-        return is_taped
+    def record(self, example: Tensor) -> None:
+        if not self.why_slow and not self.is_random:
+            softens, self.batched.softens_cholesky = self.batched.softens_cholesky, True
+            super().record(example)
+            self.batched.softens_cholesky = softens  # it is free only on the tape

@@ -7,9 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..numerics.target import by_chunks
+from ..numerics.target import by_chunks, chunk_size
 from . import density
-from .batching import MODEL_FAILURES, Batched, chunk_size
+from .batching import MODEL_FAILURES, Batched
 from .constraints import latent_support
 from .enumeration import visit_enumerating
 from .layout import Layout, Site

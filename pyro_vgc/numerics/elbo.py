@@ -39,14 +39,15 @@ def maximise_elbo(
     *,
     tolerance: float,
     max_evaluations: int,
+    learnt: Sequence[Tensor] | None = None,
     model_parameters: Sequence[Tensor] = (),
     on_evaluation: Callable[[float], None] = lambda elbo: None,
 ) -> bool:
     """Move the family, and the model's own parameters, to the best point found. True if converged.
 
-    They end at that point even if the search is interrupted.
+    They end at that point even if the search is interrupted. `learnt` picks the family's tensors.
     """
-    own = list(family.parameters())
+    own = list(family.parameters() if learnt is None else learnt)
     parameters = [*own, *model_parameters]
     sizes = [parameter.numel() for parameter in parameters]
     start = torch.cat([p.detach().reshape(-1).to(noise) for p in parameters])

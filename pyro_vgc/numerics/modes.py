@@ -36,7 +36,7 @@ def find_modes(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
             break
         gradient, hessian = target.hessian(points)
         gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
-        factor, is_concave = _covariance_factor(hessian, scale)
+        factor, is_concave = covariance_factor(hessian, scale)
         white = (gradient[:, None].to(factor) @ factor)[:, 0]
         step = (factor @ white[..., None])[..., 0].to(points)
         better, better_values = _line_search(target, points, step, scale)
@@ -66,7 +66,7 @@ def _belongs_to(mode: Mode, points: Tensor, values: Tensor) -> Tensor:
     return ((predicted < 0.1) & (drop.abs() < 0.5)) | (on_slope & mode.converged)
 
 
-def _covariance_factor(hessian: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+def covariance_factor(hessian: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """F with FFᵀ the inverse of −H after repair, and whether H needed none."""
     resolution = 10 * torch.finfo(hessian.dtype).eps
     precision = -hessian.to(widest_dtype(hessian.device)).nan_to_num(0.0, 0.0, 0.0)

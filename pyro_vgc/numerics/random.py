@@ -85,3 +85,26 @@ def matched_normal(count: int, size: int, like: Tensor) -> Tensor:
     else:
         half = half / half.square().mean(0).sqrt()
     return torch.cat([half, -half])
+
+
+def stratified_pairs(count: int, size: int, like: Tensor) -> Tensor:
+    """Noise in opposite pairs, of which every column is the same quadrature rule in another order.
+
+    The rule has a normal's variance and nearly its fourth moment, so that the shape of each of
+    many margins can be fitted with few draws.
+    """
+    pairs = count // 2
+    levels = torch.special.ndtri(0.5 + (torch.arange(pairs).to(like) + 0.5) / count)
+    stretches = torch.linspace(0, 0.2, 400).to(like)[:, None]
+    rules = levels * (1 + stretches * levels.square())
+    rules = rules / rules.square().mean(1, keepdim=True).sqrt()
+    rule = rules[((rules.abs() ** 3).mean(1) - math.sqrt(8 / math.pi)).abs().argmin()]
+    # Shuffling every column would cost more than the draws do, so columns share shuffles.
+    shuffles = torch.rand(pairs, min(size, 1024), device=like.device).argsort(0)
+    columns = torch.arange(size, device=like.device)
+    rows = (
+        torch.arange(pairs, device=like.device)[:, None] + torch.randint_like(columns, pairs)
+    ) % pairs
+    signs = 2 * torch.randint(2, (pairs, size), dtype=torch.int8, device=like.device) - 1
+    half = rule[shuffles[rows, columns % 1024]] * signs
+    return torch.cat([half, -half])

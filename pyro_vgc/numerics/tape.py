@@ -1,31 +1,38 @@
-"""Recording the tensor operations of one call, to replay them without the Python around them.
+"""Recording the tensor operations of a call, to replay them without the Python around them.
 
 On a small model three quarters of a gradient's time goes to Pyro's handlers, `vmap` and autograd.
 torch's own tracers take seconds to import and run, which is longer than most whole fits.
 """
 
+import copy
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .kernels import faster
+
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 
 
 class _Call(NamedTuple):
     operation: Any
-    args: tuple[Any, ...]
+    args: Sequence[Any]
     kwargs: dict[str, Any]
     results: Sequence[Any]
+    is_single: bool
 
 
 class _Recorder(TorchDispatchMode):
-    def __init__(self) -> None:
+    def __init__(self, function: Function, argument: Tensor) -> None:
         super().__init__()
         self.calls: list[_Call] = []
+        self.argument = argument.contiguous()
+        with self:
+            self.outputs = function(self.argument)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -33,13 +40,23 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        results = result if isinstance(result, tuple | list) else [result]
-        self.calls.append(_Call(func, args, kwargs or {}, results))
+        is_single = not isinstance(result, tuple | list)
+        results = [result] if is_single else result
+        self.calls.append(_Call(func, args, kwargs or {}, results, is_single))
         return result
 
 
 class _Unrecordable(Exception):
     pass
+
+
+class _Step(NamedTuple):
+    source: str
+    reads: set[str]
+    writes: list[str]
+    has_effect: bool
+    # Whether it depends on the argument, and not only on the number of its rows.
+    varies: bool
 
 
 def _tensors(values: Any) -> list[Tensor]:
@@ -52,111 +69,144 @@ def _memory(tensor: Tensor) -> int:
     return int(tensor.untyped_storage()._cdata)
 
 
-class _Tape:
-    """Only the operations between the input and the outputs; all others are constants."""
+class Tape:
+    """The operations between a function's argument and its outputs; all others are constants.
 
-    def __init__(self, calls: Sequence[_Call], argument: Tensor, outputs: Sequence[Tensor]) -> None:
-        written = {
-            _memory(t) for c in calls if c.operation._schema.is_mutable for t in _tensors(c.results)
-        }
+    Given recordings at two numbers of rows, it finds the sizes that follow that number.
+    """
+
+    def __init__(self, first: _Recorder, second: _Recorder) -> None:
+        if [call.operation for call in first.calls] != [call.operation for call in second.calls]:
+            raise _Unrecordable
+        self.rows = len(first.argument), len(second.argument)
         # Every recorded tensor is still alive, so ids are unique.
-        self.slots = {id(argument): 0}
-        self.size = 1
-        steps = []
-        for call in calls:
-            inputs, results = _tensors([call.args, [*call.kwargs.values()]]), _tensors(call.results)
-            is_written = any(_memory(t) in written for t in inputs + results)
-            if not is_written and not any(id(t) in self.slots for t in inputs):
-                continue
-            # Python may have branched on a value, or state outside the call has changed.
-            is_checked = all(r is None for r in call.results)
-            if (not results and not is_checked) or any(
-                _memory(t) in written and id(t) not in self.slots for t in inputs
-            ):
-                raise _Unrecordable
-            reads = [self.slots[id(t)] for t in inputs if id(t) in self.slots]
-            run = self._bind(call)
-            writes = list(range(self.size, self.size + len(call.results)))
-            self.slots.update(
-                {id(r): s for r, s in zip(call.results, writes, strict=True) if r is not None}
-            )
-            self.size += len(writes)
-            steps.append((run, reads, writes, is_written or is_checked))
-        if any(id(output) not in self.slots for output in outputs):
+        self.names, self.varying = {id(first.argument): "x"}, {"x"}
+        self.constants: dict[str, Any] = {}
+        self.steps: list[_Step] = []
+        mutations = (call for call in first.calls if call.operation._schema.is_mutable)
+        written = {_memory(tensor) for call in mutations for tensor in _tensors(call.results)}
+        for call, twin in zip(first.calls, second.calls, strict=True):
+            self._add(call, twin, written)
+        if any(id(output) not in self.names for output in first.outputs):
             raise _Unrecordable
-        self.outputs = [self.slots[id(output)] for output in outputs]
-        self.steps: list[tuple[Callable[[list[Any]], Any], int, int, set[int]]] = []
-        needed = set(self.outputs)
-        for run, reads, writes, has_effect in reversed(steps):
-            if has_effect or needed.intersection(writes):
-                self.steps.append((run, writes[0], len(writes), set(reads) - needed))
-                needed.update(reads)
-        self.steps.reverse()
+        self.outputs = [self.names[id(output)] for output in first.outputs]
+        del self.names
+        self.giving = cache(self._compiled)
 
-    def _bind(self, call: _Call) -> Callable[[list[Any]], Any]:
-        """The call as a function of the slots, with no work left for the commonest forms."""
-        if any(id(t) in self.slots for t in _tensors([*call.kwargs.values()])):
-            raise _Unrecordable
-        operation = (
-            partial(call.operation._op, **call.kwargs) if call.kwargs else call.operation._op
+    def _add(self, call: _Call, twin: _Call, written: set[int]) -> None:
+        inputs, results = _tensors([call.args, [*call.kwargs.values()]]), _tensors(call.results)
+        is_written = bool(written) and any(_memory(t) in written for t in inputs + results)
+        reads = {self.names[id(t)] for t in inputs if id(t) in self.names}
+        shapes = ([t.shape for t in _tensors(each.results)] for each in (call, twin))
+        if not is_written and not reads and next(shapes) == next(shapes):
+            return
+        # Python may have branched on a value, or state outside the call has changed.
+        is_check = all(result is None for result in call.results)
+        is_outside = is_written and any(
+            _memory(t) in written and id(t) not in self.names for t in inputs
         )
-        args = call.args
-        places = [self._place(arg) for arg in args]
-        live = [i for i, place in enumerate(places) if place is not None]
-        if live in ([0], [0, 1]) and all(isinstance(places[i], int) for i in live):
-            rest, first, last = args[len(live) :], places[0], places[live[-1]]
-            if len(live) == 1:
-                return lambda slots: operation(slots[first], *rest)
-            return lambda slots: operation(slots[first], slots[last], *rest)
-        return lambda slots: operation(*map(partial(_fill, slots), places, args))
+        if (not results and not is_check) or is_outside:
+            raise _Unrecordable
+        operation, kept = faster(call.operation, call.args, lambda t: id(t) not in self.names)
+        args = [self._source(call.args[i], twin.args[i]) for i in kept]
+        args += [f"{key}={self._source(v, twin.kwargs[key])}" for key, v in call.kwargs.items()]
+        writes = [f"t{len(self.steps)}_{index}" for index in range(len(call.results))]
+        self.names.update(
+            {id(r): n for r, n in zip(call.results, writes, strict=True) if r is not None}
+        )
+        is_random = torch.Tag.nondeterministic_seeded in call.operation.tags
+        if varies := is_written or is_random or not reads.isdisjoint(self.varying):
+            self.varying.update(writes)
+        target = writes[0] if call.is_single else f"[{', '.join(writes)}]"
+        source = f"{target} = {self._constant(operation)}({', '.join(args)})"
+        self.steps.append(_Step(source, reads, writes, is_written or is_check, varies))
 
-    def _place(self, value: Any) -> Any:
+    def _source(self, value: Any, twin: Any) -> str:
         if isinstance(value, tuple | list):
-            places = [self._place(item) for item in value]
-            return places if any(place is not None for place in places) else None
-        return self.slots.get(id(value)) if isinstance(value, Tensor) else None
+            return f"[{', '.join(self._source(*pair) for pair in zip(value, twin, strict=True))}]"
+        if isinstance(value, Tensor):
+            if id(value) not in self.names and value.shape != twin.shape:
+                raise _Unrecordable
+            return self.names.get(id(value)) or self._constant(value)
+        if type(value) is int:
+            slope = 0 if value == twin else (twin - value) // (self.rows[1] - self.rows[0])
+            return f"{slope} * n + {value - slope * self.rows[0]}" if slope else str(value)
+        return self._constant(value)
 
-    @torch.no_grad()
-    def __call__(self, argument: Tensor) -> tuple[Tensor, ...]:
-        slots: list[Any] = [None] * self.size
-        slots[0] = argument
-        for run, first, count, finished in self.steps:
-            result = run(slots)
-            if count > 1 or isinstance(result, tuple | list):
-                slots[first : first + count] = result
+    def _constant(self, value: Any) -> str:
+        self.constants[name := f"c{len(self.constants)}"] = value
+        return name
+
+    def widened(self) -> "Tape":
+        """The same operations in float64."""
+
+        def wide(value: Any) -> Any:
+            if isinstance(value, Tensor) and value.is_floating_point():
+                return value.double()
+            return torch.float64 if value is torch.float32 else value
+
+        twin = copy.copy(self)
+        twin.constants = {name: wide(value) for name, value in self.constants.items()}
+        twin.giving = cache(twin._compiled)
+        return twin
+
+    def _compiled(self, *wanted: int) -> Function:
+        """The function that gives these outputs, with no work towards the others."""
+        outputs = [self.outputs[index] for index in wanted]
+        needed, shared, lines, early = set(outputs), set(outputs) - self.varying, [], []
+        for step in reversed(self.steps):
+            if not step.has_effect and needed.isdisjoint(step.writes):
+                continue
+            if step.varies:
+                shared |= step.reads - self.varying
+                # Freed memory is reused while it is still in the cache.
+                finished = (step.reads & self.varying) - needed
+                lines.append("; del ".join([step.source, *finished]))
             else:
-                slots[first] = result
-            for slot in finished:  # freed memory is reused while it is still in the cache
-                slots[slot] = None
-        return tuple(slots[slot] for slot in self.outputs)
+                early.append(step.source)
+            needed |= step.reads
+        passed = "".join(f"{name}, " for name in shared)
+        parts = ["def prepare(n):", *early[::-1], f"return ({passed})\ndef run(x, n, {passed}):"]
+        scope = dict(self.constants)
+        exec("\n ".join([*parts, *lines[::-1], f"return ({', '.join(outputs)},)"]), scope)
+        prepare, run = lru_cache(maxsize=2)(scope["prepare"]), scope["run"]
+
+        @torch.no_grad()
+        def replay(argument: Tensor) -> tuple[Tensor, ...]:
+            return tuple(run(argument.contiguous(), len(argument), *prepare(len(argument))))
+
+        return replay
 
 
-def _fill(slots: list[Any], place: Any, value: Any) -> Any:
-    if isinstance(place, list):
-        return [_fill(slots, *pair) for pair in zip(place, value, strict=True)]
-    return value if place is None else slots[place]
+def record(function: Function, examples: Sequence[Tensor], other: Tensor) -> Tape | None:
+    """A tape for the one example's number of rows, or from two examples for any number.
+
+    None unless it agrees with `function` at `other`.
+    """
+    try:
+        recordings = [_Recorder(function, example) for example in examples]
+        tape = Tape(recordings[0], recordings[-1])
+        pairs = zip(tape.giving(*range(len(tape.outputs)))(other), function(other), strict=True)
+        agrees = all(torch.allclose(a, b, rtol=1e-4, atol=1e-4, equal_nan=True) for a, b in pairs)
+    except (_Unrecordable, RuntimeError, ValueError, IndexError):
+        return None
+    return tape if agrees else None
 
 
 def taped(function: Function, example: Tensor, other: Tensor) -> Function:
     """A faster twin of `function` for inputs shaped like `example`, or else `function` itself.
 
-    The twin is used only if it agrees with `function` at `other`, and hands over any input at
-    which it fails.
+    The twin hands over any input at which it fails.
     """
-    example = example.contiguous()
-    try:
-        with _Recorder() as recorder:
-            outputs = function(example)
-        tape = _Tape(recorder.calls, example, outputs)
-        pairs = zip(tape(other.contiguous()), function(other), strict=True)
-        agrees = all(torch.allclose(a, b, rtol=1e-4, atol=1e-4, equal_nan=True) for a, b in pairs)
-    except (_Unrecordable, RuntimeError):
-        agrees = False
+    tape = record(function, [example], other)
+    if tape is None:
+        return function
+    fast = tape.giving(*range(len(tape.outputs)))
 
     def replay(argument: Tensor) -> tuple[Tensor, ...]:
         try:
-            return tape(argument.contiguous())
+            return fast(argument)
         except RuntimeError:
             return function(argument)
 
-    return replay if agrees else function
+    return replay

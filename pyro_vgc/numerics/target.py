@@ -1,34 +1,65 @@
 """What the algorithms need to know of a posterior: its log density, for whole batches of points."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from .tape import Function, taped
+from ..family.normal import widest_dtype
+from .tape import Tape, record
+
+# Intermediate numbers per chunk: enough to hide Python's overhead, few enough for the cache.
+_CHUNK_ELEMENTS = 2**20
+# A few draws at once still pay with large data, which are then read once for all of them.
+_FEW, _MAX_ELEMENTS = 8, 2**24
+
+
+def chunk_size(elements_per_draw: int) -> int:
+    elements = max(elements_per_draw, 1)
+    return max(1, min(4096, max(_FEW, _CHUNK_ELEMENTS // elements), _MAX_ELEMENTS // elements))
 
 
 class Target:
     """An unnormalised log density of points (n, p), with its derivatives.
 
     It is NaN where it cannot be found, and −inf where the point is ruled out. Memory is bounded
-    by taking `chunk` points at a time. `on_chunk` is called before each, and may raise to stop.
+    by taking points in chunks, given how many `elements` one of them touches.
+    `on_chunk` is called before each, and may raise to stop.
     """
 
-    def __init__(self, log_density: Callable[[Tensor], Tensor], chunk: int = 4096) -> None:
-        self.log_density, self.chunk = log_density, chunk
+    def __init__(self, log_density: Callable[[Tensor], Tensor], elements: int = 1) -> None:
+        self.log_density, self.chunk = log_density, chunk_size(elements)
         self.on_chunk: Callable[[], None] = lambda: None
-        self.tapes: dict[torch.Size, Function] = {}
+        self.elements = elements
+        self.tape: Tape | None = None
         self.needs_differences = False
 
     def _evaluate(self, points: Tensor) -> Tensor:
         self.on_chunk()
         return self.log_density(points)
 
+    def _found(self, points: Tensor, *wanted: int) -> Sequence[Tensor]:
+        """Of the values (0) and the gradients (1), those that are wanted."""
+
+        def one_chunk(piece: Tensor) -> Sequence[Tensor]:
+            if self.tape is not None and len(piece):
+                self.on_chunk()
+                with suppress(RuntimeError):  # without the tape, one bad draw spoils no other
+                    return self.tape.giving(*wanted)(piece)
+            found = (self._evaluate(piece),) if wanted == (0,) else self._differentiate(piece, ())
+            return [found[index] for index in wanted]
+
+        return by_chunks(one_chunk, self.chunk, points)
+
     @torch.no_grad()
     def __call__(self, points: Tensor) -> Tensor:
-        return by_chunks(lambda piece: [self._evaluate(piece)], self.chunk, points)[0]
+        return self._found(points, 0)[0]
+
+    def gradient(self, points: Tensor) -> Tensor:
+        """Cheaper than with the values, but it may be anything where they are not finite."""
+        return self._differences(points) if self.needs_differences else self._found(points, 1)[0]
 
     def value_and_gradient(
         self, points: Tensor, parameters: Sequence[Tensor] = ()
@@ -37,27 +68,40 @@ class Target:
 
         The gradient of the values' sum is also added to each of `parameters`' `.grad`.
         """
-
-        def differentiate(piece: Tensor) -> Sequence[Tensor]:
-            if parameters or piece.shape not in self.tapes:
-                return self._differentiate(piece, parameters)
-            self.on_chunk()
-            return self.tapes[piece.shape](piece)
-
-        values, gradients = by_chunks(differentiate, self.chunk, points)
+        if parameters:
+            learning = partial(self._differentiate, parameters=parameters)
+            values, gradients = by_chunks(learning, self.chunk, points)
+        else:
+            values, gradients = self._found(points, 0, 1)
         if self.needs_differences:
             gradients = self._differences(points)
-        usable = gradients.isfinite().all(-1)
-        values = torch.where(usable | values.isinf(), values, torch.nan)
+        if (values + gradients.sum(-1)).isfinite().all():
+            return values, gradients
+        values = torch.where(gradients.isfinite().all(-1) | values.isinf(), values, torch.nan)
         return values, torch.where(values.isfinite()[:, None], gradients, 0.0)
 
-    def expect(self, points: Tensor, others: Tensor) -> bool:
-        """Prepare for thousands of gradients at batches of this shape. True if they are taped."""
-        if len(points) > self.chunk:
-            return False
-        direct = partial(self._differentiate, parameters=())
-        self.tapes[points.shape] = taped(direct, points, others)
-        return self.tapes[points.shape] is not direct
+    def record(self, example: Tensor) -> None:
+        """Replay the density from a tape from now on, if possible. It must no longer change."""
+        if self.tape is None:
+            wobble = torch.arange(4 * len(example)).to(example).view(4, -1).sin()
+            points = example + 1e-3 * wobble * example.abs().clamp(max=1.0)
+            direct = partial(self._differentiate, parameters=())
+            self.tape = record(direct, [example.repeat(2, 1), example.repeat(3, 1)], points)
+
+    def in_float64(self, example: Tensor) -> "Target | None":
+        """This density, exact enough for differences of its gradient. None if that cannot be had."""
+        self.record(example)
+        if example.dtype == torch.float64:
+            return self
+        if self.tape is None or widest_dtype(example.device) != torch.float64:
+            return None
+        twin = Target(lambda points: self.log_density(points.to(example)), self.elements)
+        twin.tape, twin.on_chunk = self.tape.widened(), self.on_chunk
+        try:
+            twin.tape.giving(0, 1)(example.double().repeat(2, 1))
+        except RuntimeError:
+            return None
+        return twin
 
     @torch.enable_grad()
     def _differentiate(self, points: Tensor, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

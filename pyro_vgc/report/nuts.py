@@ -90,7 +90,7 @@ def sample(
     check_count("num_chains", num_chains)
     target, frame, like = _target(fitted), _frame(fitted), fitted.centre
     starts = _starts(fitted, target, num_chains)
-    target.expect(like[None], starts[:1])
+    target.record(like)
 
     def potential(values: Mapping[str, Tensor]) -> Tensor:
         energy: Tensor = _Potential.apply(values["white"], target, frame, like)

@@ -1,28 +1,38 @@
 """The unconstrained draws of a corrected fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ..family.maps import Conditional
 from ..sampling.chains import Chains
 from ..sampling.importance import Pool
+
+# Noise of up to this many numbers is copied, so that the draws which were not chosen are freed.
+_COPIED_ELEMENTS = 2**26
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Points (n, p), chain after chain, and statistics (n,) under their names in ArviZ."""
+    """Points (n, p), chain after chain, and statistics (n,) under their names in ArviZ.
+
+    Of a conditional fit, `points` has only the head. Row `places[i]` of `noise` makes the rest.
+    """
 
     points: Tensor
     chains: int
     statistics: dict[str, Tensor]
+    noise: Tensor | None = None
+    places: Tensor | None = None
 
     @classmethod
     def resampled(cls, pool: Pool, count: int) -> "Draws":
         assert pool.points is not None
         chosen = pool.resample(count)
-        return cls(pool.points[chosen], 1, {"log_importance_weight": pool.log_weights[chosen]})
+        draws = cls(pool.points[chosen], 1, {"log_importance_weight": pool.log_weights[chosen]})
+        return draws._with_noise(pool.rest, chosen)
 
     @classmethod
     def from_chains(cls, chains: Chains, count: int) -> "Draws":
@@ -35,7 +45,29 @@ class Draws:
             "n_steps": kept.steps,
         }
         flat = {name: values.flatten() for name, values in statistics.items()}
-        return cls(kept.point.flatten(0, 1), len(kept.point), flat)
+        draws = cls(kept.point.flatten(0, 1), len(kept.point), flat)
+        return draws._with_noise(chains.rest, kept.place.flatten())
+
+    def _with_noise(self, noise: Tensor, places: Tensor) -> "Draws":
+        if not noise.shape[1]:
+            return self
+        draws = replace(self, noise=noise, places=places)
+        return draws.compact() if len(places) * noise.shape[1] <= _COPIED_ELEMENTS else draws
+
+    def compact(self) -> "Draws":
+        """With no noise but that of these draws."""
+        if self.noise is None or self.places is None:
+            return self
+        return replace(self, noise=self.noise[self.places], places=None)
+
+    def take(self, rows: Tensor, chains: int = 1) -> "Draws":
+        statistics = {name: values[rows] for name, values in self.statistics.items()}
+        places = None if self.noise is None else rows if self.places is None else self.places[rows]
+        return Draws(self.points[rows], chains, statistics, self.noise, places)
+
+    def evenly(self, count: int) -> "Draws":
+        """This many, spread over all chains."""
+        return self.take(torch.arange(count) * len(self.points) // count)
 
     def thinned(self, count: int) -> "Draws":
         """Evenly spaced draws of every chain, enough for `count` in all."""
@@ -44,5 +76,11 @@ class Draws:
         if wanted >= length:
             return self
         kept = torch.arange(wanted) * length // wanted + length * torch.arange(self.chains)[:, None]
-        statistics = {name: values[kept.flatten()] for name, values in self.statistics.items()}
-        return Draws(self.points[kept.flatten()], self.chains, statistics)
+        return self.take(kept.flatten(), self.chains)
+
+    def whole(self, fit: Conditional, rows: slice = slice(None)) -> Tensor:
+        """These draws' points, with all their coordinates."""
+        if self.noise is None:
+            return self.points[rows]
+        noise = self.noise[rows if self.places is None else self.places[rows]]
+        return fit.complete(self.points[rows], noise.to(self.points))[0]

@@ -36,10 +36,16 @@ class Answer:
         """The points of `draws`, or else `count` new ones with their log q, a chunk at a time."""
         fitted, chunk = self.fitted, self.fitted.chunk
         if draws is not None:
-            yield from ((points, None) for points in draws.points.split(chunk))
+            for start in range(0, len(draws.points), chunk):
+                yield draws.whole(fitted.distribution, slice(start, start + chunk)), None
             return
         for start in range(0, count, chunk):
             yield even_sample(fitted.distribution, min(chunk, count - start), fitted.centre)
+
+    def values(self, count: int, draws: Draws | None, deterministic: bool) -> dict[str, Tensor]:
+        """Those of `batches`, by site and on the model's own scale."""
+        batches = (points for points, _ in self.batches(count, draws))
+        return self.fitted.values(batches, len(draws.points) if draws else count, deterministic)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..arguments import check_count, checked_kwargs, checked_seed
 from ..guide import AutoGaussianCopulaBP, approximation_of, guide_for
 from ..guide.approximation import Approximation, Call
+from ..guide.build import structure_lines
 from ..model.parameters import ModelParameters
 from ..numerics.random import even_sample, seeded
 from ..sampling.importance import MAX_KEPT_ELEMENTS
@@ -77,16 +78,9 @@ class FitResult:
         if group_by_chain and num_samples is not None:
             raise ValueError("group_by_chain gives whole chains. Drop num_samples.")
         with self._record.opened() as answer:
-            fitted, draws = answer.fitted, answer.draws
-            if draws is None:
-                values = fitted.sample(count)
-            elif group_by_chain:
-                values = fitted.readout.values(draws.points)
-            else:  # spread over all chains
-                kept = torch.arange(count) * len(draws.points) // count
-                values = fitted.readout.values(draws.points[kept])
-        if not deterministic:
-            values = {name: v for name, v in values.items() if name in fitted.layout.sites}
+            draws = answer.draws
+            chosen = draws if draws is None or group_by_chain else draws.evenly(count)
+            values = answer.values(count, chosen, deterministic)
         if group_by_chain:
             chains = draws.chains if draws else 1
             return {name: v.unflatten(0, (chains, -1)).clone() for name, v in values.items()}
@@ -108,10 +102,12 @@ class FitResult:
         if not 0 < prob < 1:
             raise ValueError(f"prob must lie between 0 and 1; got {prob!r}.")
         with self._record.opened() as answer:
-            fitted, draws = answer.fitted, answer.draws
-            points = fitted.draw(min(answer.count, 256)) if draws is None else draws.points
-            values = fitted.readout.values(points, deterministic=False)
-        return summarise(values, prob, self.diagnostics.verdict)
+            approximation = self._record.approximation
+            count = min(answer.count, max(256, MAX_KEPT_ELEMENTS // approximation.layout.size))
+            draws = answer.draws and answer.draws.thinned(count)
+            values = answer.values(count, draws, deterministic=False)
+        closing = [*structure_lines(approximation.layout, approximation.family)]
+        return summarise(values, prob, "\n".join([*closing, self.diagnostics.verdict]))
 
     def to_arviz(self, **options: Any) -> Any:
         """The draws for ArviZ; takes the options of `pyro_vgc.to_arviz`."""
@@ -131,6 +127,7 @@ class FitResult:
         return fields | {
             "_as_fitted": guide_for(as_fitted),
             "_call": as_fitted.call,
+            "_draws": self._record.draws and self._record.draws.compact(),
             "guide": self.guide,
         }
 

@@ -29,7 +29,7 @@ from .draws import Draws
 from .record import Answer, Record
 
 FORMAT = "pyro-vgc result"
-VERSION = 1
+VERSION = 2
 
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple}
 
@@ -49,7 +49,7 @@ def save(record: Record, trained: AutoGaussianCopulaBP, path: Path, include_args
         "trained_guide": dict(trained.state_dict()),
         "diagnostics": dataclasses.asdict(record.diagnostics),
         "elbo_trace": torch.tensor(record.elbo_trace, dtype=torch.float64),
-        "draws": None if draws is None else dataclasses.asdict(draws),
+        "draws": None if draws is None else vars(draws.compact()),
         "num_samples": record.num_samples,
         "seed": record.seed,
         "params": record.parameters.unconstrained(),

@@ -18,12 +18,18 @@ MAX_DIVERGENT_SHARE = 0.002
 _MIN_TAIL_RATIO = 0.5
 # Its shortfall times the rejection rate in the last 2%. Steep but real tails stay below this.
 _MAX_CLIFF = 0.025
+# White coordinates are all screened, and this many of the slowest are then judged in full.
+_JUDGED = 24
+# Numbers that the screening holds at one time.
+_CHUNK_ELEMENTS = 2**20
 
 
 class Transition(NamedTuple):
     """One iteration of all chains; every field has one row per chain."""
 
     point: Tensor
+    # The row of `Chains.rest` that has the state's white coordinates.
+    place: Tensor
     log_p: Tensor
     acceptance: Tensor
     # The chance of rejection, but zero where the cause was a wall of the model's own.
@@ -35,17 +41,35 @@ class Transition(NamedTuple):
 
 @dataclass(frozen=True)
 class Chains:
-    """Fields of shape (chains, iterations, ...)."""
+    """Fields of shape (chains, iterations, ...), and the rows of any white coordinates."""
 
     history: Transition
+    rest: Tensor
     divergences: int
     transitions: int
+
+    @cached_property
+    def _judged(self) -> tuple[Tensor, Tensor]:
+        """The states (chains, iterations, k) of the coordinates that are judged, and which."""
+        head, places, size = self.history.point, self.history.place, self.rest.shape[1]
+        columns = torch.arange(size, device=head.device)
+        if size > _JUDGED:
+            pieces = self.rest.split(max(1, _CHUNK_ELEMENTS // places.numel()), 1)
+            slowness = torch.cat([_slowness(piece[places].float()) for piece in pieces])
+            columns = slowness.nan_to_num(torch.inf).topk(_JUDGED).indices
+        states = torch.cat([head, self.rest[:, columns][places].to(head)], 2)
+        own = torch.arange(head.shape[2], device=head.device)
+        return states, torch.cat([own, len(own) + columns])
+
+    def _for_all(self, judged: Tensor, others: float | Tensor) -> Tensor:
+        size = self.history.point.shape[2] + self.rest.shape[1]
+        return judged.new_full((size,), float(others)).index_copy(0, self._judged[1], judged)
 
     @cached_property
     def _mixing(self) -> tuple[Tensor, Tensor]:
         """Rank-normalised split R̂ and ESS, each the worse of location and spread."""
         r_hats, sizes = [], []
-        for piece in self.history.point.split(64, -1):
+        for piece in self._judged[0].split(64, -1):
             flat = piece.flatten(0, 1)
             levels = torch.arange(0.5, len(flat)).to(flat) / len(flat)
             ranked = torch.special.ndtri(levels)[:, None].expand_as(flat)
@@ -53,7 +77,8 @@ class Chains:
             both = torch.stack([scores, scores.abs()], -1).view(*piece.shape, 2)
             r_hats.append(_split_r_hat(both).amax(-1))
             sizes.append(_effective_size(both).abs().amin(-1).clamp(max=len(flat)))
-        return torch.cat(r_hats).nan_to_num(torch.inf), torch.cat(sizes).nan_to_num(0.0)
+        r_hat, ess = torch.cat(r_hats).nan_to_num(torch.inf), torch.cat(sizes).nan_to_num(0.0)
+        return self._for_all(r_hat, r_hat.min()), self._for_all(ess, ess.max())
 
     @property
     def r_hat(self) -> Tensor:
@@ -74,7 +99,7 @@ class Chains:
         Chains can agree, and hardly ever diverge, while all of them turn back from a funnel's
         neck. The mark of it is a margin whose last 1% is squeezed, with rejections just there.
         """
-        points = self.history.point[:, :-1].flatten(0, 1)
+        points = self._judged[0][:, :-1].flatten(0, 1)
         rejection = self.history.rejection[:, 1:].flatten().to(points)
         count, found = len(points), []
         for piece in points.split(64, -1):
@@ -86,13 +111,23 @@ class Chains:
                 evidence = squeeze * rejection[rows[: count // 50]].mean(0)
                 sides.append(torch.where(evidence > _MAX_CLIFF, evidence, 0.0))
             found.append(torch.maximum(*sides))
-        return torch.cat(found)
+        return self._for_all(torch.cat(found), 0.0)
 
     def thinned(self, count: int) -> Transition:
         """Evenly spaced iterations, enough for `count` draws in all."""
         chains, length = self.history.log_p.shape
         kept = torch.linspace(length - 1, 0, math.ceil(count / chains)).round().long().flip(0)
         return Transition(*(field[:count, kept] for field in self.history))
+
+
+def _slowness(states: Tensor) -> Tensor:
+    """The variance of half chains' means, over what independent states would give."""
+    half, found = states.shape[1] // 2, []
+    for values in (states, states.abs()):
+        means = values[:, : 2 * half].unflatten(1, (2, half)).mean(2).flatten(0, 1)
+        variance = values.square().mean((0, 1)) - means.mean(0).square()
+        found.append(half * means.var(0) / variance)
+    return torch.maximum(*found)
 
 
 def _variances(states: Tensor) -> tuple[Tensor, Tensor]:

@@ -30,7 +30,13 @@ _MAX_VARIATIONAL_GAP = 0.08
 _MAX_ROUGHNESS = 0.2
 # A variance that rests so much on one draw has not been estimated.
 _MAX_TAIL_SHARE = 0.05
+# The numbers in the heaviest draws, from which the coordinates at fault are found.
+_BLAME_ELEMENTS = 2**20
 
+MODES_REMEDY = (
+    "Break the symmetry (an ordered or positive constraint), or fit each mode with "
+    "init_loc_fn; one chain of NUTS would miss modes too"
+)
 _REPARAMETERISE = (
     "Try a non-centred form (poutine.reparam with LocScaleReparam) or tighter priors, "
     "and compare with NUTS"
@@ -69,8 +75,7 @@ def separate_modes(
     return Problem(
         f"the posterior has separate modes, and the fit misses at least {share:.1%} of its mass",
         distance,
-        "Break the symmetry (an ordered or positive constraint), or fit each mode with "
-        "init_loc_fn; one chain of NUTS would miss modes too",
+        MODES_REMEDY,
     )
 
 
@@ -129,8 +134,9 @@ def untamed_weights(proposal: Proposal, pool: Pool, distant: Tensor | None) -> P
         return None
     if pool.points is None:
         return Problem(what, [], remedy)
-    offsets = (pool.points - proposal.centre) / proposal.scale
-    return Problem(what, pool.weights.to(offsets) @ offsets.square().clamp(max=1e6), remedy)
+    weights, rows = pool.weights.topk(min(len(pool), max(8, _BLAME_ELEMENTS // proposal.size)))
+    offsets = (pool.whole(rows) - proposal.centre) / proposal.scale
+    return Problem(what, weights.to(offsets) @ offsets.square().clamp(max=1e6), remedy)
 
 
 def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:
@@ -160,6 +166,7 @@ def poor_chains(chains: Chains) -> Problem | None:
     if chains.diverges:
         points, diverging = history.point.flatten(0, 1), history.diverging.flatten()
         shift = (points[diverging].mean(0) - points.mean(0)).abs() / points.std(0)
+        shift = torch.cat([shift, shift.new_zeros(chains.rest.shape[1])])
         what = f"{chains.divergences} of {chains.transitions} MCMC transitions diverged"
         return Problem(what, shift, _REPARAMETERISE)
     if chains.cliffs.any() and chains.r_hat.max() < MAX_R_HAT:

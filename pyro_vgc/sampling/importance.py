@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..arviz_compat import pareto_smooth
 from ..family import normal
-from ..family.maps import Fit
+from ..family.maps import Fit, log_widening, widened_scores
 from ..numerics.elbo import average
 from ..numerics.random import even_normal
-from ..numerics.target import Target
+from ..numerics.target import Target, by_chunks
+from .shelf import Shelf
 
 # One draw in this many is wide: enough to see the tails, at little cost in effective draws.
 _WIDE_EVERY = 8
@@ -26,46 +27,70 @@ _MIN_EFFICIENCY = 0.08
 _HOPEFUL_EFFICIENCY = 0.2
 # Draws for a first look, and the fewest in which a tail can be fitted.
 _FIRST_BATCH, _FEWEST_USABLE = 2048, 50
+# A long field's weights are often so uneven that these draws, with this share effective, show it.
+_GLANCE, _HOPELESS_EFFICIENCY = 256, 0.06
 # Draws × coordinates: that are made at once, and that fit in memory (256 MiB in float64).
 _MAX_BATCH_ELEMENTS, MAX_KEPT_ELEMENTS = 2**22, 2**25
+# Only the heaviest draws can hold much of a white coordinate's variance.
+_HEAVIEST = 32
 
 
 class Proposal:
-    """The fit, mixed with a wider twin.
+    """The fit and then `white` standard normal coordinates, mixed with a wider twin.
 
-    Variational fits have light tails, and weights cannot reveal mass where no draw lands.
+    Variational fits have light tails, and weights cannot reveal mass where no draw lands. Of the
+    white coordinates the twin widens one at a time, or none of its draws would have weight.
     """
 
     @torch.no_grad()
-    def __init__(self, fit: Fit) -> None:
-        self.fit, self.wide = fit, fit.widened()
-        self.centre, self.scale = fit.median(), fit.spread()
-        self.size = len(self.centre)
+    def __init__(self, fit: Fit, white: int = 0) -> None:
+        self.fit, self.wide, self.white = fit, fit.widened(), white
+        centre, scale = fit.median(), fit.spread()
+        self.centre = torch.cat([centre, centre.new_zeros(white)])
+        self.scale = torch.cat([scale, scale.new_ones(white)])
+        self.size, self.head_size = len(self.centre), len(centre)
 
-    def _mixed(self, points: Tensor, log_fit: Tensor) -> Tensor:
-        log_fit = log_fit.to(normal.widest_dtype(points.device)) + math.log1p(-1 / _WIDE_EVERY)
-        return torch.logaddexp(log_fit, self.wide.log_prob(points) - math.log(_WIDE_EVERY))
+    def _densities(self, head: Tensor, rest: Tensor, log_head: Tensor) -> tuple[Tensor, Tensor]:
+        """The mixture's and the fit's."""
+        log_fit, log_wide = log_head.to(normal.widest_dtype(head.device)), self.wide.log_prob(head)
+        if self.white:
+            log_rest = normal.log_joint_pdf(rest)
+            log_fit, log_wide = log_fit + log_rest, log_wide + log_rest + log_widening(rest)
+        shares = math.log1p(-1 / _WIDE_EVERY), -math.log(_WIDE_EVERY)
+        return torch.logaddexp(log_fit + shares[0], log_wide + shares[1]), log_fit
 
     @torch.no_grad()
     def log_prob(self, points: Tensor) -> Tensor:
-        return self._mixed(points, self.fit.log_prob(points))
+        head, rest = points.tensor_split([self.head_size], 1)
+        return self._densities(head, rest, self.fit.log_prob(head))[0]
 
     @torch.no_grad()
-    def draw(self, count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Points, the mixture's and the fit's log density there, and which the fit drew."""
+    def draw_heads(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The fit's own coordinates, its log density there, and which of them it drew itself."""
         fit, like, wide_count = self.fit, self.centre, count // _WIDE_EVERY
         own, log_own = fit.transport(even_normal(count - wide_count, fit.noise_size, like))
         wide = self.wide.transport(even_normal(wide_count, self.wide.noise_size, like))[0]
-        points, log_fit = torch.cat([own, wide]), torch.cat([log_own, fit.log_prob(wide)])
-        is_own = torch.arange(count, device=points.device) < len(own)
-        return points, self._mixed(points, log_fit), log_fit, is_own
+        is_own = torch.arange(count, device=like.device) < len(own)
+        return torch.cat([own, wide]), torch.cat([log_own, fit.log_prob(wide)]), is_own
+
+    def draw_rest(self, head: Tensor, log_head: Tensor, is_own: Tensor) -> tuple[Tensor, ...]:
+        """The white coordinates, and the mixture's and the fit's log density of the whole."""
+        rest = head.new_empty(len(head), self.white, dtype=torch.float32).normal_()
+        if self.white:
+            rows = (~is_own).nonzero()[:, 0]
+            rest[rows, torch.randint_like(rows, self.white)] = widened_scores(len(rows)).to(rest)
+        return rest, *self._densities(head, rest, log_head)
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Draws of the proposal with their densities. `points` is None if they would not fit."""
+    """Draws of the proposal with their densities. `points` is None if they would not fit.
+
+    `points` has the fit's own coordinates, and `rest` the white ones.
+    """
 
     points: Tensor | None
+    rest: Tensor
     log_p: Tensor
     log_proposal: Tensor
     log_fit: Tensor
@@ -133,7 +158,13 @@ class Pool:
         assert self.points is not None
         weights = self.log_weights.softmax(0).to(self.points)
         terms = weights[:, None] * (self.points - weights @ self.points).square()
-        return terms.amax(0) / terms.sum(0)
+        heaviest, rows = weights.topk(_HEAVIEST)
+        white = heaviest[:, None] * self.rest[rows].to(weights).square()
+        return torch.cat([terms.amax(0) / terms.sum(0), white.amax(0).clamp(max=1.0)])
+
+    def whole(self, rows: Tensor) -> Tensor:
+        assert self.points is not None
+        return torch.cat([self.points[rows], self.rest[rows].to(self.points)], 1)
 
     def resample(self, count: int) -> Tensor:
         """Indices by systematic resampling, in random order."""
@@ -147,24 +178,38 @@ class Pool:
 
 def draw_pool(target: Target, proposal: Proposal, wanted_ess: float) -> Pool:
     """Draw until there are enough effective draws, or the weights show that there never will be."""
-    largest = max(8, _MAX_BATCH_ELEMENTS // proposal.size // 8 * 8)
-    most = MAX_KEPT_ELEMENTS // proposal.size
+    shelf = Shelf(
+        proposal.white, wanted_ess, int(2 * wanted_ess / _MIN_EFFICIENCY), proposal.centre
+    )
+    most = min(MAX_KEPT_ELEMENTS // max(1, proposal.head_size), shelf.capacity) // 8 * 8
     keeps_points = most >= wanted_ess
-    batches, goal, drawn = [], _FIRST_BATCH if keeps_points else _FIRST_BATCH // 4, 0
+    goal = _GLANCE if proposal.white else _FIRST_BATCH if keeps_points else _FIRST_BATCH // 4
+    batches, drawn = [], 0
+    largest = max(8, _MAX_BATCH_ELEMENTS // max(1, proposal.head_size) // 8 * 8)
+
+    def weighed(head: Tensor, log_head: Tensor, is_own: Tensor) -> tuple[Tensor, ...]:
+        rest, *densities = proposal.draw_rest(head, log_head, is_own)
+        if keeps_points:
+            shelf.put(rest)
+        return target(torch.cat([head, rest], 1) if proposal.white else head), *densities
+
     while True:
         while drawn < goal:
-            points, *densities = proposal.draw(min(largest, math.ceil((goal - drawn) / 8) * 8))
-            batches.append(
-                (points if keeps_points else points[:0].clone(), target(points), *densities)
-            )
-            drawn += len(points)
+            count = min(largest, math.ceil((goal - drawn) / 8) * 8)
+            head, _, is_own = heads = proposal.draw_heads(count)
+            densities = by_chunks(weighed, target.chunk if proposal.white else count, *heads)
+            batches.append((head if keeps_points else head[:0].clone(), *densities, is_own))
+            drawn += count
         points, *fields = (torch.cat(field) for field in zip(*batches, strict=True))
-        pool = Pool(points if keeps_points else None, *fields)
-        is_hopeful = drawn <= _FIRST_BATCH and pool.ess >= _HOPEFUL_EFFICIENCY * drawn
+        pool = Pool(points if keeps_points else None, shelf.rows, *fields)
+        hope = _HOPELESS_EFFICIENCY if drawn <= _GLANCE else _HOPEFUL_EFFICIENCY
+        is_hopeful = drawn <= _FIRST_BATCH and pool.ess >= hope * drawn
         is_hopeless = not pool.has_tame_weights and not is_hopeful
         if not keeps_points or is_hopeless or pool.ess >= wanted_ess or drawn >= most:
             return pool
         goal = min(most, math.ceil(1.05 * drawn * wanted_ess / pool.ess))
+        if drawn <= _GLANCE and pool.ess < drawn / 2:
+            goal = min(goal, _FIRST_BATCH)
 
 
 def bridged_evidence(pool: Pool, log_weights: Tensor, ess: float) -> tuple[float, float]:

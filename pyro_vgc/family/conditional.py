@@ -1,0 +1,140 @@
+"""q(θ, x) = q(θ) q(x | θ): the paper's family on hyperparameters, and a field that follows them."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import normal
+from .copulas import IndependenceCopula
+from .distribution import Draw, GaussianCopulaDistribution
+from .empirical import DrawnCopula, QuantileTable
+from .frame import Frame
+from .modules import Family, Part
+from .warp import AffineMap, MarginMap, StackedMap, invert
+
+# Draws × entries of the factor that are held at one time: they should stay in the cache.
+_CHUNK_ELEMENTS = 2**18
+# The draws that margins and correlations are read from, and the most numbers in them.
+_DRAWS, _DRAWN_ELEMENTS = 2**13, 2**26
+
+
+class ConditionalDistribution(GaussianCopulaDistribution):
+    """θ from `head`; independent innovations from `innovations`; and the `frame` makes the field.
+
+    The density is exact. The field's margins are mixtures over θ, so they and the correlations
+    are read from fixed draws.
+    """
+
+    def __init__(
+        self, head: GaussianCopulaDistribution, innovations: MarginMap, frame: Frame, like: Tensor
+    ) -> None:
+        self._head, self.innovations, self.frame, self.like = head, innovations, frame, like
+        self.rest_size = len(frame.origin)
+        self._set_sizes(len(frame.order), head.noise_size + self.rest_size)
+
+    @property
+    def head(self) -> GaussianCopulaDistribution:
+        return self._head
+
+    @property
+    def _chunk(self) -> int:
+        return max(4, _CHUNK_ELEMENTS // (self.size + self.frame.links.count))
+
+    def complete(self, head: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        found = []
+        for hyper, scores in zip(head.split(self._chunk), noise.split(self._chunk), strict=True):
+            warp = self.innovations(scores)
+            points, log_det = self.frame(hyper, warp.value)
+            found.append((points.to(head), log_det + warp.log_slope.sum(1, dtype=log_det.dtype)))
+        points, log_det = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
+        return points, log_det
+
+    def separate(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        found = []
+        for piece in points.split(self._chunk):
+            hyper, innovations, log_det = self.frame.inverse(piece)
+            scores = invert(self.innovations, innovations.to(points))
+            log_slope = self.innovations(scores).log_slope.sum(1, dtype=log_det.dtype)
+            found.append((hyper.to(points), scores, log_det + log_slope))
+        hyper, scores, log_det = map(torch.cat, zip(*found, strict=True))
+        return hyper, scores, log_det
+
+    def in_order(self, figures: Tensor) -> Tensor:
+        return figures[self.frame.places]
+
+    def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        own, rest = noise.tensor_split([self.head.noise_size], 1)
+        hyper, log_head = self.head.transport(own)
+        points, log_det = self.complete(hyper, rest)
+        return points, (log_head + normal.log_joint_pdf(rest) - log_det).to(points)
+
+    def draw(self, noise: Tensor, guard: Callable[[Tensor], Tensor] = lambda y: y) -> Draw:
+        """The frame has no parameters, so the low-variance gradient is that of what it is fed."""
+        own, rest = noise.tensor_split([self.head.noise_size], 1)
+        field = GaussianCopulaDistribution(IndependenceCopula(rest), self.innovations, self.like)
+        hyper, innovations = self.head.draw(own), field.draw(rest)
+        points, log_det = self.frame(hyper.value, innovations.value)
+        share = (log_det / self.size).to(noise)[:, None]
+        pairs = zip(hyper[1:], innovations[1:], strict=True)
+        return Draw(guard(points.to(noise)), *(torch.cat(pair, 1) - share for pair in pairs))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        value = self._checked(value)
+        hyper, scores, log_det = self.separate(value.reshape(-1, self.size))
+        log_prob = self.head.log_prob(hyper) + normal.log_joint_pdf(scores) - log_det
+        is_lost = log_prob.isnan() & ~value.isnan().any(-1).reshape(-1)  # far out, by overflow
+        return log_prob.masked_fill(is_lost, -torch.inf).to(value).reshape(value.shape[:-1])
+
+    def centre(self) -> Tensor:
+        return self.transport(self.like.new_zeros(1, self.noise_size))[0][0]
+
+    @cached_property
+    def _offsets(self) -> Tensor:
+        """Fixed draws less the centre, in float32."""
+        count = max(512, min(_DRAWS, _DRAWN_ELEMENTS // self.size))
+        generator = torch.Generator().manual_seed(0)
+        levels = torch.special.ndtri((torch.arange(count, device="cpu") + 0.5) / count)
+        shuffles = torch.rand(count, min(self.noise_size, 1024), generator=generator).argsort(0)
+        # Each coordinate meets every level once. Those that share a shuffle start it elsewhere.
+        columns = torch.arange(self.noise_size, device="cpu")
+        starts = torch.randint(count, (self.noise_size,), generator=generator)
+        offsets = self.like.new_empty(count, self.size, dtype=torch.float32)
+        with torch.no_grad():
+            centre = self.centre()
+            for rows in torch.arange(count, device="cpu").split(max(1, 2**20 // self.size)):
+                noise = levels[shuffles[(rows[:, None] + starts) % count, columns % 1024]]
+                offsets[rows] = (self.transport(noise.to(self.like))[0] - centre).float()
+        return offsets
+
+    @cached_property
+    def margins(self) -> MarginMap:  # type: ignore[override]
+        order, size = self.frame.order, self.head.size
+        field = QuantileTable.of(self._offsets, self.centre().detach()).select(order[size:])
+        return StackedMap([self.head.margins, field], [size, self.rest_size], order)
+
+    @cached_property
+    def copula(self) -> Any:  # type: ignore[override]
+        return DrawnCopula(self._offsets, self.like)
+
+
+class ConditionalFamily(Family):
+    """The hyperparameters' part, if there are any; the innovations' part; and the frame."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        super().__init__(parts)
+        self.frame = Frame()
+
+    @property
+    def parts(self) -> list[Part]:
+        return [module for module in self if isinstance(module, Part)]
+
+    def forward(self) -> ConditionalDistribution:
+        *hyper, field = (part.forward() for part in self.parts)
+        none = self.like
+        nothing = GaussianCopulaDistribution(IndependenceCopula(none), AffineMap(none, none), none)
+        return ConditionalDistribution(
+            hyper[0] if hyper else nothing, field.margins, self.frame, none
+        )

@@ -1,0 +1,173 @@
+"""The map that makes a field from white innovations, and moves with the hyperparameters θ.
+
+In an order that keeps the precision's Cholesky factor sparse, each coordinate is drawn given a few
+earlier ones:
+
+    y = anchor + B₀y + s(θ) · (a(θ) + C(θ)y + w)
+
+So the precision is (I − B)ᵀ diag(s)⁻² (I − B), with B = B₀ + sC. The tables a, C and log s are
+interpolated in θ. The first two are in units of s, and `anchor` and B₀ are the values where s is
+least, so that an error of interpolation shrinks with the neck of a funnel.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .links import Links
+
+
+class Kernel(NamedTuple):
+    """Functions of θ, one for each node, whose combinations interpolate.
+
+    They level off exponentially, as shrinkage does in the logarithm of a scale, and add terms that
+    go on straight, as a log standard deviation does.
+    """
+
+    centre: Tensor
+    unit: Tensor
+    nodes: Tensor
+    # The inverse length, and the weight of each further order of interaction.
+    shape: Tensor
+
+    def __call__(self, hyper: Tensor) -> Tensor:
+        """(n, d) -> (n, nodes)."""
+        t, own = ((x - self.centre) / self.unit for x in (hyper, self.nodes))
+        gaps = self.shape[0] * t.tanh().T[..., None] - self.shape[0] * own.tanh().T[:, None]
+        smooth = ((-gaps * gaps).exp() * self.shape[1] + (1 - self.shape[1])).prod(0)
+        return torch.addmm(smooth, _straight(t), _straight(own).T)
+
+
+def _straight(t: Tensor) -> Tensor:
+    return torch.cat([t, torch.logaddexp(t, -t)], 1)
+
+
+class Table(NamedTuple):
+    """Interpolated columns, compressed to a few directions: mean + (kernel @ weights) @ rows."""
+
+    mean: Tensor
+    weights: Tensor
+    rows: Tensor
+
+    def __call__(self, kernel: Tensor) -> Tensor:
+        return torch.addmm(self.mean, kernel @ self.weights, self.rows)
+
+
+_GROUPS: dict[str, Any] = {
+    "kernel": Kernel,
+    **dict.fromkeys(("shift", "log_scale", "slopes", "pooling"), Table),
+}
+_INDICES = ("order", "link_rows", "link_columns", "step_rows", "step_columns")
+_VALUES = ("origin", "anchor", "link_anchor", "step_values", "pools", "drift_basis", "drift")
+
+
+class Frame(nn.Module):
+    """Holds the tables, in float64 whatever the family's dtype. Training leaves them alone.
+
+    :ivar order: the column of each hyperparameter, then of each coordinate of the field as drawn.
+    :ivar pools: rows u for which the density has a term in u·y alone, such as a sum to zero.
+    :ivar step_values: a sparse Δ, with x = y + Δy: a walk's steps are drawn as their sums.
+    :ivar drift: how the mean's distance from the mode, in units of s, moves with θ.
+    """
+
+    order: Tensor
+    link_rows: Tensor
+    link_columns: Tensor
+    step_rows: Tensor
+    step_columns: Tensor
+    origin: Tensor
+    anchor: Tensor
+    link_anchor: Tensor
+    step_values: Tensor
+    pools: Tensor
+    drift_basis: Tensor
+    drift: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        fields = [f"{name}_{field}" for name, kind in _GROUPS.items() for field in kind._fields]
+        for name in (*_INDICES, *_VALUES, *fields):
+            dtype = torch.int64 if name in _INDICES else torch.float64
+            self.register_buffer(name, torch.empty(0, dtype=dtype))
+
+    def assign(self, **parts: Any) -> None:
+        """Take tensors, a `Kernel` and `Table`s of any size."""
+        for name, part in parts.items():
+            named = {f"{name}_{k}": v for k, v in part._asdict().items()} if name in _GROUPS else {}
+            for key, tensor in (named or {name: part}).items():
+                self.get_buffer(key).data = tensor.detach().to(self.get_buffer(key)).contiguous()
+        for cached in ("links", "steps", "places"):
+            vars(self).pop(cached, None)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **more: Any) -> None:
+        self.assign(**{n: state[prefix + n].clone() for n in self._buffers if prefix + n in state})
+        super()._load_from_state_dict(state, prefix, *rest, **more)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Frame":
+        device = fn(self.origin[:0]).device
+        for buffer in self.buffers():
+            buffer.data = buffer.to(device)
+        self.assign()
+        return self
+
+    def _group(self, name: str) -> Any:
+        return _GROUPS[name](*(self._buffers[f"{name}_{f}"] for f in _GROUPS[name]._fields))
+
+    @cached_property
+    def links(self) -> Links:
+        return Links(len(self.origin), self.link_rows, self.link_columns)
+
+    @cached_property
+    def steps(self) -> Links:
+        return Links(len(self.order), self.step_rows, self.step_columns)
+
+    @cached_property
+    def places(self) -> Tensor:
+        return self.order.argsort()
+
+    def drift_features(self, hyper: Tensor) -> Tensor:
+        """Bounded, and nearly white under the posterior."""
+        return 2 * ((hyper - self._group("kernel").centre) @ self.drift_basis / 2).tanh()
+
+    def _at(self, hyper: Tensor) -> tuple[Tensor, ...]:
+        """a, s and B; each pool's direction, centre and log shrinkage; the log determinant."""
+        kernel = self._group("kernel")(hyper)
+        shift, log_scale = self._group("shift")(kernel), self._group("log_scale")(kernel)
+        if len(self.drift):
+            shift = shift.addmm_(self.drift_features(hyper), self.drift)
+        scale, slopes = log_scale.exp(), self._group("slopes")(kernel)
+        values = torch.addcmul(self.link_anchor, slopes, scale.index_select(1, self.link_rows))
+        pooling = self._group("pooling")(kernel).view(len(hyper), -1, len(self.origin) + 2)
+        return shift, scale, values, pooling, log_scale.sum(1) + pooling[..., -1].sum(1)
+
+    def forward(self, hyper: Tensor, innovations: Tensor) -> tuple[Tensor, Tensor]:
+        """Points (n, p) and log |det ∂x/∂w| (n,), in float64."""
+        hyper = hyper.double()
+        shift, scale, values, pooling, log_det = self._at(hyper)
+        field = self.links.solve(values, torch.addcmul(self.anchor, scale, shift + innovations))
+        for pool, terms in zip(self.pools, pooling.unbind(1), strict=True):
+            field = _pooled(field, pool, terms, 1)
+        points = torch.cat([hyper, field + self.origin], 1).index_select(1, self.places)
+        if self.steps.count:
+            points = points + self.steps.times(self.step_values, points)
+        return points, log_det
+
+    def inverse(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The hyperparameters, the innovations and the log determinant of `forward`."""
+        points = self.steps.solve(-self.step_values, points.double()).index_select(1, self.order)
+        hyper, field = points.tensor_split([len(self.order) - len(self.origin)], 1)
+        shift, scale, values, pooling, log_det = self._at(hyper)
+        field = field - self.origin
+        for pool, terms in reversed([*zip(self.pools, pooling.unbind(1), strict=True)]):
+            field = _pooled(field, pool, terms, -1)
+        residual = field - self.anchor - self.links.times(values, field)
+        return hyper, residual / scale - shift, log_det
+
+
+def _pooled(field: Tensor, pool: Tensor, terms: Tensor, power: int) -> Tensor:
+    """Shrink u·y towards its centre, along the direction v that is its regression (u·v = 1)."""
+    direction, centre, log_shrinkage = terms[:, :-2], terms[:, -2], terms[:, -1]
+    move = (power * log_shrinkage).expm1() * (field @ pool - centre) / (direction @ pool)
+    return torch.addcmul(field, direction, move[:, None])

@@ -1,0 +1,90 @@
+"""Finding a model's structure, and fitting the conditional family to it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from ..family.conditional import ConditionalFamily
+from ..model.hyperparameters import field_blocks, find_hyperparameters
+from ..model.layout import Layout
+from ..model.reading import Reading, search_points
+from ..numerics.conditional import Survey, fit_conditional, survey
+from ..numerics.structure import find_structure
+from .build import build_family
+from .options import Options
+
+# Up to this many coordinates one copula is tried first: its dense search costs next to nothing.
+SMALL_MODEL = 32
+# A shorter field leaves one copula no funnel that it cannot follow.
+_LEAST_FIELD = 5
+# The hyperparameters' own copula is dense, and their nodes grow as the square of their number.
+_MOST_GIVEN = 60
+
+
+class Conditioned(NamedTuple):
+    layout: Layout
+    family: ConditionalFamily
+    survey: Survey
+
+
+class _Unsuited(Exception):
+    """Why not, and the remedy."""
+
+
+def conditioned(
+    reading: Reading, options: Options, record: Callable[[float], None] = lambda elbo: None
+) -> Conditioned | None:
+    """None where the family does not suit the model, or an error if the options insist on it.
+
+    Hyperparameters that leave no usable field are a wrong guess, which costs only time.
+    """
+    try:
+        layout = _with_hyperparameters(reading, options)
+        return _fitted(reading, layout, options, record)
+    except _Unsuited as reason:
+        if options.copula != "conditional":
+            return None
+        why, remedy = reason.args
+        raise ValueError(
+            f"copula='conditional' does not suit this model: {why}. {remedy}, or use copula='auto'."
+        ) from None
+
+
+def _with_hyperparameters(reading: Reading, options: Options) -> Layout:
+    layout, given = reading.prototype.layout, options.hyperparameters
+    for name, site in layout.sites.items():
+        if site.is_local:
+            raise _Unsuited(f"site {name!r} is subsampled", "Run the model on all its rows")
+    if reading.obstacle:
+        raise _Unsuited(*reading.obstacle)
+    names = find_hyperparameters(reading.target, reading.view.point) if given is None else given
+    names = tuple(name for name in layout.sites if name in names)
+    size = len(layout.columns(names))
+    if size > _MOST_GIVEN:
+        why = f"the hyperparameters have {size} coordinates, and the most is {_MOST_GIVEN}"
+        raise _Unsuited(why, "List fewer sites in hyperparameters")
+    if layout.size - size < (1 if options.wants_conditional else _LEAST_FIELD):
+        raise _Unsuited("no site is left for the field", "List fewer sites in hyperparameters")
+    return replace(layout, hyperparameters=names)
+
+
+def _fitted(
+    reading: Reading, layout: Layout, options: Options, record: Callable[[float], None]
+) -> Conditioned:
+    like, view = reading.prototype.like, reading.view
+    family = cast(ConditionalFamily, build_family(layout, options, like))
+    target = reading.target.in_float64(view.point)
+    if target is None:
+        raise _Unsuited("its curvature cannot be found in float32", "Use float64")
+    points, scale = (t.double() for t in search_points(view, 1 if view.given else 2))
+    hyper: Tensor = layout.columns(layout.hyperparameters or ()).to(like.device)
+    structure = find_structure(target, points[0], scale, hyper, field_blocks(layout, like.device))
+    found = structure and survey(target, structure, points, scale)
+    if not found:
+        why = f"given {list(layout.hyperparameters or ())}, the field is too dense or has no peak"
+        raise _Unsuited(why, "Name other sites in hyperparameters")
+    fit_conditional(family.to(torch.float64), found, record)
+    return Conditioned(layout, family.to(like), found)

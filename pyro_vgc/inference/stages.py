@@ -1,0 +1,107 @@
+"""The stages in order, and which family goes through them."""
+
+from typing import NamedTuple
+
+from ..family.gaussians import Moments
+from ..guide.approximation import Approximation
+from ..guide.conditioning import SMALL_MODEL
+from ..model.reading import Reading
+from ..numerics.start import Start
+from .approximate import Variational, approximate, approximate_conditionally, find_start
+from .correct import Correction, Weights, can_afford_chains, correct, needs_chains, weigh
+from .monitor import Monitor
+from .rivals import rival_modes
+from .verdict import Verdict, judge, uncheckable
+
+
+class Job(NamedTuple):
+    reading: Reading
+    blank: Approximation
+    count: int
+    method: str | None
+    monitor: Monitor
+
+
+class _Weighed(NamedTuple):
+    start: Start
+    fit: Variational
+    weights: Weights
+
+
+class _Judged(NamedTuple):
+    fit: Variational
+    weights: Weights
+    correction: Correction
+    verdict: Verdict
+
+
+def run_stages(job: Job) -> Verdict:
+    """The likelier family goes first, and the other only if that one cannot be vouched for.
+
+    The monitor is left with the records that the verdict is about.
+    """
+    reading, options, monitor = job.reading, job.blank.options, job.monitor
+    if reading.obstacle and options.copula != "conditional":
+        return uncheckable(_fitted_plainly(job)[1], *reading.obstacle)
+    may_condition = options.wants_conditional or options.leaves_choice
+    is_small = job.blank.layout.size <= SMALL_MODEL and not options.wants_conditional
+    plain = None
+    if is_small or reading.parameters or not may_condition:
+        plain = _weighed_plainly(job)
+        if options.wants_conditional:
+            pass  # the model's own parameters have now been learnt
+        elif not may_condition or not needs_chains(plain.weights, plain.start):
+            return _judged(job, plain).verdict
+    weighed = _weighed_conditionally(job)
+    first = weighed and _judged(job, weighed)
+    if first and (
+        not first.verdict.problems
+        or first.weights.missed_modes
+        or options.copula == "conditional"
+        or not _plain_may_help(job, first)
+    ):
+        return first.verdict
+    second = _judged(job, plain or _weighed_plainly(job))
+    if first and second.verdict.problems and not plain and not second.weights.missed_modes:
+        return monitor.keep(*first)
+    return second.verdict
+
+
+def _plain_may_help(job: Job, first: _Judged) -> bool:
+    """Only chains can, if they are affordable, and if the conditional fit's were at fault."""
+    is_sampled = first.correction.chains is not None and first.correction.problem is not None
+    return is_sampled and can_afford_chains(job.reading, 0, job.count)
+
+
+def _fitted_plainly(job: Job) -> tuple[Start, Variational]:
+    reading, blank, _, method, monitor = job
+    start = monitor.last(find_start(reading, monitor))
+    return start, monitor.last(approximate(reading, blank, start, method is None, monitor))
+
+
+def _weighed_plainly(job: Job) -> _Weighed:
+    reading, _, count, method, monitor = job
+    start, fit = _fitted_plainly(job)
+    distribution = fit.approximation.family.forward()
+    weights = weigh(reading, distribution, start.modes, count, method, monitor)
+    return _Weighed(start, fit, monitor.keep(weights))
+
+
+def _weighed_conditionally(job: Job) -> _Weighed | None:
+    reading, blank, count, method, monitor = job
+    found = approximate_conditionally(reading, blank, monitor)
+    if found is None:
+        return None
+    fit, survey = monitor.keep(found[0]), found[1]
+    distribution = fit.approximation.family.forward()
+    weights = weigh(reading, distribution, [], count, method, monitor)
+    weights = weights._replace(missed_modes=rival_modes(reading, survey, distribution))
+    gaussian = Moments(weights.proposal.centre, weights.proposal.scale)
+    return _Weighed(Start(gaussian, [], fit.converged), fit, weights)
+
+
+def _judged(job: Job, weighed: _Weighed) -> _Judged:
+    (reading, _, count, method, monitor), (start, fit, weights) = job, weighed
+    monitor.keep(fit, weights)
+    correction = monitor.last(correct(reading, weights, start, count, method, monitor))
+    return _Judged(fit, weights, correction, judge(reading, start, fit, weights, correction))

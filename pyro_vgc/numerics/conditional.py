@@ -1,0 +1,170 @@
+"""Fitting the conditional family to a density whose structure is known."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..family.conditional import ConditionalFamily
+from ..family.distribution import GaussianCopulaDistribution
+from ..family.gaussians import Moments
+from .averaged import Averaged
+from .curvature import Curvature
+from .design import WIDENING, Axes, Peak, find_peak, scan, scattered
+from .elbo import maximise_elbo
+from .laplace import Laplace, Nodes
+from .random import matched_normal, stratified_pairs
+from .structure import Structure
+from .tables import interpolate
+from .target import Target
+
+# Scattered nodes: at first, for each hyperparameter and one more; and the most nodes in all.
+_NODES_EACH, _MOST_NODES = 3, 400
+# Nats that interpolation may lose: where the field is Gaussian, and where more is lost anyway.
+_GAUSSIAN_ERROR, _OTHER_ERROR = 0.02, 0.3
+# Numbers that one evaluation of the ELBO may touch, and the draws that it takes.
+_ELBO_ELEMENTS, _FEWEST_DRAWS, _MOST_DRAWS = 2**22, 32, 256
+# Below this divergence, in nats, refining costs more than the weights would waste.
+_GOOD_ENOUGH = 0.04
+# The nodes cover this many standard deviations of movement. Beyond it they are laid again.
+_COVERED, _ROUNDS = 1.5, 3
+# Beyond this variance of the log weights for each coordinate, a mode is no guide to the mass.
+_MAX_MISFIT = 0.3
+# A draw of the field may cost a few runs of the model, and this many links cost next to nothing.
+_LINKS_PER_ELEMENT, _FREE_LINKS = 10, 2**15
+
+
+class Survey(NamedTuple):
+    laplace: Laplace
+    peak: Peak
+    axes: Axes
+
+
+def survey(target: Target, structure: Structure, points: Tensor, scale: Tensor) -> Survey | None:
+    """Where the hyperparameters lie, from starts (m, p) and a plausible range (p,).
+
+    None if the factor costs too much, or the field has no Gaussian to be found.
+    """
+    curvature = Curvature(target, structure)
+    if curvature.links.count > _FREE_LINKS + _LINKS_PER_ELEMENT * target.elements:
+        return None
+    structure = curvature.structure
+    hyper, fields = points[:1, structure.hyper], structure.field_of(points)
+    heights = target(structure.joined(hyper.expand(len(points), -1), fields))
+    start = fields[heights.nan_to_num(-torch.inf).argmax(), None]
+    for kind in (Laplace, Averaged):
+        laplace = kind(curvature, scale[structure.field])
+        node = laplace.first(hyper, start)
+        if _serves(laplace, node):
+            peak = find_peak(laplace, node, scale[structure.hyper])
+            axes = scan(laplace, peak)
+            if _serves(laplace, axes.nodes.take(axes.nodes.log_marginal.argsort()[-4:])):
+                return Survey(laplace, peak, axes)
+    return None
+
+
+def _serves(laplace: Laplace, nodes: Nodes) -> bool:
+    if not nodes.log_marginal.isfinite().all():
+        return False
+    is_trusted = laplace.is_concave or isinstance(laplace, Averaged)
+    return is_trusted or bool(laplace.misfit(nodes).max() < _MAX_MISFIT)
+
+
+def fit_conditional(
+    family: ConditionalFamily, found: Survey, record: Callable[[float], None]
+) -> None:
+    """Interpolate the field's Gaussians about the peak, then refine all by the ELBO."""
+    laplace, peak, axes = found
+    target, size = laplace.curvature.target, len(peak.gaussian.loc)
+    spread = (axes.offsets[:, 3] - axes.offsets[:, 1]) / 4
+    nodes = _cover(family, laplace, peak, axes.nodes, spread, lambda n: scattered(peak, axes, n))
+    if size:
+        skew = (axes.offsets[:, 3] + axes.offsets[:, 1]) / 8
+        family.parts[0].start(peak.gaussian.rescaled(peak.gaussian.loc + skew, spread))
+    for _ in range(_ROUNDS):
+        _refine(target, family, bool(laplace.is_gaussian), peak.gaussian, record)
+        head = family.forward().head
+        moved = peak.gaussian.whiten((head.median() - nodes.hyper[0])[None])
+        if not size or moved.abs().max() < _COVERED:
+            break
+        centre = peak.solve(laplace, head.median()[None])
+        if not centre.log_marginal.isfinite():
+            break
+        peak = peak._replace(node=centre)
+        nodes = _cover(
+            family,
+            laplace,
+            peak,
+            centre.join(nodes),
+            head.spread(),
+            partial(_widely, head),
+        )
+
+
+def _widely(head: GaussianCopulaDistribution, count: int) -> Tensor:
+    return head.transport(WIDENING * head.noise(count))[0]
+
+
+def _cover(
+    family: ConditionalFamily,
+    laplace: Laplace,
+    peak: Peak,
+    nodes: Nodes,
+    spread: Tensor,
+    scatter: Callable[[int], Tensor],
+) -> Nodes:
+    """Add nodes while interpolation between them loses much, and more of them still help."""
+    size, last = len(spread), math.inf
+    allowed = _GAUSSIAN_ERROR if laplace.is_gaussian else _OTHER_ERROR
+    count = _NODES_EACH * (size + 1) if size else 0
+    while True:
+        if count:
+            more = peak.solve(laplace, scatter(count))
+            nodes = nodes.join(more.take(more.log_marginal.isfinite()))
+        parts, error = interpolate(laplace.curvature, nodes, spread, allowed / 2)
+        count = min(len(nodes.hyper), _MOST_NODES - len(nodes.hyper))
+        if not size or error < allowed or error > 0.7 * last or count <= 0:
+            family.frame.assign(**parts)
+            return nodes
+        last = error
+
+
+def _refine(
+    target: Target,
+    family: ConditionalFamily,
+    is_gaussian: bool,
+    gaussian: Moments,
+    record: Callable[[float], None],
+) -> None:
+    frame, like, size = family.frame, gaussian.loc, len(gaussian.loc)
+    work = target.elements + 2 * frame.links.count
+    count = max(_FEWEST_DRAWS, 8 * size, min(_MOST_DRAWS, _ELBO_ELEMENTS // work)) // 4 * 4
+    head = matched_normal(count // 2, size, like).repeat(2, 1) if size else like.new_zeros(count, 0)
+    if is_gaussian and size:
+        head = matched_normal(count, size, like)
+    noise = torch.cat([head, stratified_pairs(count, len(frame.origin), like)], 1)
+    points, log_q = family.forward().transport(noise)
+    divergence = float((target(points) - log_q).var()) / 2
+    if divergence < _GOOD_ENOUGH or (is_gaussian and not size):
+        return
+    learnt = [p for part in family.parts[: 1 if is_gaussian else 2] for p in part.parameters()]
+    if not is_gaussian and size:
+        if not len(frame.drift):
+            basis = gaussian.whiten(torch.eye(size).to(like))
+            frame.assign(drift_basis=basis, drift=like.new_zeros(size, len(frame.origin)))
+        learnt.append(frame.drift.requires_grad_())
+    try:
+        maximise_elbo(
+            target,
+            family,
+            noise,
+            tolerance=0.01 if is_gaussian else 0.1,
+            max_evaluations=15,
+            learnt=learnt,
+            on_evaluation=record,
+        )
+    finally:
+        frame.drift.requires_grad_(False).grad = None

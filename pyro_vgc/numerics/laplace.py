@@ -1,0 +1,161 @@
+"""For a batch of hyperparameters, the field's mode and curvature, and the marginal they imply."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .curvature import Curvature, Factors
+
+# Nats left to gain at which a mode is found. The log determinant feels the square root of this.
+TIGHT, LOOSE = 1e-4, 0.05
+# From further than this, rounding in the curvature spoils even a Gaussian field's one step.
+_EXACT_STEP = 1e5
+# Curvatures for one mode, and the steps that each of them serves, since a gradient costs less.
+_MAX_CURVATURES, _STEPS_EACH = 40, 3
+_MAX_SHORTENINGS = 12
+# Damping beyond this repairs more than rounding.
+_NOT_CONCAVE = 1e-6
+_TRIAL_DRAWS = 16
+
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class Nodes(NamedTuple):
+    """One row for each value of the hyperparameters. `log_marginal` is −inf where Newton failed."""
+
+    hyper: Tensor
+    log_marginal: Tensor
+    mode: Tensor
+    width: Tensor
+    values: Tensor
+    scale: Tensor
+    directions: Tensor
+    shrinkage: Tensor
+
+    def take(self, rows: Tensor | list[int]) -> "Nodes":
+        return Nodes(*(field[rows] for field in self))
+
+    def join(self, other: "Nodes") -> "Nodes":
+        return Nodes(*map(torch.cat, zip(self, other, strict=True)))
+
+
+class Laplace:
+    """`widest` (size,) is a plausible range of each coordinate of the field."""
+
+    def __init__(self, curvature: Curvature, widest: Tensor) -> None:
+        self.curvature, self.widest = curvature, widest
+        self.is_gaussian: bool | None = None
+        self.is_concave = True
+
+    def first(self, hyper: Tensor, start: Tensor) -> Nodes:
+        """With no node nearby to learn from."""
+        count, pools = len(hyper), self.curvature.structure.pools
+        width = self.widest.clamp(max=1.0).expand(count, -1)
+        entries = self.curvature.at(hyper, start, width)[2]
+        width = torch.minimum(self.curvature.widths(entries), width).nan_to_num(1.0)
+        none, ones = (
+            width.new_zeros(count, self.curvature.links.count),
+            width.new_ones(count, len(pools)),
+        )
+        near = Nodes(
+            hyper, width[:, 0], start, width, none, width / 2, pools.expand(count, -1, -1), ones
+        )
+        return self.at(hyper, start, near, LOOSE)
+
+    def offsets(self, nodes: Nodes, noise: Tensor) -> Tensor:
+        """From each node's mode (n, k, size), for white noise (k, size)."""
+        scaled = (nodes.scale[:, None] * noise).flatten(0, 1)
+        values = nodes.values.repeat_interleave(len(noise), 0)
+        found = self.curvature.links.substitute(values, scaled).view(-1, *noise.shape)
+        for index, pool in enumerate(self.curvature.structure.pools):
+            move = (found @ pool) * (nodes.shrinkage[:, index, None] - 1)
+            found = found + move[..., None] * nodes.directions[:, index, None]
+        return found
+
+    def misfit(self, nodes: Nodes) -> Tensor:
+        """The variance of each node's log weights, for each coordinate of the field."""
+        noise = torch.randn(_TRIAL_DRAWS, len(self.widest)).to(self.widest)
+        field = (nodes.mode[:, None] + self.offsets(nodes, noise)).flatten(0, 1)
+        points = self.curvature.structure.joined(
+            nodes.hyper.repeat_interleave(len(noise), 0), field
+        )
+        log_weights = self.curvature.target(points).view(-1, len(noise)) + noise.square().sum(1) / 2
+        return log_weights.var(1).nan_to_num(torch.inf) / len(self.widest)
+
+    def at(self, hyper: Tensor, start: Tensor, near: Nodes, tolerance: float = TIGHT) -> Nodes:
+        """Newton's method from `start`, where the field's spreads are about those of `near`."""
+        curvature, count = self.curvature, len(hyper)
+        field, width = start.expand(count, -1).clone(), near.width.expand(count, -1).clone()
+        active, finished, earlier = torch.arange(count, device=hyper.device), [], None
+        for left in reversed(range(_MAX_CURVATURES)):
+            value, gradient, entries, stiffness = curvature.at(hyper, field, width)
+            if self.is_gaussian is None and earlier is not None and earlier.shape == entries.shape:
+                self.is_gaussian = bool(((entries - earlier).abs() <= 1e-6 * entries.abs()).all())
+            factors, earlier = curvature.factor(entries, stiffness, self.widest), entries
+            self.is_concave &= bool((factors.damping < _NOT_CONCAVE).all())
+            width = torch.minimum(curvature.widths(entries), self.widest).nan_to_num(1.0)
+            step = factors.covariance_times(curvature.links, gradient)
+            gain = (step * gradient).sum(1) / 2
+            ends = gain < tolerance
+            if self.is_gaussian:
+                ends |= (gain < _EXACT_STEP) & (factors.damping == 0)
+            failed = ~(value + gain).isfinite() | factors.damping.isinf()
+            mode, height, going = field + step, value + gain, ~(ends | failed)
+            if going.any():
+                own = Factors(*(part[going] for part in factors))
+                objective = partial(curvature.structure.evaluate, curvature.target, hyper[going])
+                mode[going], height[going] = self._climb(
+                    objective, field[going], value[going], gradient[going], own, tolerance
+                )
+                going &= height > value + 0.1 * tolerance
+                if not left:
+                    failed, going = failed | going, going & False
+            log_marginal = (height + factors.log_determinant).masked_fill(failed, -torch.inf)
+            parts = factors.values, factors.scale, factors.directions, factors.shrinkage
+            nodes = Nodes(hyper, log_marginal, mode, width, *parts)
+            if not going.any() and not finished:
+                return nodes
+            finished.append((active[~going], nodes.take(~going)))
+            if not going.any():
+                break
+            active, hyper, field, width = active[going], hyper[going], mode[going], width[going]
+        rows, pieces = zip(*finished, strict=True)
+        return Nodes(*map(torch.cat, zip(*pieces, strict=True))).take(torch.cat(rows).argsort())
+
+    def _climb(
+        self,
+        objective: Objective,
+        field: Tensor,
+        value: Tensor,
+        gradient: Tensor,
+        factors: Factors,
+        tolerance: float,
+    ) -> tuple[Tensor, Tensor]:
+        """A few steps with one curvature, each shortened until it gains."""
+        curvature = self.curvature
+        step = factors.covariance_times(curvature.links, gradient)
+        gain = (step * gradient).sum(1) / 2
+        length, taken = torch.ones_like(value), torch.zeros_like(value)
+        for _ in range(_MAX_SHORTENINGS):
+            trial = torch.addcmul(field, step, length[:, None])
+            found, gradient = objective(trial)
+            rise = (found - value).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+            is_better = rise > 0.1 * length * gain
+            onward = factors.covariance_times(curvature.links, gradient)
+            # The top of the parabola through what is known, kept within bounds.
+            top = (gain * length / (2 * gain * length - rise)).nan_to_num(0.1)
+            length = torch.where(
+                is_better, length * top.clamp(0.3, 2.0), length * top.clamp(0.1, 0.5)
+            )
+            field, step = (
+                torch.where(is_better[:, None], *p) for p in ((trial, field), (onward, step))
+            )
+            value = torch.where(is_better, found, value)
+            gain = torch.where(is_better, (onward * gradient).sum(1) / 2, gain)
+            taken += is_better
+            if ((taken >= _STEPS_EACH) | (gain * length < 0.1 * tolerance)).all():
+                break
+        return field, value
