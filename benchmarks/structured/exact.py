@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy import linalg
+from scipy.interpolate import CubicSpline, RectBivariateSpline
 
 from .backend import Backend, Data
 from .problem import Draws, Problem, scored
@@ -74,25 +74,37 @@ def noisy_walk(length: int, step: float = 0.2) -> Data:
 
 
 def exact_level(d: Data) -> Draws:
-    """In the walk's eigenbasis the elements are independent given the scales."""
+    """In the walk's eigenbasis, which is of sines, the elements are independent given the scales.
+
+    The draws have the right margins, but not the dependence between the levels.
+    """
     rng, length = np.random.default_rng(1), len(d["y"])
-    diagonal = np.append(np.full(length - 1, 2.0), 1.0)
-    stiffness, basis = linalg.eigh_tridiagonal(diagonal, -np.ones(length - 1))
-    rotated, width = basis.T @ d["y"], 15 / np.sqrt(length)
-    drifts = d["step"] * np.exp(np.linspace(-2 * width, width, 900))
-    noises = np.exp(np.linspace(-width / 3, width / 3, 300))
-    log_mass = np.empty((len(drifts), len(noises)))
-    for row, drift in enumerate(drifts):
-        variance = drift**2 / stiffness + noises[:, None] ** 2
-        fit = -0.5 * (np.log(variance) + rotated**2 / variance).sum(1)
-        log_mass[row] = fit - drift**2 / 2 - noises**2 / 8 + np.log(drift * noises)
-    rows, columns = np.unravel_index(pick(rng, log_mass), log_mass.shape)
-    drift, noise = drifts[rows, None], noises[columns, None]
-    levels, back = [], basis[scored(length)].T
-    for part in np.array_split(np.arange(DRAWS), 40):
-        share = drift[part] ** 2 / (drift[part] ** 2 + stiffness * noise[part] ** 2)
-        levels.append(rng.normal(share * rotated, noise[part] * share**0.5) @ back)
-    return {"drift": drift, "noise": noise, "level": np.concatenate(levels)}
+    period, odd = 4 * length + 2, np.arange(1, 2 * length, 2)
+    angle, norm = 2 * np.pi * odd / period, np.sqrt(8 / period)
+    stiffness = 4 * np.sin(angle / 2) ** 2
+    rotated = -norm * np.fft.rfft(np.append(0.0, d["y"]), period).imag[odd]
+
+    def log_mass(drift: float, noise: float) -> float:
+        variance = drift**2 / stiffness + noise**2
+        fit = -0.5 * (np.log(variance) + rotated**2 / variance).sum()
+        return fit - drift**2 / 2 - noise**2 / 8 + np.log(drift * noise)
+
+    # Splines carry these smooth functions of the log scales from a coarse grid to a fine one.
+    width = 15 / np.sqrt(length)
+    drifts = np.log(d["step"]) + np.linspace(-2 * width, 1.5 * width, 901)
+    noises = np.linspace(-width / 2, width / 2, 301)
+    coarse = [[log_mass(a, b) for b in np.exp(noises[::10])] for a in np.exp(drifts[::15])]
+    fine = RectBivariateSpline(drifts[::15], noises[::10], coarse)(drifts, noises)
+    rows, columns = np.unravel_index(pick(rng, fine), fine.shape)
+    drift, noise = np.exp(drifts[rows, None]), np.exp(noises[columns, None])
+
+    ratio = noises[columns] - drifts[rows]
+    knots = np.linspace(ratio.min(), ratio.max(), 60)
+    share = 1 / (1 + stiffness * np.exp(2 * knots[:, None]))
+    back = norm * np.sin(np.outer(angle, scored(length) + 1))
+    mean = CubicSpline(knots, (share * rotated) @ back)(ratio)
+    sd = noise * CubicSpline(knots, np.sqrt(share @ back**2))(ratio)
+    return {"drift": drift, "noise": noise, "level": rng.normal(mean, sd)}
 
 
 def groups(size: int, spread: float = 1.0, centred: bool = True) -> Problem:

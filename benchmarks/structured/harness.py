@@ -19,6 +19,12 @@ PROBLEMS = {name: problem for problems in SETS.values() for name, problem in pro
 CACHE = Path(__file__).with_name("cache")
 
 
+def count(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be at least 1; got {text}")
+    return int(text)
+
+
 def parse(parser: argparse.ArgumentParser, default: Sequence[str]) -> argparse.Namespace:
     """Add the choice of problems and folders, and refuse a wrong one before anything runs."""
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: {' '.join(default)}")

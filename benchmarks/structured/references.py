@@ -43,6 +43,18 @@ def load(name: str, options: argparse.Namespace) -> Draws:
         return {site: stored[site].astype(float) for site in stored}
 
 
+def facts_about(
+    name: str, options: argparse.Namespace, reference: Draws, *, with_peer: bool
+) -> Record:
+    path = options.references / f"{name}.json"
+    facts = json.loads(path.read_text()) if path.is_file() else {}
+    if with_peer and "peer_seconds" not in facts:
+        print(f"Timing NUTS for {path}", file=sys.stderr)
+        facts |= in_new_process(time_peer, PROBLEMS[name], options.posteriordb, reference, 0)
+        path.write_text(json.dumps(facts))
+    return facts
+
+
 COLUMNS = {
     "draws": ("draws", ","),
     "ess": ("least ESS", ",.0f"),
@@ -59,11 +71,7 @@ def main() -> None:
     options = parse(parser, list(PROBLEMS))
     heading("problem", *(title for title, _ in COLUMNS.values()))
     for name in options.names:
-        reference, path = load(name, options), options.references / f"{name}.json"
-        facts = json.loads(path.read_text()) if path.is_file() else {}
-        if not options.no_peer and "peer_seconds" not in facts:
-            facts |= in_new_process(time_peer, PROBLEMS[name], options.posteriordb, reference, 0)
-            path.write_text(json.dumps(facts))
+        facts = facts_about(name, options, load(name, options), with_peer=not options.no_peer)
         row(
             name,
             *(format(facts[k], spec) if k in facts else "" for k, (_, spec) in COLUMNS.items()),
