@@ -41,14 +41,18 @@ class ConditionalDistribution(GaussianCopulaDistribution):
 
     @property
     def _chunk(self) -> int:
-        return max(4, _CHUNK_ELEMENTS // (self.size + self.frame.links.count))
+        links = 0 if torch.is_grad_enabled() else self.frame.links.count
+        return max(4, _CHUNK_ELEMENTS // (self.size + links))
+
+    def resolves(self, head: Tensor) -> Tensor:
+        return self.frame.rounding(head, self.like.dtype) < 1
 
     def complete(self, head: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         found = []
         for hyper, scores in zip(head.split(self._chunk), noise.split(self._chunk), strict=True):
-            warp = self.innovations(scores)
-            points, log_det = self.frame(hyper, warp.value)
-            found.append((points.to(head), log_det + warp.log_slope.sum(1, dtype=log_det.dtype)))
+            innovations, log_slope = self.innovations.push(scores)
+            points, log_det = self.frame(hyper, innovations)
+            found.append((points.to(head), log_det + log_slope))
         points, log_det = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
         return points, log_det
 
@@ -57,7 +61,7 @@ class ConditionalDistribution(GaussianCopulaDistribution):
         for piece in points.split(self._chunk):
             hyper, innovations, log_det = self.frame.inverse(piece)
             scores = invert(self.innovations, innovations.to(points))
-            log_slope = self.innovations(scores).log_slope.sum(1, dtype=log_det.dtype)
+            log_slope = self.innovations.push(scores)[1]
             found.append((hyper.to(points), scores, log_det + log_slope))
         hyper, scores, log_det = map(torch.cat, zip(*found, strict=True))
         return hyper, scores, log_det

@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints
 from . import normal
 from .copulas import Copula, IndependenceCopula
 from .maps import NoiseMap, StudentT
-from .warp import MarginMap, invert
+from .warp import InflatedMap, MarginMap, invert
 
 # Margins hold `degree` numbers per draw and coordinate; this many draws × coordinates at a time.
 _CHUNK_ELEMENTS = 2**16
@@ -131,6 +131,9 @@ class GaussianCopulaDistribution(Distribution):
 
     def widened(self) -> NoiseMap:
         return StudentT(self.copula, self.median(), self.spread())
+
+    def inflated(self, factor: float) -> "GaussianCopulaDistribution":
+        return GaussianCopulaDistribution(self.copula, InflatedMap(self.margins, factor), self.like)
 
     def margins_of(self, columns: Tensor) -> "GaussianCopulaDistribution":
         """The margins of the given coordinates, without their dependence."""

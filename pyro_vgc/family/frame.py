@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
 
-from .links import Links
+from .links import Links, gathered
 
 
 class Kernel(NamedTuple):
@@ -98,7 +99,7 @@ class Frame(nn.Module):
             named = {f"{name}_{k}": v for k, v in part._asdict().items()} if name in _GROUPS else {}
             for key, tensor in (named or {name: part}).items():
                 self.get_buffer(key).data = tensor.detach().to(self.get_buffer(key)).contiguous()
-        for cached in ("links", "steps", "places"):
+        for cached in ("links", "steps", "places", "anchor_matrix", "_groups"):
             vars(self).pop(cached, None)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **more: Any) -> None:
@@ -112,8 +113,16 @@ class Frame(nn.Module):
         self.assign()
         return self
 
-    def _group(self, name: str) -> Any:
-        return _GROUPS[name](*(self._buffers[f"{name}_{f}"] for f in _GROUPS[name]._fields))
+    @cached_property
+    def _groups(self) -> dict[str, Any]:
+        return {
+            name: kind(*(self._buffers[f"{name}_{field}"] for field in kind._fields))
+            for name, kind in _GROUPS.items()
+        }
+
+    @cached_property
+    def anchor_matrix(self) -> Any:
+        return self.links.matrix(self.link_anchor)
 
     @cached_property
     def links(self) -> Links:
@@ -129,41 +138,90 @@ class Frame(nn.Module):
 
     def drift_features(self, hyper: Tensor) -> Tensor:
         """Bounded, and nearly white under the posterior."""
-        return 2 * ((hyper - self._group("kernel").centre) @ self.drift_basis / 2).tanh()
+        return 2 * ((hyper - self._groups["kernel"].centre) @ self.drift_basis / 2).tanh()
 
     def _at(self, hyper: Tensor) -> tuple[Tensor, ...]:
-        """a, s and B; each pool's direction, centre and log shrinkage; the log determinant."""
-        kernel = self._group("kernel")(hyper)
-        shift, log_scale = self._group("shift")(kernel), self._group("log_scale")(kernel)
+        """a and log s; C's weights; each pool's direction, centre and log shrinkage; log det."""
+        tables = self._groups
+        kernel = tables["kernel"](hyper)
+        shift, log_scale = tables["shift"](kernel), tables["log_scale"](kernel)
         if len(self.drift):
             shift = shift.addmm_(self.drift_features(hyper), self.drift)
-        scale, slopes = log_scale.exp(), self._group("slopes")(kernel)
-        values = torch.addcmul(self.link_anchor, slopes, scale.index_select(1, self.link_rows))
-        pooling = self._group("pooling")(kernel).view(len(hyper), -1, len(self.origin) + 2)
-        return shift, scale, values, pooling, log_scale.sum(1) + pooling[..., -1].sum(1)
+        log_det, pooling = log_scale.sum(1), shift[:, :0, None]
+        if len(self.pools):
+            pooling = tables["pooling"](kernel).view(len(hyper), len(self.pools), -1)
+            log_det = log_det + pooling[..., -1].sum(1)
+        return shift, log_scale, kernel @ tables["slopes"].weights, pooling, log_det
+
+    def link_values(self, weights: Tensor, scale: Tensor) -> Tensor:
+        """B, from C's weights and s."""
+        table = self._groups["slopes"]
+        slopes = torch.addmm(table.mean, weights, table.rows)
+        return torch.addcmul(self.link_anchor, slopes, gathered(scale, self.link_rows))
 
     def forward(self, hyper: Tensor, innovations: Tensor) -> tuple[Tensor, Tensor]:
         """Points (n, p) and log |det ∂x/∂w| (n,), in float64."""
         hyper = hyper.double()
-        shift, scale, values, pooling, log_det = self._at(hyper)
-        field = self.links.solve(values, torch.addcmul(self.anchor, scale, shift + innovations))
+        shift, log_scale, weights, pooling, log_det = self._at(hyper)
+        if torch.is_grad_enabled():
+            field = _Field.apply(shift + innovations, log_scale, weights, self)
+        else:
+            scale = log_scale.exp_()
+            intercepts = torch.addcmul(self.anchor, scale, shift.add_(innovations))
+            field = self.links.solve(self.link_values(weights, scale), intercepts)
         for pool, terms in zip(self.pools, pooling.unbind(1), strict=True):
             field = _pooled(field, pool, terms, 1)
-        points = torch.cat([hyper, field + self.origin], 1).index_select(1, self.places)
+        points = gathered(torch.cat([hyper, field + self.origin], 1), self.places)
         if self.steps.count:
             points = points + self.steps.times(self.step_values, points)
         return points, log_det
 
     def inverse(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The hyperparameters, the innovations and the log determinant of `forward`."""
-        points = self.steps.solve(-self.step_values, points.double()).index_select(1, self.order)
+        points = gathered(self.steps.solve(-self.step_values, points.double()), self.order)
         hyper, field = points.tensor_split([len(self.order) - len(self.origin)], 1)
-        shift, scale, values, pooling, log_det = self._at(hyper)
-        field = field - self.origin
+        shift, log_scale, weights, pooling, log_det = self._at(hyper)
+        field, scale = field - self.origin, log_scale.exp()
         for pool, terms in reversed([*zip(self.pools, pooling.unbind(1), strict=True)]):
             field = _pooled(field, pool, terms, -1)
-        residual = field - self.anchor - self.links.times(values, field)
+        residual = field - self.anchor - self.links.times(self.link_values(weights, scale), field)
         return hyper, residual / scale - shift, log_det
+
+    @torch.no_grad()
+    def rounding(self, hyper: Tensor, dtype: torch.dtype) -> Tensor:
+        """The noise in nats (n,) from rounding the field to a dtype: vast deep in a funnel."""
+        log_scale = self._groups["log_scale"](self._groups["kernel"](hyper.double()))
+        sizes = (self.origin + self.anchor).square() + self.origin.square()
+        return torch.finfo(dtype).eps * (log_scale.mul_(-2).exp_() @ sizes).sqrt()
+
+
+class _Field(torch.autograd.Function):
+    """y from a + w, log s and C's weights, in one autograd node: links are costly to pass over."""
+
+    @staticmethod
+    def forward(ctx: Any, white: Tensor, log_scale: Tensor, weights: Tensor, frame: Frame) -> Tensor:
+        links, scale = frame.links, log_scale.exp()
+        pieces = zip(weights.split(links.chunk), scale.split(links.chunk), strict=True)
+        ctx.values, ctx.frame = [frame.link_values(*piece) for piece in pieces], frame
+        field = torch.addcmul(frame.anchor, scale, white)
+        for values, piece in zip(ctx.values, field.split(links.chunk), strict=True):
+            piece.copy_(links.substitute(values, piece))
+        ctx.save_for_backward(field, scale)
+        return field
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        (field, scale), frame, links = ctx.saved_tensors, ctx.frame, ctx.frame.links
+        pieces = zip(ctx.values, outer.split(links.chunk), strict=True)
+        pulled = torch.cat([links.substitute(*piece, transposed=True) for piece in pieces])
+        d_white, d_weights = pulled * scale, []
+        for own, piece in zip(d_white.split(links.chunk), field.split(links.chunk), strict=True):
+            d_slopes = gathered(own, links.rows).mul_(gathered(piece, links.columns))
+            d_weights.append(d_slopes @ frame.slopes_rows.T)
+        anchored = torch.from_numpy(frame.anchor_matrix @ field.detach().cpu().numpy().T).T
+        d_log_scale = (field - frame.anchor).sub_(anchored.to(field)).mul_(pulled)
+        return d_white, d_log_scale, torch.cat(d_weights), None
 
 
 def _pooled(field: Tensor, pool: Tensor, terms: Tensor, power: int) -> Tensor:

@@ -44,6 +44,11 @@ def _kernel_substitutes() -> bool:
 _sweep = _sweep_in_place if _kernel_substitutes() else _sweep_by_solver
 
 
+def gathered(vectors: Tensor, columns: Tensor) -> Tensor:
+    """`vectors[:, columns]`, three times as fast."""
+    return vectors.gather(1, columns.expand(vectors.shape[0], -1))
+
+
 class Links:
     """The places of B's entries, in order of their rows. Values have shape (n, count) or (count,).
 
@@ -58,12 +63,16 @@ class Links:
 
     def times(self, values: Tensor, vectors: Tensor) -> Tensor:
         """Bx for each row x of vectors (n, size)."""
-        terms = values * vectors.index_select(1, self.columns)
+        terms = values * gathered(vectors, self.columns)
         return torch.zeros_like(vectors).index_add(1, self.rows, terms)
 
     def transposed_times(self, values: Tensor, vectors: Tensor) -> Tensor:
-        terms = values * vectors.index_select(1, self.rows)
+        terms = values * gathered(vectors, self.rows)
         return torch.zeros_like(vectors).index_add(1, self.columns, terms)
+
+    def matrix(self, values: Tensor) -> sparse.csr_matrix:
+        places = (index.cpu().numpy() for index in (self.rows, self.columns))
+        return sparse.csr_matrix((values.cpu().numpy(), tuple(places)), (self.size, self.size))
 
     def solve(self, values: Tensor, vectors: Tensor) -> Tensor:
         """(I − B)⁻¹x, differentiable once."""
@@ -124,5 +133,4 @@ class _Solve(torch.autograd.Function):
         pulled = links.substitute(values.detach(), outer, transposed=True)
         if not ctx.needs_input_grad[0]:
             return None, pulled, None
-        children = pulled.index_select(1, links.rows)
-        return children.mul_(solved.index_select(1, links.columns)), pulled, None
+        return gathered(pulled, links.rows).mul_(gathered(solved, links.columns)), pulled, None

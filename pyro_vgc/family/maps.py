@@ -87,3 +87,6 @@ class Conditional(Protocol):
 
     def complete(self, head: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Whole points, and the log determinant of the map from `noise` to their rest."""
+
+    def resolves(self, head: Tensor) -> Tensor:
+        """Whether the dtype can hold the rest of each point, to within a nat of its density."""

@@ -17,6 +17,12 @@ START_WIDTH = 0.55
 MIN_WIDTH = 0.001
 # Up to this many coordinates, working in float64 costs next to nothing.
 _PRECISE_SIZE = 256
+# Tilts of the log weights (1 stands for straight ones), and the window's centres and widths.
+_SHAPE_GRID = (
+    (-4.0, -2.0, 0.0, 1.0, 2.0, 4.0),
+    (-2.0, -1.0, 0.0, 0.7, 1.4, 2.2),
+    (0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.2, 1.6),
+)
 
 
 def take(tensor: Tensor, columns: Tensor | None) -> Tensor:
@@ -39,6 +45,10 @@ class Margins(nn.Module):
 
         `freedom` is each coordinate's conditional standard deviation over its marginal one.
         """
+
+    def take_shape(self, scores: Tensor, quantiles: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Bend towards quantiles (k, p) at scores (k,), if able: the Gaussian's location and scale."""
+        return None
 
     def gaussian_for(self, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The Gaussian's location and scale that give median `loc` and spread `scale`."""
@@ -148,6 +158,24 @@ class BernsteinMargins(WeightedMargins):
         self.window.data[0] = 0.0
         self.window.data[1] = (START_WIDTH * freedom).log()
 
+    def take_shape(self, scores: Tensor, quantiles: Tensor) -> tuple[Tensor, Tensor]:
+        """The best of a few hundred shapes, by least squares on the scale of the scores."""
+        references = [reference for reference, size in self.references for _ in range(size)]
+        degree, fitted = len(self.log_weights), []
+        banks = {r: _shapes(r, degree, scores) for r in set(references)}
+        for column, (reference, wanted) in enumerate(zip(references, quantiles.T, strict=True)):
+            log_weights, window, curves = banks[reference]
+            weight = (-scores.square() / 8).exp() / torch.gradient(wanted)[0]
+            design = torch.stack([torch.ones_like(curves), curves], 2).transpose(0, 1) * weight[:, None]
+            found = torch.linalg.solve(design.mT @ design, design.mT @ (weight * wanted)[:, None])
+            misses = ((design @ found)[..., 0] - weight * wanted).square().sum(1)
+            best = misses.nan_to_num(torch.inf).argmin()
+            self.log_weights.data[:, column] = log_weights[:, best]
+            self.window.data[:, column] = window[:, best]
+            fitted.append(found[best, :, 0])
+        loc, scale = torch.stack(fitted, 1)
+        return loc, scale
+
     def gaussian_for(self, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         zeros = torch.zeros_like(loc)
         return loc - self(zeros, scale)(zeros[None]).value[0], scale
@@ -173,6 +201,18 @@ class InverseTransformMargins(WeightedMargins):
     def forward(self, loc: Tensor, scale: Tensor, columns: Tensor | None = None) -> MarginMap:
         # Multiplying by zero, rather than ignoring them, gives these parameters a gradient.
         return PrintedMap(0 * loc, 0 * scale + 1, *self._selected(columns))
+
+
+def _shapes(reference: Reference, degree: int, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Log weights (degree, m), windows (2, m), and their standard margins (k, m) at the scores."""
+    tilts, centres, widths = torch.cartesian_prod(*map(scores.new_tensor, _SHAPE_GRID)).T
+    log_weights = torch.linspace(-1, 1, degree).to(scores)[:, None] * tilts
+    if not isinstance(reference, NormalReference):
+        log_weights = torch.where(tilts == 1, straight_log_weights(reference, degree).to(scores), log_weights)
+    zeros, references = torch.zeros_like(tilts), [(reference, len(tilts))]
+    margins = WindowMap(zeros, zeros + 1, centres, widths + MIN_WIDTH, log_weights.softmax(0), references, True)
+    curves = margins(scores[:, None].expand(-1, len(tilts))).value
+    return log_weights, torch.stack([centres, widths.log()]), curves
 
 
 @lru_cache(maxsize=64)

@@ -61,6 +61,19 @@ class Part(nn.Module):
         self.gaussian.start(moments.rescaled(*self._gaussian_for(loc, scale)))
 
     @torch.no_grad()
+    def start_at(self, moments: Moments, scores: Tensor, quantiles: Tensor) -> None:
+        """The same correlations, with margins near these quantiles (k, p) at normal scores (k,)."""
+        middle = int(scores.abs().argmin())
+        spread = (quantiles[middle + 1] - quantiles[middle - 1]) / (2 * scores[middle + 1])
+        self.start(moments := moments.rescaled(quantiles[middle], spread))
+        loc, scale = self._gaussian_for(moments.loc, spread)
+        columns = torch.arange(self.size, device=loc.device)
+        for block, (own,) in self._by_block(columns):
+            if (found := block.take_shape(scores, quantiles[:, own])) is not None:
+                loc[own], scale[own] = found
+        self.gaussian.start(moments.rescaled(loc, scale))
+
+    @torch.no_grad()
     def move_to(self, median: Tensor, scale: Tensor | None) -> None:
         """Take these medians and, if given, these independent scales."""
         spread = self.forward().spread() if scale is None else scale

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from .margins import Margins, take
-from .warp import MarginMap, Warp
+from .normal import widest_dtype
+from .warp import AffineMap, MarginMap, Warp
 
 # The score at which a margin's bend gives way to straight tails.
 KNEE = 2.5
@@ -82,6 +83,16 @@ class SkewMap(MarginMap):
             log_slope, bend = slope.log(), _bend(scores, self.skew, self.tail, slope, inverse)
         return Warp(torch.addcmul(self.loc, self.scale, value), log_slope + self.scale.log(), bend)
 
+    def push(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        if torch.is_grad_enabled():
+            value, log_slope, _ = _Skew.apply(scores, self.skew, self.tail)
+        else:
+            value, slope, *_ = _bent(scores, self.skew, self.tail)
+            log_slope = slope.log_()
+        wide = widest_dtype(scores.device)
+        log_det = log_slope.sum(1, dtype=wide) + self.scale.log().sum(dtype=wide)
+        return torch.addcmul(self.loc, self.scale, value), log_det
+
     def select(self, columns: Tensor) -> MarginMap:
         return SkewMap(*(t[columns] for t in (self.loc, self.scale, self.skew, self.tail)))
 
@@ -92,6 +103,8 @@ class SkewMargins(Margins):
         self.form = nn.Parameter(torch.zeros(2, size))
 
     def forward(self, loc: Tensor, scale: Tensor, columns: Tensor | None = None) -> MarginMap:
+        if not torch.is_grad_enabled() and not torch.jit.is_tracing() and not self.form.any():
+            return AffineMap(loc, scale)
         skew, tail = 0.98 * take(self.form, columns).tanh()  # short of a slope of zero
         skew, scale = skew * (1 + tail), scale / (1 + _MEAN_FLARE * tail)
         return SkewMap(loc - _MEAN_BOWL * scale * skew, scale, skew, tail)

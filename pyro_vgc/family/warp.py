@@ -1,5 +1,6 @@
 """Increasing maps from normal scores to the unconstrained line. They hold no parameters."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .normal import widest_dtype
 
 # asinh of the largest normal score that root finding brackets.
 _BRACKET = 15.0
@@ -30,6 +33,11 @@ class MarginMap(ABC):
     def select(self, columns: Tensor) -> "MarginMap":
         """The maps of the given coordinates."""
 
+    def push(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """The values and each row's log determinant, for less than a whole `Warp` may cost."""
+        value, log_slope, _ = self(scores)
+        return value, log_slope.sum(1, dtype=widest_dtype(value.device))
+
     def path_terms(self, scores: Tensor, warp: Warp, pull: Tensor) -> Tensor:
         """Terms whose gradient is that of log q along the draw, with q itself held fixed.
 
@@ -47,8 +55,27 @@ class AffineMap(MarginMap):
         value = torch.addcmul(self.loc, self.scale, scores)
         return Warp(value, self.scale.log().expand_as(value), torch.zeros_like(value))
 
+    def push(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        log_det = self.scale.log().sum(dtype=widest_dtype(scores.device))
+        return torch.addcmul(self.loc, self.scale, scores), log_det.expand(scores.shape[0])
+
     def select(self, columns: Tensor) -> MarginMap:
         return AffineMap(self.loc[columns], self.scale[columns])
+
+
+@dataclass
+class InflatedMap(MarginMap):
+    """Margins of the same shape, and wider: y = f(factor·e)."""
+
+    inner: MarginMap
+    factor: float
+
+    def __call__(self, scores: Tensor) -> Warp:
+        value, log_slope, bend = self.inner(self.factor * scores)
+        return Warp(value, log_slope + math.log(self.factor), bend * self.factor)
+
+    def select(self, columns: Tensor) -> MarginMap:
+        return InflatedMap(self.inner.select(columns), self.factor)
 
 
 @dataclass

@@ -81,8 +81,10 @@ def _fitted(
         raise _Unsuited("its curvature cannot be found in float32", "Use float64")
     points, scale = (t.double() for t in search_points(view, 1 if view.given else 2))
     hyper: Tensor = layout.columns(layout.hyperparameters or ()).to(like.device)
-    structure = find_structure(target, points[0], scale, hyper, field_blocks(layout, like.device))
-    found = structure and survey(target, structure, points, scale)
+    points[:, hyper] = points[0, hyper]
+    point = points[target(points).nan_to_num(-torch.inf).argmax()]  # a vague prior's draw is absurd
+    structure = find_structure(target, point, scale, hyper, field_blocks(layout, like.device))
+    found = structure and survey(target, structure, point, scale)
     if not found:
         why = f"given {list(layout.hyperparameters or ())}, the field is too dense or has no peak"
         raise _Unsuited(why, "Name other sites in hyperparameters")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..family.distribution import GaussianCopulaDistribution
+from ..family.maps import Fit
 from ..model.reading import Reading
 from ..numerics.modes import Mode
 from ..numerics.start import DENSE_LIMIT, Start
@@ -25,6 +26,10 @@ from .monitor import Monitor
 
 # Resampling repeats draws, so a cheap model gets this many effective ones for each that is kept.
 _CHEAP_SURPLUS = 1.5
+# Draws of a glance; the spreads of their log weights that count as even, and as beyond weighing.
+_GLANCE, _EVEN, _HOPELESS = 256, 0.1, 1.4
+# Over √d, how much wider a head is made: its tails' weights fall by far more than its efficiency.
+_INFLATION = 0.45
 # In more dimensions, scattered draws hit nothing.
 _MAX_SCATTER_SIZE = 4
 # Chains run unasked only while the numbers that one draw touches, times the gradients that carry
@@ -49,6 +54,7 @@ class Weights(NamedTuple):
     distant: Tensor | None
     missed_modes: Problem | None
     untamed: Problem | None
+    elbo: float
 
 
 class Correction(NamedTuple):
@@ -60,28 +66,37 @@ class Correction(NamedTuple):
 
 
 def weigh(
-    reading: Reading,
-    fit: GaussianCopulaDistribution,
-    modes: Sequence[Mode],
-    count: int,
-    method: str | None,
-    monitor: Monitor,
+    reading: Reading, fit: Fit, modes: Sequence[Mode], count: int, method: str | None
 ) -> Weights:
-    monitor.stage("Checking the fit")
-    target, proposal = reading.target, Proposal(fit.head, fit.rest_size)
-    checked = WhiteTarget(target, fit, proposal.head_size) if proposal.white else target
-    is_cheap = reading.is_cheap and not proposal.white
-    wanted = max(count, 2 * MIN_ESS) * (_CHEAP_SURPLUS if is_cheap else 1)
-    pool = draw_pool(checked, proposal, wanted if method != "mcmc" else MIN_ESS)
+    target, proposal = reading.target, Proposal(fit)
+    wanted = max(count, 2 * MIN_ESS) * (_CHEAP_SURPLUS if reading.is_cheap else 1)
+    pool = draw_pool(target, proposal, wanted if method != "mcmc" else MIN_ESS)
     missed = checks.separate_modes(target, proposal, pool, modes)
-    can_scatter = is_cheap and proposal.size <= _MAX_SCATTER_SIZE
+    can_scatter = reading.is_cheap and proposal.size <= _MAX_SCATTER_SIZE
     distant = checks.distant_mass(target, proposal, pool) if can_scatter else None
     untamed = checks.untamed_weights(proposal, pool, distant)
-    return Weights(checked, proposal, pool, distant, missed, untamed)
+    return Weights(target, proposal, pool, distant, missed, untamed, pool.elbo)
+
+
+def weigh_in_white(
+    reading: Reading, fit: GaussianCopulaDistribution, count: int, method: str | None
+) -> Weights:
+    """A glance shows whether weights can serve. Unless they are even, the head is then widened."""
+    target, proposal = WhiteTarget(reading.target, fit, fit.head.size), Proposal(fit.head, fit.rest_size)
+    pool = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
+    elbo, unevenness = pool.elbo, pool.unevenness
+    if method is None or method == "importance" or (method == "auto" and unevenness < _HOPELESS):
+        if method and unevenness > _EVEN and fit.head.size:
+            wider = fit.head.inflated(1 + _INFLATION / math.sqrt(fit.head.size))
+            proposal = Proposal(wider, fit.rest_size)
+        pool = draw_pool(target, proposal, max(count, 2 * MIN_ESS))
+    untamed = checks.untamed_weights(proposal, pool, None)
+    return Weights(target, proposal, pool, None, None, untamed, elbo)
 
 
 def needs_chains(weights: Weights, start: Start) -> bool:
     is_poor = bool(weights.untamed) or weights.pool.points is None or not start.converged
+    is_poor |= len(weights.pool) <= _GLANCE
     return is_poor and not weights.missed_modes
 
 

@@ -8,7 +8,7 @@ from ..guide.conditioning import SMALL_MODEL
 from ..model.reading import Reading
 from ..numerics.start import Start
 from .approximate import Variational, approximate, approximate_conditionally, find_start
-from .correct import Correction, Weights, can_afford_chains, correct, needs_chains, weigh
+from .correct import Correction, Weights, can_afford_chains, correct, needs_chains, weigh, weigh_in_white
 from .monitor import Monitor
 from .rivals import rival_modes
 from .verdict import Verdict, judge, uncheckable
@@ -83,7 +83,8 @@ def _weighed_plainly(job: Job) -> _Weighed:
     reading, _, count, method, monitor = job
     start, fit = _fitted_plainly(job)
     distribution = fit.approximation.family.forward()
-    weights = weigh(reading, distribution, start.modes, count, method, monitor)
+    monitor.stage("Checking the fit")
+    weights = weigh(reading, distribution, start.modes, count, method)
     return _Weighed(start, fit, monitor.keep(weights))
 
 
@@ -94,7 +95,8 @@ def _weighed_conditionally(job: Job) -> _Weighed | None:
         return None
     fit, survey = monitor.keep(found[0]), found[1]
     distribution = fit.approximation.family.forward()
-    weights = weigh(reading, distribution, [], count, method, monitor)
+    monitor.stage("Checking the fit")
+    weights = weigh_in_white(reading, distribution, count, method)
     weights = weights._replace(missed_modes=rival_modes(reading, survey, distribution))
     gaussian = Moments(weights.proposal.centre, weights.proposal.scale)
     return _Weighed(Start(gaussian, [], fit.converged), fit, weights)

@@ -114,7 +114,7 @@ def diagnose(
         correction=fix.method,
         pareto_k=pool.pareto_k if pool else None,
         ess=float(chains.ess.min()) if chains else pool.ess if pool else None,
-        elbo=pool.elbo if pool else fit.elbo,
+        elbo=weights.elbo if weights else fit.elbo,
         log_evidence=evidence[0],
         log_evidence_error=evidence[1],
         r_hat=float(chains.r_hat.max()) if chains else None,

@@ -13,8 +13,8 @@ from ..family.distribution import GaussianCopulaDistribution
 from ..family.gaussians import Moments
 from .averaged import Averaged
 from .curvature import Curvature
-from .design import WIDENING, Axes, Peak, find_peak, scan, scattered
-from .elbo import maximise_elbo
+from .design import SCORES, WIDENING, Axes, Peak, find_peak, scan, scattered
+from .elbo import ascend_elbo, maximise_elbo
 from .laplace import Laplace, Nodes
 from .random import matched_normal, stratified_pairs
 from .structure import Structure
@@ -43,8 +43,8 @@ class Survey(NamedTuple):
     axes: Axes
 
 
-def survey(target: Target, structure: Structure, points: Tensor, scale: Tensor) -> Survey | None:
-    """Where the hyperparameters lie, from starts (m, p) and a plausible range (p,).
+def survey(target: Target, structure: Structure, point: Tensor, scale: Tensor) -> Survey | None:
+    """Where the hyperparameters lie, from a start (p,) and a plausible range (p,).
 
     None if the factor costs too much, or the field has no Gaussian to be found.
     """
@@ -52,9 +52,7 @@ def survey(target: Target, structure: Structure, points: Tensor, scale: Tensor) 
     if curvature.links.count > _FREE_LINKS + _LINKS_PER_ELEMENT * target.elements:
         return None
     structure = curvature.structure
-    hyper, fields = points[:1, structure.hyper], structure.field_of(points)
-    heights = target(structure.joined(hyper.expand(len(points), -1), fields))
-    start = fields[heights.nan_to_num(-torch.inf).argmax(), None]
+    hyper, start = point[None, structure.hyper], structure.field_of(point[None])
     for kind in (Laplace, Averaged):
         laplace = kind(curvature, scale[structure.field])
         node = laplace.first(hyper, start)
@@ -79,11 +77,11 @@ def fit_conditional(
     """Interpolate the field's Gaussians about the peak, then refine all by the ELBO."""
     laplace, peak, axes = found
     target, size = laplace.curvature.target, len(peak.gaussian.loc)
-    spread = (axes.offsets[:, 3] - axes.offsets[:, 1]) / 4
+    spread = (axes.offsets[:, SCORES.index(2)] - axes.offsets[:, SCORES.index(-2)]) / 4
     nodes = _cover(family, laplace, peak, axes.nodes, spread, lambda n: scattered(peak, axes, n))
     if size:
-        skew = (axes.offsets[:, 3] + axes.offsets[:, 1]) / 8
-        family.parts[0].start(peak.gaussian.rescaled(peak.gaussian.loc + skew, spread))
+        quantiles = peak.node.hyper + axes.offsets.T
+        family.parts[0].start_at(peak.gaussian, quantiles.new_tensor(SCORES), quantiles)
     for _ in range(_ROUNDS):
         _refine(target, family, bool(laplace.is_gaussian), peak.gaussian, record)
         head = family.forward().head
@@ -142,29 +140,32 @@ def _refine(
     frame, like, size = family.frame, gaussian.loc, len(gaussian.loc)
     work = target.elements + 2 * frame.links.count
     count = max(_FEWEST_DRAWS, 8 * size, min(_MOST_DRAWS, _ELBO_ELEMENTS // work)) // 4 * 4
-    head = matched_normal(count // 2, size, like).repeat(2, 1) if size else like.new_zeros(count, 0)
-    if is_gaussian and size:
-        head = matched_normal(count, size, like)
-    noise = torch.cat([head, stratified_pairs(count, len(frame.origin), like)], 1)
-    points, log_q = family.forward().transport(noise)
-    divergence = float((target(points) - log_q).var()) / 2
-    if divergence < _GOOD_ENOUGH or (is_gaussian and not size):
+    draw = partial(_noise, count, size, len(frame.origin), is_gaussian, like)
+    points, log_q = family.forward().transport(noise := draw())
+    if (target(points) - log_q).var() / 2 < _GOOD_ENOUGH or (is_gaussian and not size):
         return
-    learnt = [p for part in family.parts[: 1 if is_gaussian else 2] for p in part.parameters()]
-    if not is_gaussian and size:
-        if not len(frame.drift):
-            basis = gaussian.whiten(torch.eye(size).to(like))
-            frame.assign(drift_basis=basis, drift=like.new_zeros(size, len(frame.origin)))
-        learnt.append(frame.drift.requires_grad_())
+    if is_gaussian:
+        head = list(family.parts[0].parameters())
+        maximise_elbo(target, family, noise, tolerance=0.01, max_evaluations=15, learnt=head, on_evaluation=record)
+        return
+    # The shapes of the head's margins have no Fisher information to hand, and the scan gave them.
+    learnt = [*family.parts[-1].parameters(), *family.parts[0].gaussian.parameters()]
+    if size and not len(frame.drift):
+        basis = gaussian.whiten(torch.eye(size).to(like))
+        frame.assign(drift_basis=basis, drift=like.new_zeros(size, len(frame.origin)))
     try:
-        maximise_elbo(
-            target,
-            family,
-            noise,
-            tolerance=0.01 if is_gaussian else 0.1,
-            max_evaluations=15,
-            learnt=learnt,
-            on_evaluation=record,
-        )
+        learnt += [frame.drift.requires_grad_()] if size else []
+        ascend_elbo(target, family, list(dict.fromkeys(learnt)), draw, record)
     finally:
         frame.drift.requires_grad_(False).grad = None
+
+
+def _noise(count: int, size: int, field: int, is_gaussian: bool, like: Tensor) -> Tensor:
+    """Opposite fields share a head, unless only the head is to be learnt."""
+    if not size:
+        head = like.new_zeros(count, 0)
+    elif is_gaussian:
+        head = matched_normal(count, size, like)
+    else:
+        head = matched_normal(count // 2, size, like).repeat(2, 1)
+    return torch.cat([head, stratified_pairs(count, field, like)], 1)

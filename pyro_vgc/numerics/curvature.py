@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ..family.links import Links
+from ..family.links import Links, gathered
 from .sparsity import colour
 from .structure import Structure
 from .target import Target, by_chunks
@@ -122,8 +122,8 @@ class Curvature:
             changes -= ((steps * pool * stiffness[:, index, None]) @ members[:-1].T.to(pool))[
                 ..., None
             ] * pool
-        entries = changes.flatten(1).index_select(1, self.colours[self.moved] * size + self.read)
-        entries = entries / steps.index_select(1, self.moved)
+        entries = gathered(changes.flatten(1), self.colours[self.moved] * size + self.read)
+        entries = entries / gathered(steps, self.moved)
         return values.view(count, -1)[:, -1], gradients[:, -1], entries, stiffness.clamp(min=0)
 
     def widths(self, entries: Tensor) -> Tensor:

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.interpolate import PchipInterpolator
+from scipy.special import ndtr
 from torch import Tensor
 
 from ..family.gaussians import Moments, lower_root
@@ -25,6 +28,7 @@ _FIRST_SCORES, _FURTHER, _ENOUGH_DROP, _USELESS_DROP = (1.5, 3.5), 1.8, 5.5, 60.
 _MAX_EXTENSIONS = 4
 # Scattered values are this much wider than the posterior, so that few draws lie beyond them.
 WIDENING = 1.3
+SCORES = tuple(step / 2 for step in range(-8, 9))
 
 
 class Peak(NamedTuple):
@@ -94,7 +98,7 @@ def find_peak(laplace: Laplace, node: Nodes, scale: Tensor) -> Peak:
 
 
 class Axes(NamedTuple):
-    """Nodes along each hyperparameter, and its offsets (d, 5) at normal scores −4, −2, 0, 2, 4."""
+    """Nodes along each hyperparameter, and the offsets (d, k) of its quantiles at `SCORES`."""
 
     nodes: Nodes
     offsets: Tensor
@@ -119,18 +123,30 @@ def scan(laplace: Laplace, peak: Peak) -> Axes:
             break
         rays = rays.new_tensor(going)
         scores = top.new_tensor([_FURTHER * seen[ray][-1][0] for ray in going])
-    paths = [top.new_tensor(path) for path in seen]
-    levels = top.new_tensor([2.0, 4.0])
-    reach = [_interpolated(levels, (2 * path[:, 1]).sqrt(), path[:, 0]) for path in paths]
-    below, above = torch.cat([levels[:0], *reach]).view(2, size, 2) * gaussian.scale[:, None]
-    return Axes(nodes, torch.cat([-below.flip(1), 0 * above[:, :1], above], 1))
+    found = [_quantiles(seen[axis], seen[size + axis]) for axis in range(size)]
+    offsets = top.new_tensor(np.reshape(found, (size, len(SCORES))))
+    return Axes(nodes, offsets * gaussian.scale[:, None])
+
+
+def _quantiles(below: list[tuple[float, float]], above: list[tuple[float, float]]) -> np.ndarray:
+    """Of the density with these drops at these distances. The root of a drop is nearly straight."""
+    distances, drops = np.array([*below[:0:-1], *above]).T
+    sides = np.sign(np.arange(len(drops)) - len(below) + 1)
+    roots, distances = sides * np.sqrt(2 * drops), sides * distances
+    grid = np.linspace(-5.5, 5.5, 221)
+    inner = grid.clip(roots[0], roots[-1])
+    slopes = np.diff(distances) / np.diff(roots)
+    places = PchipInterpolator(roots, distances)(inner)
+    places += (grid - inner) * np.where(grid < 0, slopes[0], slopes[-1])
+    masses = np.diff(places) * np.exp(-((grid[1:] + grid[:-1]) ** 2) / 8)
+    return np.interp(ndtr(SCORES), np.append(0, masses.cumsum()) / masses.sum(), places)
 
 
 def scattered(peak: Peak, axes: Axes, count: int) -> Tensor:
     """Values (count, d) with the peak's correlations and the scan's margins, somewhat widened."""
     gaussian = peak.gaussian
     scores = gaussian.colour(even_normal(count, len(gaussian.loc), gaussian.loc)) / gaussian.scale
-    knots = scores.new_tensor([-4.0, -2.0, 0.0, 2.0, 4.0])
+    knots = scores.new_tensor(SCORES)
     pairs = zip((WIDENING * scores).clamp(-4, 4).T, axes.offsets, strict=True)
     return peak.node.hyper + torch.stack([_interpolated(z, knots, own) for z, own in pairs], 1)
 

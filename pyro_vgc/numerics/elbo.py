@@ -14,6 +14,11 @@ from .target import Target
 _FAILURE_PENALTY = 3.0
 # Draws × coordinates whose autograd graph is held at one time.
 _CHUNK_ELEMENTS = 2**18
+# Natural steps: their first length, the most that one moves a parameter, and how many are taken
+# in all and for the average.
+_RATE, _LONGEST_STEP, _MAX_STEPS, _AVERAGED = 0.7, 0.5, 24, 6
+# In nats: a step that still gains, and, times √p, a fall beyond any noise.
+_GAIN, _SETBACK = 0.1, 0.1
 
 
 def average(log_weights: Tensor) -> float:
@@ -30,6 +35,55 @@ def average(log_weights: Tensor) -> float:
 def log_weights(target: Target, family: Family, noise: Tensor) -> Tensor:
     points, log_q = family.forward().transport(noise)
     return target(points) - log_q
+
+
+@torch.enable_grad()
+def _accumulate(
+    target: Target, family: Family, noise: Tensor, own: Sequence[Tensor], others: Sequence[Tensor]
+) -> float:
+    """The ELBO. Its gradient, summed over the draws, is added to the tensors' own."""
+    weights = []
+    for piece in noise.split(max(1, _CHUNK_ELEMENTS // noise.shape[1])):
+        points, log_q = family.forward().transport(piece)
+        log_p, pull = target.value_and_gradient(points.detach(), others)
+        weights.append(log_p - log_q.detach())
+        usable = weights[-1].isfinite()
+        ((points * pull).sum(-1) - log_q)[usable].sum().backward(inputs=own)
+    return average(torch.cat(weights))
+
+
+def ascend_elbo(
+    target: Target,
+    family: Family,
+    learnt: Sequence[Tensor],
+    draw: Callable[[], Tensor],
+    on_evaluation: Callable[[float], None],
+) -> None:
+    """Natural gradient steps on fresh noise, for parameters too many for any one fixed sample.
+
+    Steps are level while they gain, and then fall as 1 / n, which averages out their noise.
+    """
+    natural, rate, best, averaged = family.preconditioner(), _RATE, -torch.inf, 0
+    kept = [p.detach().clone() for p in learnt]
+    for _ in range(_MAX_STEPS):
+        for parameter in learnt:
+            parameter.grad = None
+        elbo = _accumulate(target, family, noise := draw(), learnt, ())
+        on_evaluation(elbo)
+        if not elbo > best - _SETBACK * len(noise[0]) ** 0.5:
+            for parameter, old in zip(learnt, kept, strict=True):
+                parameter.data.copy_(old)
+            rate /= 2
+            continue
+        averaged += bool(averaged or elbo < best + _GAIN)
+        best, kept = max(best, elbo), [p.detach().clone() for p in learnt]
+        for parameter in learnt:
+            if parameter.grad is not None:
+                step = natural.get(parameter, torch.clone)(parameter.grad / len(noise))
+                step = step.nan_to_num_(0.0, 0.0, 0.0) * min(rate, 1 / (1 + averaged))
+                parameter.data.add_(step.clamp_(-_LONGEST_STEP, _LONGEST_STEP))
+        if averaged >= _AVERAGED:
+            return
 
 
 def maximise_elbo(
@@ -58,21 +112,13 @@ def maximise_elbo(
             parameter.data.copy_(piece.view_as(parameter))
             parameter.grad = None
 
-    @torch.enable_grad()
     def objective(flat: Tensor) -> tuple[float, Tensor]:
         nonlocal best
         assign(flat)
-        weights = []
-        for piece in noise.split(max(1, _CHUNK_ELEMENTS // noise.shape[1])):
-            try:
-                points, log_q = family.forward().transport(piece)
-            except torch.linalg.LinAlgError:
-                return torch.inf, flat
-            log_p, pull = target.value_and_gradient(points.detach(), model_parameters)
-            weights.append(log_p - log_q.detach())
-            usable = weights[-1].isfinite()
-            ((points * pull).sum(-1) - log_q)[usable].sum().backward(inputs=own)
-        elbo = average(torch.cat(weights))
+        try:
+            elbo = _accumulate(target, family, noise, own, model_parameters)
+        except torch.linalg.LinAlgError:
+            return torch.inf, flat
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
         gradient = torch.cat([g.reshape(-1).to(flat) for g in gradients]) / -len(noise)
         if not gradient.isfinite().all():

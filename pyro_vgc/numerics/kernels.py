@@ -24,13 +24,10 @@ def faster(
             if leading and len(args) > 3 and args[3] and args[2].shape == shape:
                 add = Tensor.index_add if operation is aten.index_put.default else Tensor.index_add_
                 return (lambda total, terms: add(total, dim, places, terms)), [0, 2]
-    return _EQUALS.get(operation, operation._op), range(len(args))
+    return operation._op, range(len(args))
 
 
 def _selecting(dim: int, places: Tensor, dims: int) -> Callable[[Tensor], Tensor]:
     """`gather` is three times as fast as indexing along any dimension but the first."""
     shaped = places.view(-1, *[1] * (dims - dim - 1))
     return lambda x: x.gather(dim, shaped.expand(*x.shape[:dim], -1, *x.shape[dim + 1 :]))
-
-
-_EQUALS: dict[Any, Callable[..., Any]] = {}

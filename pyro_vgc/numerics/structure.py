@@ -9,7 +9,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ..family.links import Links
+from ..family.links import Links, gathered
 from .sparsity import find_pattern
 from .target import Target
 
@@ -53,13 +53,13 @@ class Structure:
         return torch.cat([self.hyper, self.field]).argsort()
 
     def joined(self, hyper: Tensor, field: Tensor) -> Tensor:
-        points = torch.cat([hyper, field], 1).index_select(1, self._places)
+        points = gathered(torch.cat([hyper, field], 1), self._places)
         links, values = self.step_links
         return points + links.times(values, points) if links.count else points
 
     def field_of(self, points: Tensor) -> Tensor:
         links, values = self.step_links
-        return links.solve(-values, points).index_select(1, self.field)
+        return gathered(links.solve(-values, points), self.field)
 
     def evaluate(self, target: Target, hyper: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
         """The log density, and its gradient in the field's coordinates y."""
@@ -67,7 +67,7 @@ class Structure:
         links, values = self.step_links
         if links.count:
             gradient = gradient + links.transposed_times(values, gradient)
-        return found, gradient.index_select(1, self.field)
+        return found, gathered(gradient, self.field)
 
 
 def find_structure(

@@ -27,8 +27,6 @@ _MIN_EFFICIENCY = 0.08
 _HOPEFUL_EFFICIENCY = 0.2
 # Draws for a first look, and the fewest in which a tail can be fitted.
 _FIRST_BATCH, _FEWEST_USABLE = 2048, 50
-# A long field's weights are often so uneven that these draws, with this share effective, show it.
-_GLANCE, _HOPELESS_EFFICIENCY = 256, 0.06
 # Draws × coordinates: that are made at once, and that fit in memory (256 MiB in float64).
 _MAX_BATCH_ELEMENTS, MAX_KEPT_ELEMENTS = 2**22, 2**25
 # Only the heaviest draws can hold much of a white coordinate's variance.
@@ -131,6 +129,12 @@ class Pool:
         return average((self.log_p - self.log_fit)[self.is_own])
 
     @property
+    def unevenness(self) -> float:
+        """The standard deviation of the fit's own log weights, where they are finite."""
+        found = (self.log_p - self.log_fit)[self.is_own & self.log_p.isfinite()]
+        return float(found.std()) if len(found) > 1 else math.inf
+
+    @property
     def typical_log_weight(self) -> float:
         """The log mass of the part that the fit covers; a mean would count rare hits elsewhere."""
         usable = self.log_weights[self.is_own & self.log_weights.isfinite()]
@@ -176,14 +180,12 @@ class Pool:
         return order[chosen.clamp(max=len(order) - 1)][torch.randperm(count)]
 
 
-def draw_pool(target: Target, proposal: Proposal, wanted_ess: float) -> Pool:
+def draw_pool(target: Target, proposal: Proposal, wanted_ess: float, most: int = 2**20) -> Pool:
     """Draw until there are enough effective draws, or the weights show that there never will be."""
-    shelf = Shelf(
-        proposal.white, wanted_ess, int(2 * wanted_ess / _MIN_EFFICIENCY), proposal.centre
-    )
-    most = min(MAX_KEPT_ELEMENTS // max(1, proposal.head_size), shelf.capacity) // 8 * 8
-    keeps_points = most >= wanted_ess
-    goal = _GLANCE if proposal.white else _FIRST_BATCH if keeps_points else _FIRST_BATCH // 4
+    room = MAX_KEPT_ELEMENTS // max(1, proposal.head_size)
+    shelf = Shelf(proposal.white, wanted_ess, min(room, int(2 * wanted_ess / _MIN_EFFICIENCY) + _FIRST_BATCH), proposal.centre)
+    keeps_points, most = shelf.capacity >= wanted_ess, min(most, shelf.capacity - 8)
+    goal = min(most, _FIRST_BATCH if keeps_points else _FIRST_BATCH // 4)
     batches, drawn = [], 0
     largest = max(8, _MAX_BATCH_ELEMENTS // max(1, proposal.head_size) // 8 * 8)
 
@@ -202,14 +204,11 @@ def draw_pool(target: Target, proposal: Proposal, wanted_ess: float) -> Pool:
             drawn += count
         points, *fields = (torch.cat(field) for field in zip(*batches, strict=True))
         pool = Pool(points if keeps_points else None, shelf.rows, *fields)
-        hope = _HOPELESS_EFFICIENCY if drawn <= _GLANCE else _HOPEFUL_EFFICIENCY
-        is_hopeful = drawn <= _FIRST_BATCH and pool.ess >= hope * drawn
+        is_hopeful = drawn <= _FIRST_BATCH and pool.ess >= _HOPEFUL_EFFICIENCY * drawn
         is_hopeless = not pool.has_tame_weights and not is_hopeful
         if not keeps_points or is_hopeless or pool.ess >= wanted_ess or drawn >= most:
             return pool
         goal = min(most, math.ceil(1.05 * drawn * wanted_ess / pool.ess))
-        if drawn <= _GLANCE and pool.ess < drawn / 2:
-            goal = min(goal, _FIRST_BATCH)
 
 
 def bridged_evidence(pool: Pool, log_weights: Tensor, ess: float) -> tuple[float, float]:

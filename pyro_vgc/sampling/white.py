@@ -18,6 +18,8 @@ from .hmc import Sampler
 _WINDOW, _MAX_WINDOWS = 7, 10
 # Acceptance to aim at, and the cost of a divergence.
 _GOAL = (0.8, 10.0)
+# With one step to a trajectory, chains would stick wherever the weights are high.
+_LONGEST_STEP = 0.9
 # Nats for each coordinate of the head that a new mean and covariance must gain.
 _WORTHWHILE = 0.04
 # While the chains are far from the posterior, longer trajectories would be wasted.
@@ -36,6 +38,7 @@ class WhiteTarget(Target):
 
     def _at(self, states: Tensor) -> Tensor:
         points, log_det = self.points(states)
+        log_det = torch.where(self.fit.resolves(states[:, : self.head_size]), log_det, torch.nan)
         if not points.requires_grad:
             return self.inner(points) + log_det
         log_p, gradient = self.inner.value_and_gradient(points.detach())
@@ -84,10 +87,9 @@ class WhiteSampler(Sampler):
         return (white * cos).addcmul_(momentum, sin), (momentum * cos).addcmul_(white, -sin)
 
     def _trajectory(self, most: int) -> tuple[int, Tensor]:
-        steps = min(
-            most, max(1, math.floor(self.duration / self.step_size + float(torch.rand(()))))
-        )
-        size = min(self.duration / steps, 1.5 * self.step_size)
+        turn = math.pi / 2 + (self.duration - math.pi / 2) * float(torch.rand(()))
+        steps = min(most, max(1, math.floor(turn / self.step_size + float(torch.rand(())))))
+        size = min(turn / steps, 1.5 * self.step_size)
         jitter, rare = torch.rand(2, len(self.white), 1).to(self.white)
         return steps, size * (0.85 + 0.3 * jitter) * (1 - 0.9 * rare**12)
 
@@ -101,7 +103,7 @@ class WhiteSampler(Sampler):
             seen = []
             for iteration in range(_WINDOW):
                 self._adapt(self.step(_WARM_UP_STEPS), *_GOAL, iteration + 2 * window)
-                self.step_size = min(self.step_size, self.duration)
+                self.step_size = min(self.step_size, _LONGEST_STEP)
                 seen.append(self._head_noise(self.white))
             metric, gain = self._refitted(torch.cat(earlier + seen[2:]))
             if gain > _WORTHWHILE * size:
