@@ -59,6 +59,10 @@ class GaussianCopulaDistribution(Distribution):
         """Whole points, and the log determinant of the map from `noise` to their rest."""
         return head, head.new_zeros(len(head))
 
+    def resolves(self, head: Tensor) -> Tensor:
+        """Whether the dtype can hold the rest of each point."""
+        return head.new_ones(len(head), dtype=torch.bool)
+
     def separate(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The inverse of `complete`, and the same log determinant."""
         return points, points[:, :0], points.new_zeros(len(points))

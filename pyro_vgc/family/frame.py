@@ -102,9 +102,10 @@ class Frame(nn.Module):
         for cached in ("links", "steps", "places", "anchor_matrix", "_groups"):
             vars(self).pop(cached, None)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any, **more: Any) -> None:
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix = args[:2]
         self.assign(**{n: state[prefix + n].clone() for n in self._buffers if prefix + n in state})
-        super()._load_from_state_dict(state, prefix, *rest, **more)
+        super()._load_from_state_dict(*args, **kwargs)
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Frame":
         device = fn(self.origin[:0]).device
@@ -199,7 +200,9 @@ class _Field(torch.autograd.Function):
     """y from a + w, log s and C's weights, in one autograd node: links are costly to pass over."""
 
     @staticmethod
-    def forward(ctx: Any, white: Tensor, log_scale: Tensor, weights: Tensor, frame: Frame) -> Tensor:
+    def forward(
+        ctx: Any, white: Tensor, log_scale: Tensor, weights: Tensor, frame: Frame
+    ) -> Tensor:
         links, scale = frame.links, log_scale.exp()
         pieces = zip(weights.split(links.chunk), scale.split(links.chunk), strict=True)
         ctx.values, ctx.frame = [frame.link_values(*piece) for piece in pieces], frame

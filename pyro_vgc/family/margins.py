@@ -47,7 +47,7 @@ class Margins(nn.Module):
         """
 
     def take_shape(self, scores: Tensor, quantiles: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Bend towards quantiles (k, p) at scores (k,), if able: the Gaussian's location and scale."""
+        """Bend to quantiles (k, p) at scores (k,), if able: the Gaussian's location and scale."""
         return None
 
     def gaussian_for(self, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -166,7 +166,9 @@ class BernsteinMargins(WeightedMargins):
         for column, (reference, wanted) in enumerate(zip(references, quantiles.T, strict=True)):
             log_weights, window, curves = banks[reference]
             weight = (-scores.square() / 8).exp() / torch.gradient(wanted)[0]
-            design = torch.stack([torch.ones_like(curves), curves], 2).transpose(0, 1) * weight[:, None]
+            design = (
+                torch.stack([torch.ones_like(curves), curves], 2).transpose(0, 1) * weight[:, None]
+            )
             found = torch.linalg.solve(design.mT @ design, design.mT @ (weight * wanted)[:, None])
             misses = ((design @ found)[..., 0] - weight * wanted).square().sum(1)
             best = misses.nan_to_num(torch.inf).argmin()
@@ -208,9 +210,13 @@ def _shapes(reference: Reference, degree: int, scores: Tensor) -> tuple[Tensor, 
     tilts, centres, widths = torch.cartesian_prod(*map(scores.new_tensor, _SHAPE_GRID)).T
     log_weights = torch.linspace(-1, 1, degree).to(scores)[:, None] * tilts
     if not isinstance(reference, NormalReference):
-        log_weights = torch.where(tilts == 1, straight_log_weights(reference, degree).to(scores), log_weights)
+        log_weights = torch.where(
+            tilts == 1, straight_log_weights(reference, degree).to(scores), log_weights
+        )
     zeros, references = torch.zeros_like(tilts), [(reference, len(tilts))]
-    margins = WindowMap(zeros, zeros + 1, centres, widths + MIN_WIDTH, log_weights.softmax(0), references, True)
+    margins = WindowMap(
+        zeros, zeros + 1, centres, widths + MIN_WIDTH, log_weights.softmax(0), references, True
+    )
     curves = margins(scores[:, None].expand(-1, len(tilts))).value
     return log_weights, torch.stack([centres, widths.log()]), curves
 

@@ -1,7 +1,7 @@
 """The modules that own the family's parameters, and hand out its distribution."""
 
 from collections.abc import Iterator, Sequence
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -105,7 +105,7 @@ class Family(nn.ModuleList):
 
     def preconditioner(self) -> Preconditioner:
         """For each parameter, a map that applies its block of the inverse Fisher information."""
-        owners: list[Gaussian | Margins] = [m for p in self.parts for m in (p.gaussian, *p.blocks)]
+        owners: list[Any] = [m for p in self.parts for m in (p.gaussian, *p.blocks)]
         return {k: v for owner in owners for k, v in owner.preconditioner().items()}
 
     def _columns(self, like: Tensor) -> Iterator[tuple[Part, Tensor]]:

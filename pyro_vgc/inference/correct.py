@@ -82,7 +82,10 @@ def weigh_in_white(
     reading: Reading, fit: GaussianCopulaDistribution, count: int, method: str | None
 ) -> Weights:
     """A glance shows whether weights can serve. Unless they are even, the head is then widened."""
-    target, proposal = WhiteTarget(reading.target, fit, fit.head.size), Proposal(fit.head, fit.rest_size)
+    target, proposal = (
+        WhiteTarget(reading.target, fit, fit.head.size),
+        Proposal(fit.head, fit.rest_size),
+    )
     pool = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
     elbo, unevenness = pool.elbo, pool.unevenness
     if method is None or method == "importance" or (method == "auto" and unevenness < _HOPELESS):

@@ -23,8 +23,8 @@ def rival_modes(
     laplace, node = survey.laplace, survey.peak.node
     structure, layout = laplace.curvature.structure, reading.view.layout
     signed = [site.name for site in layout.sites.values() if site.kind == "real"]
-    flips = [torch.isin(structure.hyper.cpu(), layout.columns(s)) for s in [signed, *zip(signed)]]
-    flips = torch.stack(flips).unique(dim=0) if len(structure.hyper) else torch.stack(flips[:1])
+    masks = [torch.isin(structure.hyper.cpu(), layout.columns(s)) for s in [signed, *zip(signed)]]
+    flips = torch.stack(masks).unique(dim=0) if len(structure.hyper) else torch.stack(masks[:1])
     hyper = torch.where(flips[flips.any(1)].to(node.hyper.device), -node.hyper, node.hyper)
     fields = node.mode.expand(len(hyper), -1)
     if not laplace.is_concave:

@@ -8,7 +8,15 @@ from ..guide.conditioning import SMALL_MODEL
 from ..model.reading import Reading
 from ..numerics.start import Start
 from .approximate import Variational, approximate, approximate_conditionally, find_start
-from .correct import Correction, Weights, can_afford_chains, correct, needs_chains, weigh, weigh_in_white
+from .correct import (
+    Correction,
+    Weights,
+    can_afford_chains,
+    correct,
+    needs_chains,
+    weigh,
+    weigh_in_white,
+)
 from .monitor import Monitor
 from .rivals import rival_modes
 from .verdict import Verdict, judge, uncheckable
@@ -17,7 +25,7 @@ from .verdict import Verdict, judge, uncheckable
 class Job(NamedTuple):
     reading: Reading
     blank: Approximation
-    count: int
+    draws: int
     method: str | None
     monitor: Monitor
 
@@ -46,11 +54,11 @@ def run_stages(job: Job) -> Verdict:
     may_condition = options.wants_conditional or options.leaves_choice
     is_small = job.blank.layout.size <= SMALL_MODEL and not options.wants_conditional
     plain = None
+    # Only the plain fit learns a model's own parameters, so it goes first if there are any.
     if is_small or reading.parameters or not may_condition:
         plain = _weighed_plainly(job)
-        if options.wants_conditional:
-            pass  # the model's own parameters have now been learnt
-        elif not may_condition or not needs_chains(plain.weights, plain.start):
+        is_enough = not may_condition or not needs_chains(plain.weights, plain.start)
+        if is_enough and not options.wants_conditional:
             return _judged(job, plain).verdict
     weighed = _weighed_conditionally(job)
     first = weighed and _judged(job, weighed)
@@ -70,7 +78,7 @@ def run_stages(job: Job) -> Verdict:
 def _plain_may_help(job: Job, first: _Judged) -> bool:
     """Only chains can, if they are affordable, and if the conditional fit's were at fault."""
     is_sampled = first.correction.chains is not None and first.correction.problem is not None
-    return is_sampled and can_afford_chains(job.reading, 0, job.count)
+    return is_sampled and can_afford_chains(job.reading, 0, job.draws)
 
 
 def _fitted_plainly(job: Job) -> tuple[Start, Variational]:

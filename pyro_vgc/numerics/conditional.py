@@ -146,10 +146,18 @@ def _refine(
         return
     if is_gaussian:
         head = list(family.parts[0].parameters())
-        maximise_elbo(target, family, noise, tolerance=0.01, max_evaluations=15, learnt=head, on_evaluation=record)
+        maximise_elbo(
+            target,
+            family,
+            noise,
+            tolerance=0.01,
+            max_evaluations=15,
+            learnt=head,
+            on_evaluation=record,
+        )
         return
     # The shapes of the head's margins have no Fisher information to hand, and the scan gave them.
-    learnt = [*family.parts[-1].parameters(), *family.parts[0].gaussian.parameters()]
+    learnt: list[Tensor] = [*family.parts[-1].parameters(), *family.parts[0].gaussian.parameters()]
     if size and not len(frame.drift):
         basis = gaussian.whiten(torch.eye(size).to(like))
         frame.assign(drift_basis=basis, drift=like.new_zeros(size, len(frame.origin)))

@@ -131,7 +131,7 @@ class Curvature:
         return entries[:, self.diagonal][:, self.order].abs().rsqrt()
 
     def factor(self, entries: Tensor, stiffness: Tensor, widest: Tensor) -> Factors:
-        """Damped where need be. Along a flat direction, `widest` (size,) is all there is to go by."""
+        """Damped where need be. Along a flat direction, only `widest` (size,) gives a range."""
         precisions, pools = entries.nan_to_num(0.0, 0.0, 0.0).cpu().numpy(), self.structure.pools
         back = self.order.argsort()
         floor, in_pools = (

@@ -123,8 +123,8 @@ def scan(laplace: Laplace, peak: Peak) -> Axes:
             break
         rays = rays.new_tensor(going)
         scores = top.new_tensor([_FURTHER * seen[ray][-1][0] for ray in going])
-    found = [_quantiles(seen[axis], seen[size + axis]) for axis in range(size)]
-    offsets = top.new_tensor(np.reshape(found, (size, len(SCORES))))
+    sides = [_quantiles(seen[axis], seen[size + axis]) for axis in range(size)]
+    offsets = top.new_tensor(np.reshape(sides, (size, len(SCORES))))
     return Axes(nodes, offsets * gaussian.scale[:, None])
 
 

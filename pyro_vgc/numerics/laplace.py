@@ -89,7 +89,8 @@ class Laplace:
         """Newton's method from `start`, where the field's spreads are about those of `near`."""
         curvature, count = self.curvature, len(hyper)
         field, width = start.expand(count, -1).clone(), near.width.expand(count, -1).clone()
-        active, finished, earlier = torch.arange(count, device=hyper.device), [], None
+        active, earlier = torch.arange(count, device=hyper.device), None
+        finished: list[tuple[Tensor, Nodes]] = []
         for left in reversed(range(_MAX_CURVATURES)):
             value, gradient, entries, stiffness = curvature.at(hyper, field, width)
             if self.is_gaussian is None and earlier is not None and earlier.shape == entries.shape:

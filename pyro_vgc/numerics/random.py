@@ -52,7 +52,7 @@ def generator_state() -> tuple[Any, ...]:
 
 def even_normal(count: int, size: int, like: Tensor) -> Tensor:
     """Noise (count, size) from scrambled Sobol points; each row is standard normal."""
-    if size > _SOBOL_DIMENSIONS:
+    if not 0 < size <= _SOBOL_DIMENSIONS:
         return like.new_empty(count, size).normal_()
     engine = SobolEngine(size, scramble=True, seed=int(torch.randint(2**31, ())))
     levels = engine.draw(count, dtype=torch.float64) + 2.0**-31  # off the grid's zero

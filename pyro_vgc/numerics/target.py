@@ -89,7 +89,7 @@ class Target:
             self.tape = record(direct, [example.repeat(2, 1), example.repeat(3, 1)], points)
 
     def in_float64(self, example: Tensor) -> "Target | None":
-        """This density, exact enough for differences of its gradient. None if that cannot be had."""
+        """This density, exact enough for differences of its gradient, if that can be had."""
         self.record(example)
         if example.dtype == torch.float64:
             return self

@@ -183,7 +183,12 @@ class Pool:
 def draw_pool(target: Target, proposal: Proposal, wanted_ess: float, most: int = 2**20) -> Pool:
     """Draw until there are enough effective draws, or the weights show that there never will be."""
     room = MAX_KEPT_ELEMENTS // max(1, proposal.head_size)
-    shelf = Shelf(proposal.white, wanted_ess, min(room, int(2 * wanted_ess / _MIN_EFFICIENCY) + _FIRST_BATCH), proposal.centre)
+    shelf = Shelf(
+        proposal.white,
+        wanted_ess,
+        min(room, int(2 * wanted_ess / _MIN_EFFICIENCY) + _FIRST_BATCH),
+        proposal.centre,
+    )
     keeps_points, most = shelf.capacity >= wanted_ess, min(most, shelf.capacity - 8)
     goal = min(most, _FIRST_BATCH if keeps_points else _FIRST_BATCH // 4)
     batches, drawn = [], 0

@@ -98,7 +98,7 @@ class WhiteSampler(Sampler):
 
     def warm_up(self) -> None:
         """Adapt the step size, and the head's mean and covariance until they stay."""
-        size, earlier = self.head.noise_size, []
+        size, earlier = self.head.noise_size, list[Tensor]()
         for window in range(_MAX_WINDOWS):
             seen = []
             for iteration in range(_WINDOW):

@@ -311,15 +311,16 @@ def test_the_models_own_parameters_are_learnt_and_the_store_is_left_alone():
     assert not pyro.get_param_store() and layer.bias.item() == before and layer.bias.grad is None
 
 
-def test_many_coordinates_get_a_low_rank_copula_and_say_what_was_not_checked():
+@pytest.mark.parametrize("copula", ["auto", "low_rank"])
+def test_many_coordinates_say_what_was_not_checked(copula):
     y = torch.randn(300)
 
     def model():
         with pyro.plate("rows", 300):
             pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0), obs=y)
 
-    result = fit(poutine.scale(model, scale=2.0))
-    assert "low_rank of rank 10" in str(result.guide)
+    result = fit(poutine.scale(model, scale=2.0), copula=copula)
+    assert ("conditional" if copula == "auto" else "low_rank of rank 10") in str(result.guide)
     assert result.diagnostics.reliable and "separate modes" in result.diagnostics.unchecked[0]
     draws = result.get_samples()["z"]
     np.testing.assert_allclose(draws.mean(0), y / 2, atol=0.03)

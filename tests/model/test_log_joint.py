@@ -107,7 +107,8 @@ def test_value_gradient_and_hessian_match_scipy(likelihood):
 def test_tape_and_chunks_change_nothing(likelihood):
     target, points = log_joint_of(observing(likelihood)), torch.randn(3, 7, 2)
     expected = target.value_and_gradient(points[0])
-    target.expect(points[1], points[2])
+    target.record(points[1, 0])
+    assert target.tape is not None
     torch.testing.assert_close(target.value_and_gradient(points[0]), expected)
     target.chunk = 2
     torch.testing.assert_close(target.value_and_gradient(points[0]), expected)

@@ -110,8 +110,8 @@ def test_a_damaged_file_is_refused(saved):
 
 
 def test_a_newer_version_is_refused(saved):
-    torch.save({**torch.load(saved), "version": 2}, saved)
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    torch.save({**torch.load(saved), "version": 99}, saved)
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
         pyro_vgc.load(saved, model)
 
 

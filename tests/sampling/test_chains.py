@@ -5,13 +5,20 @@ from scipy import stats
 from pyro_vgc.sampling.chains import Chains, Transition
 
 
-def chains_of(points, rejection=0.0):
+def chains_of(points, rejection=0.0, white=0):
     zeros = torch.zeros(points.shape[:2])
-    return Chains(
-        Transition(points, zeros, zeros + 1, zeros + rejection, zeros > 0, zeros, zeros),
-        0,
-        zeros.numel(),
+    places = torch.arange(zeros.numel()).view_as(zeros)
+    history = Transition(
+        points[..., : points.shape[2] - white],
+        places,
+        zeros,
+        zeros + 1,
+        zeros + rejection,
+        zeros > 0,
+        zeros,
+        zeros,
     )
+    return Chains(history, points.flatten(0, 1)[:, points.shape[2] - white :], 0, zeros.numel())
 
 
 def test_ess_is_that_of_an_autoregression():
@@ -33,3 +40,11 @@ def test_a_cliff_is_a_cut_tail_with_rejections(rejection):
     cut = torch.tensor(stats.truncnorm(-1.6, 10).rvs((100, 100)), dtype=torch.float32)
     chains = chains_of(torch.stack([torch.randn(100, 100), cut], -1), rejection)
     assert (chains.cliffs > 0).tolist() == [False, rejection > 0]
+
+
+def test_one_slow_coordinate_is_found_among_many_white_ones():
+    points = torch.randn(20, 100, 500)
+    points[..., 321] = 0.5 * points[..., 321] + torch.randn(20, 1)
+    chains = chains_of(points, white=498)
+    assert chains.ess.argmin() == chains.r_hat.argmax() == 321
+    assert chains.ess[321] < 100 and chains.ess[:321].min() > 1000
