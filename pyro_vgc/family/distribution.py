@@ -136,8 +136,10 @@ class GaussianCopulaDistribution(Distribution):
     def widened(self) -> NoiseMap:
         return StudentT(self.copula, self.median(), self.spread())
 
-    def inflated(self, factor: float) -> "GaussianCopulaDistribution":
-        return GaussianCopulaDistribution(self.copula, InflatedMap(self.margins, factor), self.like)
+    def inflated(self, factor: float, cubic: float) -> "GaussianCopulaDistribution":
+        return GaussianCopulaDistribution(
+            self.copula, InflatedMap(self.margins, factor, cubic), self.like
+        )
 
     def margins_of(self, columns: Tensor) -> "GaussianCopulaDistribution":
         """The margins of the given coordinates, without their dependence."""

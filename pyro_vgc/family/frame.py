@@ -99,7 +99,7 @@ class Frame(nn.Module):
             named = {f"{name}_{k}": v for k, v in part._asdict().items()} if name in _GROUPS else {}
             for key, tensor in (named or {name: part}).items():
                 self.get_buffer(key).data = tensor.detach().to(self.get_buffer(key)).contiguous()
-        for cached in ("links", "steps", "places", "anchor_matrix", "_groups"):
+        for cached in ("links", "steps", "places", "_groups"):
             vars(self).pop(cached, None)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
@@ -120,10 +120,6 @@ class Frame(nn.Module):
             name: kind(*(self._buffers[f"{name}_{field}"] for field in kind._fields))
             for name, kind in _GROUPS.items()
         }
-
-    @cached_property
-    def anchor_matrix(self) -> Any:
-        return self.links.matrix(self.link_anchor)
 
     @cached_property
     def links(self) -> Links:
@@ -216,14 +212,16 @@ class _Field(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         (field, scale), frame, links = ctx.saved_tensors, ctx.frame, ctx.frame.links
-        pieces = zip(ctx.values, outer.split(links.chunk), strict=True)
-        pulled = torch.cat([links.substitute(*piece, transposed=True) for piece in pieces])
-        d_white, d_weights = pulled * scale, []
-        for own, piece in zip(d_white.split(links.chunk), field.split(links.chunk), strict=True):
-            d_slopes = gathered(own, links.rows).mul_(gathered(piece, links.columns))
-            d_weights.append(d_slopes @ frame.slopes_rows.T)
-        anchored = torch.from_numpy(frame.anchor_matrix @ field.detach().cpu().numpy().T).T
-        d_log_scale = (field - frame.anchor).sub_(anchored.to(field)).mul_(pulled)
+        pairs = zip(ctx.values, outer.split(links.chunk), strict=True)
+        pulled = torch.cat([links.substitute(*pair, transposed=True) for pair in pairs])
+        d_white, d_weights, residuals = pulled * scale, [], field - frame.anchor
+        lessened = -frame.link_anchor  # with alpha=-1, index_add_ is ten times slower
+        pieces = (t.split(links.chunk) for t in (d_white, field, residuals))
+        for own, piece, residual in zip(*pieces, strict=True):
+            parents = gathered(piece, links.columns)
+            d_weights.append(gathered(own, links.rows).mul_(parents) @ frame.slopes_rows.T)
+            residual.index_add_(1, links.rows, parents.mul_(lessened))
+        d_log_scale = residuals.mul_(pulled)
         return d_white, d_log_scale, torch.cat(d_weights), None
 
 

@@ -44,6 +44,24 @@ def _kernel_substitutes() -> bool:
 _sweep = _sweep_in_place if _kernel_substitutes() else _sweep_by_solver
 
 
+def _substitute(
+    values: Tensor, vectors: Tensor, indptr: Tensor, indices: Tensor, chunk: int, transposed: bool
+) -> Tensor:
+    # The kernel runs only forwards, and the transpose is lower triangular when reversed.
+    solved = (vectors.flip(1) if transposed else vectors.clone()).contiguous().cpu()
+    for own, piece in zip(values.split(chunk), solved.split(chunk), strict=True):
+        data = (own.flip(1) if transposed else own).to(piece).contiguous().numpy().ravel()
+        flat = piece.numpy().ravel()
+        _sweep(not transposed, indptr.numpy()[: len(flat) + 1], indices.numpy(), data, flat)
+    return (solved.flip(1) if transposed else solved).to(vectors.device)
+
+
+# As an operation of torch's, so that a tape records it.
+_LIBRARY = torch.library.Library("pyro_vgc", "FRAGMENT")
+_LIBRARY.define("substitute(Tensor a, Tensor b, Tensor c, Tensor d, int e, bool f) -> Tensor")
+_LIBRARY.impl("substitute", _substitute, "CompositeExplicitAutograd")
+
+
 def gathered(vectors: Tensor, columns: Tensor) -> Tensor:
     """`vectors[:, columns]`, three times as fast."""
     return vectors.gather(1, columns.expand(vectors.shape[0], -1))
@@ -70,10 +88,6 @@ class Links:
         terms = values * gathered(vectors, self.rows)
         return torch.zeros_like(vectors).index_add(1, self.columns, terms)
 
-    def matrix(self, values: Tensor) -> sparse.csr_matrix:
-        places = (index.cpu().numpy() for index in (self.rows, self.columns))
-        return sparse.csr_matrix((values.cpu().numpy(), tuple(places)), (self.size, self.size))
-
     def solve(self, values: Tensor, vectors: Tensor) -> Tensor:
         """(I − B)⁻¹x, differentiable once."""
         if not self.count:
@@ -88,28 +102,26 @@ class Links:
 
     def substitute(self, values: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
         """(I − B)⁻¹x or (I − B)⁻ᵀx, with no gradient."""
-        # The kernel runs only forwards, and the transpose is lower triangular when reversed.
-        indptr, indices = self._backwards if transposed else self._forwards
-        solved = (vectors.flip(1) if transposed else vectors.clone()).contiguous().cpu()
-        for own, piece in zip(values.split(self.chunk), solved.split(self.chunk), strict=True):
-            data = (own.flip(1) if transposed else own).to(piece).contiguous().numpy().ravel()
-            flat = piece.numpy().ravel()
-            _sweep(not transposed, indptr[: len(flat) + 1], indices, data, flat)
-        return (solved.flip(1) if transposed else solved).to(vectors.device)
+        places = self._backwards if transposed else self._forwards
+        found: Tensor = torch.ops.pyro_vgc.substitute.default(
+            values.detach(), vectors.detach(), *places, self.chunk, transposed
+        )
+        return found
 
     @cached_property
-    def _forwards(self) -> tuple[np.ndarray, np.ndarray]:
+    def _forwards(self) -> tuple[Tensor, Tensor]:
         return self._tiled(self.rows, self.columns)
 
     @cached_property
-    def _backwards(self) -> tuple[np.ndarray, np.ndarray]:
+    def _backwards(self) -> tuple[Tensor, Tensor]:
         return self._tiled(*(self.size - 1 - index.flip(0) for index in (self.rows, self.columns)))
 
-    def _tiled(self, major: Tensor, minor: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    def _tiled(self, major: Tensor, minor: Tensor) -> tuple[Tensor, Tensor]:
         """The compressed pattern of `chunk` such matrices along a diagonal."""
         lengths = np.tile(np.bincount(major.cpu().numpy(), minlength=self.size), self.chunk)
         indices = minor.cpu().numpy() + self.size * np.arange(self.chunk)[:, None]
-        return np.append(0, lengths.cumsum()).astype(np.int32), indices.ravel().astype(np.int32)
+        indptr = np.append(0, lengths.cumsum())
+        return torch.from_numpy(indptr).int(), torch.from_numpy(indices.ravel()).int()
 
     def _depth(self) -> int:
         depths = [0] * self.size
@@ -121,7 +133,7 @@ class Links:
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, vectors: Tensor, links: Links) -> Tensor:
-        solved = links.substitute(values.detach(), vectors.detach())
+        solved = links.substitute(values, vectors)
         ctx.save_for_backward(values, solved)
         ctx.links = links
         return solved
@@ -130,7 +142,7 @@ class _Solve(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, Tensor, None]:
         (values, solved), links = ctx.saved_tensors, ctx.links
-        pulled = links.substitute(values.detach(), outer, transposed=True)
+        pulled = links.substitute(values, outer, transposed=True)
         if not ctx.needs_input_grad[0]:
             return None, pulled, None
         return gathered(pulled, links.rows).mul_(gathered(solved, links.columns)), pulled, None

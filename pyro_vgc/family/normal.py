@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -33,8 +34,9 @@ def _log_limit(like: Tensor) -> float:
 
 
 def _may_underflow(log_p: Tensor) -> bool:
-    """Always so in a trace, which must hold for values that it has not seen."""
-    return torch.jit.is_tracing() or bool(log_p.numel() and log_p.min() < _log_limit(log_p))
+    """Always so in a trace or on a tape, which must hold for values that it has not seen."""
+    is_recorded = torch.jit.is_tracing() or is_in_torch_dispatch_mode()
+    return is_recorded or bool(log_p.numel() and log_p.min() < _log_limit(log_p))
 
 
 def log_cdf_pair(z: Tensor) -> Tensor:

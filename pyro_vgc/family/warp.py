@@ -1,6 +1,5 @@
 """Increasing maps from normal scores to the unconstrained line. They hold no parameters."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -65,17 +64,21 @@ class AffineMap(MarginMap):
 
 @dataclass
 class InflatedMap(MarginMap):
-    """Margins of the same shape, and wider: y = f(factor·e)."""
+    """Margins of the same shape, wider, and most so in their tails: y = f(factor·e + cubic·e³)."""
 
     inner: MarginMap
     factor: float
+    cubic: float
 
     def __call__(self, scores: Tensor) -> Warp:
-        value, log_slope, bend = self.inner(self.factor * scores)
-        return Warp(value, log_slope + math.log(self.factor), bend * self.factor)
+        curve = self.cubic * scores.square()
+        value, log_slope, bend = self.inner(scores * (self.factor + curve))
+        slope = self.factor + 3 * curve
+        bend = bend * slope + 6 * self.cubic * scores / slope
+        return Warp(value, log_slope + slope.log(), bend.detach())
 
     def select(self, columns: Tensor) -> MarginMap:
-        return InflatedMap(self.inner.select(columns), self.factor)
+        return InflatedMap(self.inner.select(columns), self.factor, self.cubic)
 
 
 @dataclass

@@ -29,7 +29,9 @@ _CHEAP_SURPLUS = 1.5
 # Draws of a glance; the spreads of their log weights that count as even, and as beyond weighing.
 _GLANCE, _EVEN, _HOPELESS = 256, 0.1, 1.4
 # Over √d, how much wider a head is made: its tails' weights fall by far more than its efficiency.
-_INFLATION = 0.45
+_INFLATION, _TAIL_INFLATION = 0.15, 0.075
+# Chains in white coordinates cost about as much as weighing this many draws for each one kept.
+_CHAINS_COST = 5.0
 # In more dimensions, scattered draws hit nothing.
 _MAX_SCATTER_SIZE = 4
 # Chains run unasked only while the numbers that one draw touches, times the gradients that carry
@@ -55,6 +57,8 @@ class Weights(NamedTuple):
     missed_modes: Problem | None
     untamed: Problem | None
     elbo: float
+    # With fewer effective draws, the pool was given up for chains.
+    least_ess: float = 0.0
 
 
 class Correction(NamedTuple):
@@ -87,19 +91,22 @@ def weigh_in_white(
         Proposal(fit.head, fit.rest_size),
     )
     pool = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
-    elbo, unevenness = pool.elbo, pool.unevenness
+    elbo, unevenness, wanted = pool.elbo, pool.unevenness, max(count, 2 * MIN_ESS)
     if method is None or method == "importance" or (method == "auto" and unevenness < _HOPELESS):
         if method and unevenness > _EVEN and fit.head.size:
-            wider = fit.head.inflated(1 + _INFLATION / math.sqrt(fit.head.size))
+            root = math.sqrt(fit.head.size)
+            wider = fit.head.inflated(1 + _INFLATION / root, _TAIL_INFLATION / root)
             proposal = Proposal(wider, fit.rest_size)
-        pool = draw_pool(target, proposal, max(count, 2 * MIN_ESS))
+        pool = draw_pool(
+            target, proposal, wanted, patience=_CHAINS_COST if method == "auto" else math.inf
+        )
     untamed = checks.untamed_weights(proposal, pool, None)
-    return Weights(target, proposal, pool, None, None, untamed, elbo)
+    return Weights(target, proposal, pool, None, None, untamed, elbo, wanted / 2)
 
 
 def needs_chains(weights: Weights, start: Start) -> bool:
     is_poor = bool(weights.untamed) or weights.pool.points is None or not start.converged
-    is_poor |= len(weights.pool) <= _GLANCE
+    is_poor |= weights.pool.ess < weights.least_ess
     return is_poor and not weights.missed_modes
 
 
@@ -150,11 +157,11 @@ def _values(reading: Reading, weights: Weights) -> dict[str, Tensor]:
 
 def _sampler(reading: Reading, weights: Weights, start: Start) -> Sampler:
     proposal, metric, target = weights.proposal, start.gaussian, reading.target
-    if proposal.white:
+    if isinstance(weights.target, WhiteTarget):
         count = max(
             _FEWEST_CHAINS, min(_MOST_WHITE_CHAINS, _WHITE_CHAIN_ELEMENTS // target.elements)
         )
-        return WhiteSampler(weights.target, proposal.fit, proposal.white, count)
+        return WhiteSampler(weights.target, weights.target.fit.head, proposal.white, count)
     if not metric.is_dense:
         metric = metric.rescaled(metric.loc, proposal.scale)
     return Sampler(target, _chain_starts(reading, weights), metric)

@@ -25,7 +25,7 @@ _FEW, _REUSE = 4, 3
 # Along each axis, in standard deviations: the first values, then this factor further each time,
 # until the marginal has dropped so far. Values that drop by more than the last are of no use.
 _FIRST_SCORES, _FURTHER, _ENOUGH_DROP, _USELESS_DROP = (1.5, 3.5), 1.8, 5.5, 60.0
-_MAX_EXTENSIONS = 4
+_DEEP_DROP, _MAX_EXTENSIONS = 11.0, 4
 # Scattered values are this much wider than the posterior, so that few draws lie beyond them.
 WIDENING = 1.3
 SCORES = tuple(step / 2 for step in range(-8, 9))
@@ -118,7 +118,7 @@ def scan(laplace: Laplace, peak: Peak) -> Axes:
         nodes = nodes.join(found.take(drops < _USELESS_DROP))
         for ray, score, drop in zip(rays.tolist(), scores.tolist(), drops.tolist(), strict=True):
             seen[ray].append((score, max(seen[ray][-1][1] + 0.01, min(drop, 1e3))))
-        going = [ray for ray, path in enumerate(seen) if path[-1][1] < _ENOUGH_DROP]
+        going = [ray for ray, path in enumerate(seen) if _goes_on(*path[-2:])]
         if not going:
             break
         rays = rays.new_tensor(going)
@@ -126,6 +126,12 @@ def scan(laplace: Laplace, peak: Peak) -> Axes:
     sides = [_quantiles(seen[axis], seen[size + axis]) for axis in range(size)]
     offsets = top.new_tensor(np.reshape(sides, (size, len(SCORES))))
     return Axes(nodes, offsets * gaussian.scale[:, None])
+
+
+def _goes_on(inner: tuple[float, float], outer: tuple[float, float]) -> bool:
+    """A tail that is longer than a Gaussian's may be a funnel's neck, and gets a deep node."""
+    is_long = outer[1] / inner[1] < 0.75 * (outer[0] / inner[0]) ** 2
+    return outer[1] < (_DEEP_DROP if is_long else _ENOUGH_DROP)
 
 
 def _quantiles(below: list[tuple[float, float]], above: list[tuple[float, float]]) -> np.ndarray:

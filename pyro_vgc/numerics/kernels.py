@@ -8,6 +8,21 @@ from torch import Tensor
 
 aten = torch.ops.aten
 
+_RESHAPES = {"alias", "detach", "expand", "reshape", "slice", "squeeze", "view", "_unsafe_view"}
+_NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "pow": 1}
+
+
+def changes_nothing(operation: Any, args: Sequence[Any], result: Any) -> bool:
+    """Whether the result is the first argument again."""
+    name = operation.overloadpacket.__name__
+    is_neutral = name in _NEUTRAL and len(args) == 2 and type(args[1]) in (int, float)
+    if name not in _RESHAPES and not (is_neutral and args[1] == _NEUTRAL[name]):
+        return False
+    if not isinstance(args[0], Tensor):
+        return False
+    before, after = ((t.shape, t.stride(), t.dtype) for t in (args[0], result))
+    return before == after and not operation._overloadname.endswith("mode")
+
 
 def faster(
     operation: Any, args: Sequence[Any], is_constant: Callable[[Tensor], bool]

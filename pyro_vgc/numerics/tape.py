@@ -5,6 +5,7 @@ torch's own tracers take seconds to import and run, which is longer than most wh
 """
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .kernels import faster
+from .kernels import changes_nothing, faster
 
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 
@@ -83,6 +84,7 @@ class Tape:
         self.names, self.varying = {id(first.argument): "x"}, {"x"}
         self.constants: dict[str, Any] = {}
         self.steps: list[_Step] = []
+        self.known: dict[str, list[str]] = {}
         mutations = (call for call in first.calls if call.operation._schema.is_mutable)
         written = {_memory(tensor) for call in mutations for tensor in _tensors(call.results)}
         for call, twin in zip(first.calls, second.calls, strict=True):
@@ -90,7 +92,7 @@ class Tape:
         if any(id(output) not in self.names for output in first.outputs):
             raise _Unrecordable
         self.outputs = [self.names[id(output)] for output in first.outputs]
-        del self.names
+        del self.names, self.known
         self.giving = cache(self._compiled)
 
     def _add(self, call: _Call, twin: _Call, written: set[int]) -> None:
@@ -107,19 +109,31 @@ class Tape:
         )
         if (not results and not is_check) or is_outside:
             raise _Unrecordable
+        is_idle = results and all(
+            changes_nothing(c.operation, c.args, c.results[0]) for c in (call, twin)
+        )
+        if is_idle and not is_written and id(inputs[0]) in self.names:
+            self.names[id(results[0])] = self.names[id(inputs[0])]
+            return
         operation, kept = faster(call.operation, call.args, lambda t: id(t) not in self.names)
         args = [self._source(call.args[i], twin.args[i]) for i in kept]
         args += [f"{key}={self._source(v, twin.kwargs[key])}" for key, v in call.kwargs.items()]
-        writes = [f"t{len(self.steps)}_{index}" for index in range(len(call.results))]
+        source = f"{self._constant(operation)}({', '.join(args)})"
+        is_impure = is_written or torch.Tag.nondeterministic_seeded in call.operation.tags
+        writes = new = [f"t{len(self.steps)}_{index}" for index in range(len(call.results))]
+        if not is_impure:  # a repeat gets the earlier results
+            writes = self.known.setdefault(source, new)
         self.names.update(
             {id(r): n for r, n in zip(call.results, writes, strict=True) if r is not None}
         )
-        is_random = torch.Tag.nondeterministic_seeded in call.operation.tags
-        if varies := is_written or is_random or not reads.isdisjoint(self.varying):
+        if writes is not new:
+            return
+        if varies := is_impure or not reads.isdisjoint(self.varying):
             self.varying.update(writes)
         target = writes[0] if call.is_single else f"[{', '.join(writes)}]"
-        source = f"{target} = {self._constant(operation)}({', '.join(args)})"
-        self.steps.append(_Step(source, reads, writes, is_written or is_check, varies))
+        self.steps.append(
+            _Step(f"{target} = {source}", reads, writes, is_written or is_check, varies)
+        )
 
     def _source(self, value: Any, twin: Any) -> str:
         if isinstance(value, tuple | list):
@@ -131,10 +145,12 @@ class Tape:
         if type(value) is int:
             slope = 0 if value == twin else (twin - value) // (self.rows[1] - self.rows[0])
             return f"{slope} * n + {value - slope * self.rows[0]}" if slope else str(value)
+        if type(value) is float and math.isfinite(value):
+            return repr(value)
         return self._constant(value)
 
     def _constant(self, value: Any) -> str:
-        self.constants[name := f"c{len(self.constants)}"] = value
+        self.constants[name := f"c{id(value)}"] = value
         return name
 
     def widened(self) -> "Tape":

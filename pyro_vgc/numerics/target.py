@@ -75,9 +75,7 @@ class Target:
             values, gradients = self._found(points, 0, 1)
         if self.needs_differences:
             gradients = self._differences(points)
-        if (values + gradients.sum(-1)).isfinite().all():
-            return values, gradients
-        values = torch.where(gradients.isfinite().all(-1) | values.isinf(), values, torch.nan)
+        values = torch.where(gradients.sum(-1).isfinite() | values.isinf(), values, torch.nan)
         return values, torch.where(values.isfinite()[:, None], gradients, 0.0)
 
     def record(self, example: Tensor) -> None:

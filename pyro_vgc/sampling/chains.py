@@ -18,6 +18,8 @@ MAX_DIVERGENT_SHARE = 0.002
 _MIN_TAIL_RATIO = 0.5
 # Its shortfall times the rejection rate in the last 2%. Steep but real tails stay below this.
 _MAX_CLIFF = 0.025
+# The rate of rejection, overall, at which that limit holds.
+_USUAL_REJECTION = 0.03
 # White coordinates are all screened, and this many of the slowest are then judged in full.
 _JUDGED = 24
 # Numbers that the screening holds at one time.
@@ -101,6 +103,8 @@ class Chains:
         """
         points = self._judged[0][:, :-1].flatten(0, 1)
         rejection = self.history.rejection[:, 1:].flatten().to(points)
+        if self.rest.shape[1]:  # long white steps are rejected everywhere, which marks no place
+            rejection = rejection - (rejection.mean() - _USUAL_REJECTION).clamp(min=0)
         count, found = len(points), []
         for piece in points.split(64, -1):
             ordered, order = piece.sort(0)

@@ -14,7 +14,7 @@ from ..numerics.random import matched_normal, scattered_normal
 from ..numerics.start import roughness
 from ..numerics.target import Target
 from .chains import MAX_R_HAT, MIN_ESS, Chains
-from .importance import Pool, Proposal
+from .importance import MAX_TAIL_SHARE, Pool, Proposal
 
 # A missed mode of mass m can move a margin by up to √m standard deviations.
 _MAX_MISSED_MASS = 0.001
@@ -28,8 +28,6 @@ _MAX_FAILED_FRACTION = 0.02
 _MAX_VARIATIONAL_GAP = 0.08
 # In nats. Noise beyond this shows in the weights and in the chains' acceptance.
 _MAX_ROUGHNESS = 0.2
-# A variance that rests so much on one draw has not been estimated.
-_MAX_TAIL_SHARE = 0.05
 # The numbers in the heaviest draws, from which the coordinates at fault are found.
 _BLAME_ELEMENTS = 2**20
 
@@ -128,7 +126,7 @@ def untamed_weights(proposal: Proposal, pool: Pool, distant: Tensor | None) -> P
             f"the fit is too far from the posterior for importance sampling (Pareto k "
             f"{pool.pareto_k:.2f}, {pool.ess:.0f} effective draws of {len(pool)})"
         )
-    elif pool.points is not None and not pool.tail_share.max() < _MAX_TAIL_SHARE:
+    elif pool.points is not None and not pool.tail_share.max() < MAX_TAIL_SHARE:
         what = "the posterior's tails are too heavy for importance sampling"
     else:
         return None

@@ -29,6 +29,8 @@ _HOPEFUL_EFFICIENCY = 0.2
 _FIRST_BATCH, _FEWEST_USABLE = 2048, 50
 # Draws × coordinates: that are made at once, and that fit in memory (256 MiB in float64).
 _MAX_BATCH_ELEMENTS, MAX_KEPT_ELEMENTS = 2**22, 2**25
+# A variance that rests so much on one draw has not been estimated.
+MAX_TAIL_SHARE = 0.05
 # Only the heaviest draws can hold much of a white coordinate's variance.
 _HEAVIEST = 32
 
@@ -180,8 +182,17 @@ class Pool:
         return order[chosen.clamp(max=len(order) - 1)][torch.randperm(count)]
 
 
-def draw_pool(target: Target, proposal: Proposal, wanted_ess: float, most: int = 2**20) -> Pool:
-    """Draw until there are enough effective draws, or the weights show that there never will be."""
+def draw_pool(
+    target: Target,
+    proposal: Proposal,
+    wanted_ess: float,
+    most: int = 2**20,
+    patience: float = math.inf,
+) -> Pool:
+    """Draw until there are enough effective draws, or the weights show that there never will be.
+
+    It gives up when more than `patience` times `wanted_ess` draws are still to come.
+    """
     room = MAX_KEPT_ELEMENTS // max(1, proposal.head_size)
     shelf = Shelf(
         proposal.white,
@@ -211,9 +222,16 @@ def draw_pool(target: Target, proposal: Proposal, wanted_ess: float, most: int =
         pool = Pool(points if keeps_points else None, shelf.rows, *fields)
         is_hopeful = drawn <= _FIRST_BATCH and pool.ess >= _HOPEFUL_EFFICIENCY * drawn
         is_hopeless = not pool.has_tame_weights and not is_hopeful
-        if not keeps_points or is_hopeless or pool.ess >= wanted_ess or drawn >= most:
+        if not keeps_points or is_hopeless:
             return pool
-        goal = min(most, math.ceil(1.05 * drawn * wanted_ess / pool.ess))
+        growth = wanted_ess / pool.ess
+        if proposal.white and growth <= 1 and (share := pool.tail_share.max()) >= MAX_TAIL_SHARE:
+            growth = 1.25 * float(share) / MAX_TAIL_SHARE  # it falls if the tail is only long
+        if growth <= 1:
+            return pool
+        if drawn >= most or (growth - 1) * drawn > patience * wanted_ess:
+            return pool
+        goal = min(most, math.ceil(1.05 * drawn * growth))
 
 
 def bridged_evidence(pool: Pool, log_weights: Tensor, ess: float) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..family import normal
 from ..family.gaussians import Moments
 from ..family.maps import Conditional, Fit
+from ..numerics.tape import taped
 from ..numerics.target import Target
 from .hmc import Sampler
 
@@ -59,28 +60,33 @@ class WhiteSampler(Sampler):
         like, size = head.median(), head.noise_size
         self.step_size, self.duration, self.gradients = 0.8, math.pi / 2, 0
         self.metric = Moments(like.new_zeros(size), torch.eye(size).to(like))
-        self.evaluate = self._evaluate
         white = like.new_empty(2 * count, size + rest_size).normal_()
         states, log_jacobian = self._chart(white)
         log_weights = target(states) + log_jacobian - normal.log_joint_pdf(white)
-        self._move_to(white[log_weights.nan_to_num(-torch.inf).topk(count).indices])
+        white = white[log_weights.nan_to_num(-torch.inf).topk(count).indices]
+        self._of_noise = taped(self._evaluate, white, white.roll(1, 0))
+        self.evaluate = self._of_white
+        self._move_to(white)
 
     def _move_to(self, white: Tensor) -> None:
         self.white = white
-        self.point, self.log_p, self.potential, self.force = self._evaluate(white)
+        self.point, self.log_p, self.potential, self.force = self.evaluate(white)
 
     def _head_noise(self, white: Tensor) -> Tensor:
         return self.metric.loc + self.metric.colour(white[:, : self.head.noise_size])
 
-    def _chart(self, white: Tensor) -> tuple[Tensor, Tensor]:
-        noise = self._head_noise(white)
-        head, log_q = self.head.transport(noise)
-        states = torch.cat([head, white[:, self.head.noise_size :]], 1)
-        return states, normal.log_joint_pdf(noise) - log_q
+    def _chart(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        own, rest = noise.tensor_split([self.head.noise_size], 1)
+        head, log_q = self.head.transport(own)
+        return torch.cat([head, rest], 1), normal.log_joint_pdf(own) - log_q
 
-    def _evaluate(self, white: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        states, log_p, potential, force = super()._evaluate(white)
-        return states, log_p, potential, force + white
+    def _of_white(self, white: Tensor) -> tuple[Tensor, ...]:
+        """The metric stays off the tape, since it changes. The force leaves out a normal's own."""
+        size, noise = self.head.noise_size, white.clone()
+        noise[:, :size] = self._head_noise(white)
+        *found, force = self._of_noise(noise)
+        force[:, :size] = force[:, :size] @ self.metric.root
+        return *found, force.add_(white)
 
     def _drift(self, white: Tensor, momentum: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         cos, sin = size.cos(), size.sin()
