@@ -259,7 +259,7 @@ PROBLEMS = {
         Problem(poisson_lognormal, data.claims, acceptance=0.8),
         Problem(occupancy_sites, data.sightings),
         Problem(occupancy_species, data.community),
-        Problem(trend_rw2, data.yearly_counts),
+        Problem(trend_rw2, data.yearly_counts, centred=True, dense_mass=True),
         Problem(trend_spline, data.two_curves),
         Problem(trend_gp, data.proportions, acceptance=0.9),
         Problem(seasonal_sales, data.sales),

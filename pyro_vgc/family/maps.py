@@ -62,6 +62,28 @@ class StudentT:
         return self.peak - log_scale + constant - power * (squares / _DEGREES).log1p()
 
 
+class Bumps:
+    """Half `base`, and half normals with these centres (k, p) and scales (k, p)."""
+
+    def __init__(self, base: NoiseMap, centres: Tensor, scales: Tensor) -> None:
+        self.base, self.centres, self.scales = base, centres, scales
+        self.noise_size = 1 + base.noise_size
+
+    def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        count, size = self.centres.shape
+        chosen = (2 * count * normal.cdf(noise[:, 0])).long()
+        own = chosen.clamp(max=count - 1)
+        near = torch.addcmul(self.centres[own], self.scales[own], noise[:, -size:])
+        points = torch.where((chosen < count)[:, None], near, self.base.transport(noise[:, 1:])[0])
+        return points, self.log_prob(points)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        scores = (value[:, None] - self.centres) / self.scales
+        each = normal.log_joint_pdf(scores) - self.scales.log().sum(1)
+        own = each.logsumexp(1) - math.log(len(self.centres))
+        return torch.logaddexp(own, self.base.log_prob(value)) - math.log(2)
+
+
 def widened_scores(count: int) -> Tensor:
     """Draws of the Student t that stands in for a standard normal, in float64."""
     levels = torch.rand(count, dtype=torch.float64, device="cpu").clamp(1e-9, 1 - 1e-9)

@@ -27,11 +27,13 @@ from .monitor import Monitor
 # Resampling repeats draws, so a cheap model gets this many effective ones for each that is kept.
 _CHEAP_SURPLUS = 1.5
 # Draws of a glance; the spreads of their log weights that count as even, and as beyond weighing.
-_GLANCE, _EVEN, _HOPELESS = 256, 0.1, 1.4
+_GLANCE, _EVEN, _HOPELESS = 256, 0.1, 0.9
 # Over √d, how much wider a head is made: its tails' weights fall by far more than its efficiency.
-_INFLATION, _TAIL_INFLATION = 0.15, 0.075
+_INFLATION, _SECOND_INFLATION, _TAIL_INFLATION = 0.15, 0.5, 0.075
 # Chains in white coordinates cost about as much as weighing this many draws for each one kept.
 _CHAINS_COST = 5.0
+# With this share of effective draws, a pool fails for a few heads that a second one can cover.
+_NEAR_MISS = 0.55
 # In more dimensions, scattered draws hit nothing.
 _MAX_SCATTER_SIZE = 4
 # Chains run unasked only while the numbers that one draw touches, times the gradients that carry
@@ -42,7 +44,7 @@ _CHAIN_ELEMENTS, _FEWEST_CHAINS, _MOST_CHAINS, _SLOW_CHAINS = 150_000, 8, 100, 4
 # In white coordinates warm-up is short and draws are many, so fewer chains each run longer.
 _WHITE_CHAIN_ELEMENTS, _MOST_WHITE_CHAINS = 600_000, 48
 # Effective draws that chains aim at, for each that is kept: one copula's, and white ones.
-_CHAIN_SURPLUS, _WHITE_SURPLUS = 0.75, 0.4
+_CHAIN_SURPLUS, _WHITE_SURPLUS = 0.75, 0.35
 # The draws, and the numbers in them, whose density under the fit is found for the evidence.
 _BRIDGE_DRAWS, _BRIDGE_ELEMENTS = 2000, 2**21
 
@@ -92,16 +94,30 @@ def weigh_in_white(
     )
     pool = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
     elbo, unevenness, wanted = pool.elbo, pool.unevenness, max(count, 2 * MIN_ESS)
-    if method is None or method == "importance" or (method == "auto" and unevenness < _HOPELESS):
-        if method and unevenness > _EVEN and fit.head.size:
-            root = math.sqrt(fit.head.size)
-            wider = fit.head.inflated(1 + _INFLATION / root, _TAIL_INFLATION / root)
-            proposal = Proposal(wider, fit.rest_size)
-        pool = draw_pool(
-            target, proposal, wanted, patience=_CHAINS_COST if method == "auto" else math.inf
-        )
+    is_hopeless = method == "mcmc" or (method == "auto" and unevenness > _HOPELESS)
+    if method and not is_hopeless and unevenness > _EVEN:
+        proposal = _inflated(fit, _INFLATION)
+    patience = _CHAINS_COST if method == "auto" else math.inf
+    if not is_hopeless:
+        pool = draw_pool(target, proposal, wanted, patience=patience)
     untamed = checks.untamed_weights(proposal, pool, None)
+    if (
+        untamed
+        and method
+        and not is_hopeless
+        and fit.head.size
+        and pool.ess > _NEAR_MISS * len(pool)
+    ):
+        proposal = _inflated(fit, _SECOND_INFLATION).covering(pool)
+        pool = draw_pool(target, proposal, wanted, patience=patience)
+        untamed = checks.untamed_weights(proposal, pool, None)
     return Weights(target, proposal, pool, None, None, untamed, elbo, wanted / 2)
+
+
+def _inflated(fit: GaussianCopulaDistribution, amount: float) -> Proposal:
+    if not (root := math.sqrt(fit.head.size)):
+        return Proposal(fit.head, fit.rest_size)
+    return Proposal(fit.head.inflated(1 + amount / root, _TAIL_INFLATION / root), fit.rest_size)
 
 
 def needs_chains(weights: Weights, start: Start) -> bool:

@@ -4,17 +4,12 @@ The mean and the curvature are averaged over fixed draws, which makes each node 
 variational fit and its marginal an ELBO.
 """
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from .curvature import Curvature
 from .laplace import TIGHT, Laplace, Nodes
-from .random import stratified_pairs
 
-# Draws for the mean. The curvature, which takes many gradients, gets one pair.
-_DRAWS = 16
 _MAX_ROUNDS = 12
 # Wide draws meet steep curvature and narrow ones flat, so each new one gets only this weight.
 _RELAXATION = 0.7
@@ -26,7 +21,6 @@ class Averaged(Laplace):
     def __init__(self, curvature: Curvature, widest: Tensor) -> None:
         super().__init__(curvature, widest)
         self.is_gaussian = self.is_concave = False
-        self.noise = stratified_pairs(_DRAWS, len(widest), widest)
 
     def at(self, hyper: Tensor, start: Tensor, near: Nodes, tolerance: float = TIGHT) -> Nodes:
         count = len(hyper)
@@ -50,6 +44,7 @@ class Averaged(Laplace):
     def _improved(self, nodes: Nodes, earlier: Tensor | None, slack: float) -> tuple[Nodes, Tensor]:
         """One round. Also the precision's entries, which the next round starts from."""
         curvature, hyper = self.curvature, nodes.hyper
+        # The curvature takes many gradients, so it gets one pair of draws.
         offset = self.offsets(nodes, self.noise[:1].sign())[:, 0]
         ends = torch.cat([nodes.mode + offset, nodes.mode - offset])
         found = curvature.at(hyper.repeat(2, 1), ends, nodes.width.repeat(2, 1))[2:]
@@ -57,17 +52,12 @@ class Averaged(Laplace):
         entries = entries if earlier is None else torch.lerp(earlier, entries, _RELAXATION)
         factors = curvature.factor(entries, stiffness, self.widest)
         width = torch.minimum(curvature.widths(entries), self.widest).nan_to_num(1.0)
-        parts = factors.values, factors.scale, factors.directions, factors.shrinkage
-        nodes = Nodes(hyper, nodes.log_marginal, nodes.mode, width, *parts)
-        objective = partial(self._average, hyper, self.offsets(nodes, self.noise))
-        mean, height = self._climb(objective, nodes.mode, *objective(nodes.mode), factors, slack)
+        nodes = Nodes(hyper, nodes.log_marginal, nodes.mode, width, *factors)
+        mean, height = self._mean(nodes, slack)
         elbo = (height + factors.log_determinant + len(self.widest) / 2).nan_to_num(
             *[-torch.inf] * 3
         )
         return nodes._replace(mode=mean, log_marginal=elbo), entries
 
-    def _average(self, hyper: Tensor, offsets: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
-        field, curvature = (mean[:, None] + offsets).flatten(0, 1), self.curvature
-        repeated = hyper.repeat_interleave(_DRAWS, 0)
-        values, gradients = curvature.structure.evaluate(curvature.target, repeated, field)
-        return values.view(-1, _DRAWS).mean(1), gradients.view_as(offsets).mean(1)
+    def centred(self, nodes: Nodes) -> Nodes:
+        return nodes

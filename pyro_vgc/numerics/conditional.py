@@ -33,6 +33,10 @@ _GOOD_ENOUGH = 0.04
 _COVERED, _ROUNDS = 1.5, 3
 # Beyond this variance of the log weights for each coordinate, a mode is no guide to the mass.
 _MAX_MISFIT = 0.3
+# Beyond this one, no Gaussian is: the field has funnels of its own.
+_MAX_AVERAGED_MISFIT = 1.5
+# Beyond this variance of the log weights at the peak, the field's margins are worth fitting.
+_SKEWED = 0.1
 # A draw of the field may cost a few runs of the model, and this many links cost next to nothing.
 _LINKS_PER_ELEMENT, _FREE_LINKS = 10, 2**15
 
@@ -67,8 +71,8 @@ def survey(target: Target, structure: Structure, point: Tensor, scale: Tensor) -
 def _serves(laplace: Laplace, nodes: Nodes) -> bool:
     if not nodes.log_marginal.isfinite().all():
         return False
-    is_trusted = laplace.is_concave or isinstance(laplace, Averaged)
-    return is_trusted or bool(laplace.misfit(nodes).max() < _MAX_MISFIT)
+    limit = _MAX_AVERAGED_MISFIT if isinstance(laplace, Averaged) else _MAX_MISFIT
+    return laplace.is_concave or bool(laplace.misfit(nodes).max() < limit)
 
 
 def fit_conditional(
@@ -78,41 +82,43 @@ def fit_conditional(
     laplace, peak, axes = found
     target, size = laplace.curvature.target, len(peak.gaussian.loc)
     spread = (axes.offsets[:, SCORES.index(2)] - axes.offsets[:, SCORES.index(-2)]) / 4
-    nodes = _cover(family, laplace, peak, axes.nodes, spread, lambda n: scattered(peak, axes, n))
+    is_skewed = (
+        not laplace.is_gaussian and laplace.misfit(peak.node) * len(laplace.widest) > _SKEWED
+    )
+    placed = laplace.centred if is_skewed else lambda nodes: nodes
+
+    def solved(hyper: Tensor) -> Nodes:
+        nodes = peak.solve(laplace, hyper)
+        nodes = nodes.take(nodes.log_marginal.isfinite())
+        return placed(nodes) if len(nodes.hyper) else nodes
+
+    def widely(head: GaussianCopulaDistribution, count: int) -> Nodes:
+        return solved(head.transport(WIDENING * head.noise(count))[0])
+
+    nodes = _cover(
+        family, laplace, placed(axes.nodes), spread, lambda n: solved(scattered(peak, axes, n))
+    )
     if size:
         quantiles = peak.node.hyper + axes.offsets.T
         family.parts[0].start_at(peak.gaussian, quantiles.new_tensor(SCORES), quantiles)
-    for _ in range(_ROUNDS):
-        _refine(target, family, bool(laplace.is_gaussian), peak.gaussian, record)
+    for left in reversed(range(_ROUNDS)):
+        _refine(target, family, not is_skewed, peak.gaussian, record)
         head = family.forward().head
         moved = peak.gaussian.whiten((head.median() - nodes.hyper[0])[None])
-        if not size or moved.abs().max() < _COVERED:
+        if not size or not left or moved.abs().max() < _COVERED:
             break
-        centre = peak.solve(laplace, head.median()[None])
-        if not centre.log_marginal.isfinite():
+        if not len((centre := solved(head.median()[None])).hyper):
             break
         peak = peak._replace(node=centre)
-        nodes = _cover(
-            family,
-            laplace,
-            peak,
-            centre.join(nodes),
-            head.spread(),
-            partial(_widely, head),
-        )
-
-
-def _widely(head: GaussianCopulaDistribution, count: int) -> Tensor:
-    return head.transport(WIDENING * head.noise(count))[0]
+        nodes = _cover(family, laplace, centre.join(nodes), head.spread(), partial(widely, head))
 
 
 def _cover(
     family: ConditionalFamily,
     laplace: Laplace,
-    peak: Peak,
     nodes: Nodes,
     spread: Tensor,
-    scatter: Callable[[int], Tensor],
+    scatter: Callable[[int], Nodes],
 ) -> Nodes:
     """Add nodes while interpolation between them loses much, and more of them still help."""
     size, last = len(spread), math.inf
@@ -120,11 +126,11 @@ def _cover(
     count = _NODES_EACH * (size + 1) if size else 0
     while True:
         if count:
-            more = peak.solve(laplace, scatter(count))
-            nodes = nodes.join(more.take(more.log_marginal.isfinite()))
+            nodes = nodes.join(scatter(count))
         parts, error = interpolate(laplace.curvature, nodes, spread, allowed / 2)
         count = min(len(nodes.hyper), _MOST_NODES - len(nodes.hyper))
-        if not size or error < allowed or error > 0.7 * last or count <= 0:
+        is_noisy = isinstance(laplace, Averaged)  # and costly
+        if not size or is_noisy or error < allowed or error > 0.7 * last or count <= 0:
             family.frame.assign(**parts)
             return nodes
         last = error

@@ -1,13 +1,14 @@
 """For a batch of hyperparameters, the field's mode and curvature, and the marginal they imply."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .curvature import Curvature, Factors
+from .random import stratified_pairs
 
 # Nats left to gain at which a mode is found. The log determinant feels the square root of this.
 TIGHT, LOOSE = 1e-4, 0.05
@@ -19,6 +20,10 @@ _MAX_SHORTENINGS = 12
 # Damping beyond this repairs more than rounding.
 _NOT_CONCAVE = 1e-6
 _TRIAL_DRAWS = 16
+# Nats left to gain at which a mean is found: the ELBO does the rest.
+_MEAN_SLACK = 3.0
+# Draws × coordinates that are held at one time.
+_MEAN_ELEMENTS = 2**21
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -33,7 +38,13 @@ class Nodes(NamedTuple):
     values: Tensor
     scale: Tensor
     directions: Tensor
+    pool_variance: Tensor
     shrinkage: Tensor
+    damping: Tensor
+
+    @property
+    def factors(self) -> Factors:
+        return Factors(*self[-len(Factors._fields) :])
 
     def take(self, rows: Tensor | list[int]) -> "Nodes":
         return Nodes(*(field[rows] for field in self))
@@ -60,9 +71,8 @@ class Laplace:
             width.new_zeros(count, self.curvature.links.count),
             width.new_ones(count, len(pools)),
         )
-        near = Nodes(
-            hyper, width[:, 0], start, width, none, width / 2, pools.expand(count, -1, -1), ones
-        )
+        factors = Factors(none, width / 2, pools.expand(count, -1, -1), ones, ones, width[:, 0])
+        near = Nodes(hyper, width[:, 0], start, width, *factors)
         return self.at(hyper, start, near, LOOSE)
 
     def offsets(self, nodes: Nodes, noise: Tensor) -> Tensor:
@@ -84,6 +94,30 @@ class Laplace:
         )
         log_weights = self.curvature.target(points).view(-1, len(noise)) + noise.square().sum(1) / 2
         return log_weights.var(1).nan_to_num(torch.inf) / len(self.widest)
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """The same draws serve every node, so that their error is smooth in the hyperparameters."""
+        return stratified_pairs(_TRIAL_DRAWS, len(self.widest), self.widest)
+
+    def centred(self, nodes: Nodes) -> Nodes:
+        """With the mean of a skewed field in place of its mode."""
+        rows = torch.arange(len(nodes.hyper)).split(max(1, _MEAN_ELEMENTS // self.noise.numel()))
+        return nodes._replace(
+            mode=torch.cat([self._mean(nodes.take(r), _MEAN_SLACK)[0] for r in rows])
+        )
+
+    def _mean(self, nodes: Nodes, slack: float) -> tuple[Tensor, Tensor]:
+        """Where each Gaussian has the highest average log density, and that average."""
+        offsets, curvature = self.offsets(nodes, self.noise), self.curvature
+        hyper = nodes.hyper.repeat_interleave(_TRIAL_DRAWS, 0)
+
+        def average(mean: Tensor) -> tuple[Tensor, Tensor]:
+            field = (mean[:, None] + offsets).flatten(0, 1)
+            values, gradients = curvature.structure.evaluate(curvature.target, hyper, field)
+            return values.view(-1, _TRIAL_DRAWS).mean(1), gradients.view_as(offsets).mean(1)
+
+        return self._climb(average, nodes.mode, *average(nodes.mode), nodes.factors, slack)
 
     def at(self, hyper: Tensor, start: Tensor, near: Nodes, tolerance: float = TIGHT) -> Nodes:
         """Newton's method from `start`, where the field's spreads are about those of `near`."""
@@ -115,8 +149,7 @@ class Laplace:
                 if not left:
                     failed, going = failed | going, going & False
             log_marginal = (height + factors.log_determinant).masked_fill(failed, -torch.inf)
-            parts = factors.values, factors.scale, factors.directions, factors.shrinkage
-            nodes = Nodes(hyper, log_marginal, mode, width, *parts)
+            nodes = Nodes(hyper, log_marginal, mode, width, *factors)
             if not going.any() and not finished:
                 return nodes
             finished.append((active[~going], nodes.take(~going)))

@@ -12,7 +12,7 @@ from .laplace import Nodes
 
 # The kernel's inverse length, its weight of interactions, and the noise in the nodes. Leaving
 # out one node at a time chooses among them.
-_SHAPES = tuple(itertools.product((0.35, 0.8, 1.6), (0.03, 0.7), (1e-11, 1e-7)))
+_SHAPES = tuple(itertools.product((0.35, 0.8, 1.6), (0.03, 0.7), (1e-11, 1e-7, 1e-4)))
 # Shrinkage levels off over about this distance in the logarithm of a scale. In units of a
 # hyperparameter's spread, it is kept between the next two.
 _UNIT, _LEAST_UNIT, _MOST_UNIT = 2.0, 0.6, 30.0

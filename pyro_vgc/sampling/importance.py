@@ -1,5 +1,6 @@
 """Checking a fit by importance sampling, and correcting it where the weights allow."""
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +10,14 @@ from torch import Tensor
 
 from ..arviz_compat import pareto_smooth
 from ..family import normal
-from ..family.maps import Fit, log_widening, widened_scores
+from ..family.maps import Bumps, Fit, log_widening, widened_scores
 from ..numerics.elbo import average
 from ..numerics.random import even_normal
 from ..numerics.target import Target, by_chunks
 from .shelf import Shelf
 
 # One draw in this many is wide: enough to see the tails, at little cost in effective draws.
-_WIDE_EVERY = 8
+_WIDE_EVERY, _COVERING_EVERY = 8, 4
 # Vehtari et al.'s limit, beyond which estimates converge too slowly to use.
 _MAX_PARETO_K = 0.7
 # k̂ ignores scale, so it can be high for weights that are all within this factor of their mean.
@@ -31,6 +32,8 @@ _FIRST_BATCH, _FEWEST_USABLE = 2048, 50
 _MAX_BATCH_ELEMENTS, MAX_KEPT_ELEMENTS = 2**22, 2**25
 # A variance that rests so much on one draw has not been estimated.
 MAX_TAIL_SHARE = 0.05
+# Heavy draws that a second proposal covers, each over this share of its distance from the centre.
+_BUMPS, _BUMP_WIDTH = 64, 0.5
 # Only the heaviest draws can hold much of a white coordinate's variance.
 _HEAVIEST = 32
 
@@ -44,11 +47,25 @@ class Proposal:
 
     @torch.no_grad()
     def __init__(self, fit: Fit, white: int = 0) -> None:
-        self.fit, self.wide, self.white = fit, fit.widened(), white
+        self.fit, self.wide, self.white, self.every = fit, fit.widened(), white, _WIDE_EVERY
         centre, scale = fit.median(), fit.spread()
         self.centre = torch.cat([centre, centre.new_zeros(white)])
         self.scale = torch.cat([scale, scale.new_ones(white)])
         self.size, self.head_size = len(self.centre), len(centre)
+
+    def covering(self, pool: "Pool") -> "Proposal":
+        """With twice the wide draws, half of them placed about the heads of a pool's heaviest."""
+        assert pool.points is not None
+        twin, centre, scale = (
+            copy.copy(self),
+            *(t[: self.head_size] for t in (self.centre, self.scale)),
+        )
+        heads = pool.points[pool.log_weights.topk(_BUMPS).indices]
+        twin.wide = Bumps(
+            self.wide, heads, torch.maximum(scale, _BUMP_WIDTH * (heads - centre).abs())
+        )
+        twin.every = _COVERING_EVERY
+        return twin
 
     def _densities(self, head: Tensor, rest: Tensor, log_head: Tensor) -> tuple[Tensor, Tensor]:
         """The mixture's and the fit's."""
@@ -56,7 +73,7 @@ class Proposal:
         if self.white:
             log_rest = normal.log_joint_pdf(rest)
             log_fit, log_wide = log_fit + log_rest, log_wide + log_rest + log_widening(rest)
-        shares = math.log1p(-1 / _WIDE_EVERY), -math.log(_WIDE_EVERY)
+        shares = math.log1p(-1 / self.every), -math.log(self.every)
         return torch.logaddexp(log_fit + shares[0], log_wide + shares[1]), log_fit
 
     @torch.no_grad()
@@ -67,7 +84,7 @@ class Proposal:
     @torch.no_grad()
     def draw_heads(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """The fit's own coordinates, its log density there, and which of them it drew itself."""
-        fit, like, wide_count = self.fit, self.centre, count // _WIDE_EVERY
+        fit, like, wide_count = self.fit, self.centre, count // self.every
         own, log_own = fit.transport(even_normal(count - wide_count, fit.noise_size, like))
         wide = self.wide.transport(even_normal(wide_count, self.wide.noise_size, like))[0]
         is_own = torch.arange(count, device=like.device) < len(own)
@@ -191,7 +208,7 @@ def draw_pool(
 ) -> Pool:
     """Draw until there are enough effective draws, or the weights show that there never will be.
 
-    It gives up when more than `patience` times `wanted_ess` draws are still to come.
+    It gives up if it would take more than `patience` times `wanted_ess` draws.
     """
     room = MAX_KEPT_ELEMENTS // max(1, proposal.head_size)
     shelf = Shelf(
@@ -221,6 +238,7 @@ def draw_pool(
         points, *fields = (torch.cat(field) for field in zip(*batches, strict=True))
         pool = Pool(points if keeps_points else None, shelf.rows, *fields)
         is_hopeful = drawn <= _FIRST_BATCH and pool.ess >= _HOPEFUL_EFFICIENCY * drawn
+        is_hopeful &= patience == math.inf
         is_hopeless = not pool.has_tame_weights and not is_hopeful
         if not keeps_points or is_hopeless:
             return pool
@@ -229,7 +247,7 @@ def draw_pool(
             growth = 1.25 * float(share) / MAX_TAIL_SHARE  # it falls if the tail is only long
         if growth <= 1:
             return pool
-        if drawn >= most or (growth - 1) * drawn > patience * wanted_ess:
+        if drawn >= most or growth * drawn > patience * wanted_ess:
             return pool
         goal = min(most, math.ceil(1.05 * drawn * growth))
 
