@@ -1,3 +1,5 @@
+from functools import partial
+
 import pyro
 import pytest
 import torch
@@ -5,6 +7,8 @@ from hypothesis import settings
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 
+from benchmarks.structured.backend import PYRO
+from benchmarks.structured.problem import error
 from pyro_vgc import AutoGaussianCopulaBP
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -52,3 +56,14 @@ def started():
         return guide
 
     return start
+
+
+@pytest.fixture
+def solved():
+    """A benchmark problem's model, and a function that scores draws against its exact ones."""
+
+    def bind(problem):
+        data = problem.load()
+        return PYRO.bind(problem.model, data), partial(error, reference=problem.exact(data))
+
+    return bind

@@ -202,9 +202,8 @@ class _Field(torch.autograd.Function):
         links, scale = frame.links, log_scale.exp()
         pieces = zip(weights.split(links.chunk), scale.split(links.chunk), strict=True)
         ctx.values, ctx.frame = [frame.link_values(*piece) for piece in pieces], frame
-        field = torch.addcmul(frame.anchor, scale, white)
-        for values, piece in zip(ctx.values, field.split(links.chunk), strict=True):
-            piece.copy_(links.substitute(values, piece))
+        intercepts = torch.addcmul(frame.anchor, scale, white).split(links.chunk)
+        field = torch.cat([*map(links.substitute, ctx.values, intercepts)])
         ctx.save_for_backward(field, scale)
         return field
 

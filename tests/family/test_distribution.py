@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
+from pyro_vgc.family.conditional import ConditionalFamily
 from pyro_vgc.family.gaussians import DiagonalGaussian, FactorGaussian, FullGaussian, Moments
 from pyro_vgc.family.margins import (
     BernsteinMargins,
@@ -12,6 +13,10 @@ from pyro_vgc.family.margins import (
 )
 from pyro_vgc.family.modules import Family, Part
 from pyro_vgc.family.references import BetaReference, ExponentialReference, NormalReference
+from pyro_vgc.family.skew import SkewMargins
+from pyro_vgc.numerics.conditional import fit_conditional, survey
+from pyro_vgc.numerics.structure import find_structure
+from pyro_vgc.numerics.target import Target
 
 MIXED = [(NormalReference(), 1), (ExponentialReference(), 1)]
 BETA = [(BetaReference(), 1)]
@@ -30,9 +35,23 @@ CASES = {
 }
 
 
-@pytest.fixture(params=CASES)
+def conditional():
+    """Built on a funnel that also bends."""
+    target = Target(
+        lambda x: -(x[:, 0] ** 2 + ((x[:, 1] - x[:, 0].tanh()) * (x[:, 0] / 4).exp()) ** 2) / 2
+    )
+    head = Part(FullGaussian(1), [BernsteinMargins(MIXED[:1], 10)])
+    family = ConditionalFamily([head, Part(DiagonalGaussian(1), [SkewMargins(1)])])
+    point, scale = torch.zeros(2), torch.ones(2)
+    structure = find_structure(target, point, scale, torch.tensor([0]), [torch.tensor([1])])
+    with torch.no_grad():
+        fit_conditional(family, survey(target, structure, point, scale), lambda elbo: None)
+    return family
+
+
+@pytest.fixture(params=[*CASES, "conditional"])
 def family(request, float64):
-    family = Family(CASES[request.param]())
+    family = conditional() if request.param == "conditional" else Family(CASES[request.param]())
     for parameter in family.parameters():
         parameter.data.normal_(0, 0.4)
     return family
