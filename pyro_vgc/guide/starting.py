@@ -38,7 +38,9 @@ def started(prototype: Prototype, options: Options, may_condition: bool) -> tupl
         return found.layout, found.family
     if found and (found.layout.hyperparameters or found.family.frame.links.count):
         weights = _log_weights(reading, found.family)
-        if prototype.layout.size > DENSE_LIMIT and weights.std() < _CLOSE:
+        size, links = prototype.layout.size, found.family.frame.links.count
+        # The noise of SVI's steps in a dense factor costs more than a close sparse one loses.
+        if (size > DENSE_LIMIT or links < size**2 / 8) and weights.std() < _CLOSE:
             return found.layout, found.family
         _start(plain, reading, options)
         if average(weights) > average(_log_weights(reading, plain)) + _WORTHWHILE:

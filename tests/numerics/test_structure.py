@@ -84,7 +84,7 @@ def test_a_gaussian_field_is_fitted_exactly(field):
         points = q.complete(hyper.expand(SIZE + 1, 1), torch.eye(SIZE + 1)[:, 1:])[0]
     root = points[1:, 1:] - points[0, 1:]
     ratio, offset = root @ -hessian @ root.T, root @ target.gradient(points[:1])[0, 1:]
-    assert (ratio.trace() - SIZE - ratio.logdet() + offset @ offset) / 2 < 0.02
+    assert (ratio.trace() - SIZE - ratio.logdet() + offset @ offset) / 2 < 0.05
 
 
 def test_the_density_is_that_of_the_map(field):
