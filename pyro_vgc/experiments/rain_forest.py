@@ -13,6 +13,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+# Rows of cells from north to south, and columns from west to east.
+GRID = (10, 20)
+
 
 def load_data() -> tuple[Tensor, Tensor]:
     """Standardised elevation and tree count of 200 cells, each (200,) in the default dtype."""
@@ -34,3 +37,21 @@ def model(elevation: Tensor, trees: Tensor | None = None) -> None:
     powers = torch.stack([torch.ones_like(elevation), elevation, elevation**2])
     with pyro.plate("cells", len(elevation)):
         pyro.sample("trees", dist.Poisson((beta @ powers).exp()), obs=trees)
+
+
+def spatial_model(elevation: Tensor, trees: Tensor | None = None) -> None:
+    """`model` plus a `field` (200,), in which neighbouring cells differ by about `roughness`.
+
+    The field is an intrinsic autoregression on the grid, with its mean held near zero.
+    """
+    one, cells = elevation.new_ones(()), len(elevation)
+    tau = pyro.sample("tau", dist.Gamma(one, one))
+    beta = pyro.sample("beta", dist.Normal(0 * one, tau.sqrt()).expand([3]).to_event(1))
+    roughness = pyro.sample("roughness", dist.HalfNormal(2 * one))
+    field = pyro.sample("field", dist.Normal(0 * one, 1.0).expand([cells]).to_event(1).mask(False))
+    gaps = sum(field.view(GRID).diff(dim=dim).square().sum() for dim in (0, 1))
+    pyro.factor("neighbours", -(cells - 1) * roughness.log() - gaps / (2 * roughness**2))
+    pyro.factor("level", dist.Normal(0 * one, 0.01).log_prob(field.mean()))
+    log_rate = beta[0] + beta[1] * elevation + beta[2] * elevation**2 + field
+    with pyro.plate("cells", cells):
+        pyro.sample("trees", dist.Poisson(log_rate.exp()), obs=trees)

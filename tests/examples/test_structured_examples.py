@@ -1,0 +1,32 @@
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+from pyro_vgc import PoorReferenceWarning
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def script(name, *arguments):
+        matplotlib.use("Agg")
+        main = runpy.run_path(str(Path(__file__).parents[2] / "examples" / name))["main"]
+        main([*arguments, "--output", str(tmp_path / "figure.png")])
+        pyplot.close("all")
+        assert pyplot.imread(tmp_path / "figure.png").std() > 0.01
+        return capsys.readouterr().out
+
+    return script
+
+
+def test_multilevel(run):
+    with pytest.warns(PoorReferenceWarning):
+        printed = run("multilevel.py", "--nuts-samples", "20")
+    assert "40 independent blocks of up to 2" in printed and "Reliable" in printed
+
+
+def test_spatial_rain_forest(run):
+    printed = run("rain_forest_spatial.py")
+    assert printed.count("Reliable") == 2 and "roughness" in printed
