@@ -29,6 +29,7 @@ paper: setup
 	$(BIN)/python examples/bivariate_lognormal.py
 	$(BIN)/python examples/horseshoe.py
 	$(BIN)/python examples/rain_forest.py --baselines
+	$(BIN)/python examples/rain_forest_spatial.py
 
 setup: $(READY)
 
