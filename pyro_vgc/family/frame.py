@@ -58,10 +58,10 @@ class Table(NamedTuple):
 
 _GROUPS: dict[str, Any] = {
     "kernel": Kernel,
-    **dict.fromkeys(("shift", "log_scale", "slopes", "pooling"), Table),
+    **dict.fromkeys(("shift", "log_scale", "slopes", "pooling", "stepping"), Table),
 }
 _INDICES = ("order", "link_rows", "link_columns", "step_rows", "step_columns")
-_VALUES = ("origin", "anchor", "link_anchor", "step_values", "pools", "drift_basis", "drift")
+_VALUES = ("origin", "anchor", "link_anchor", "pools", "drift_basis", "drift")
 
 
 class Frame(nn.Module):
@@ -69,7 +69,7 @@ class Frame(nn.Module):
 
     :ivar order: the column of each hyperparameter, then of each coordinate of the field as drawn.
     :ivar pools: rows u for which the density has a term in u·y alone, such as a sum to zero.
-    :ivar step_values: a sparse Δ, with x = y + Δy: a walk's steps are drawn as their sums.
+    :ivar stepping: a table of a sparse Δ, with x = y + Δy: a walk's steps are drawn as their sums.
     :ivar drift: how the mean's distance from the mode, in units of s, moves with θ.
     """
 
@@ -81,7 +81,6 @@ class Frame(nn.Module):
     origin: Tensor
     anchor: Tensor
     link_anchor: Tensor
-    step_values: Tensor
     pools: Tensor
     drift_basis: Tensor
     drift: Tensor
@@ -150,6 +149,10 @@ class Frame(nn.Module):
             log_det = log_det + pooling[..., -1].sum(1)
         return shift, log_scale, kernel @ tables["slopes"].weights, pooling, log_det
 
+    def _step_values(self, hyper: Tensor) -> Tensor:
+        table = self._groups["stepping"]
+        return table(self._groups["kernel"](hyper)) if len(table.rows) else table.mean
+
     def link_values(self, weights: Tensor, scale: Tensor) -> Tensor:
         """B, from C's weights and s."""
         table = self._groups["slopes"]
@@ -170,13 +173,15 @@ class Frame(nn.Module):
             field = _pooled(field, pool, terms, 1)
         points = gathered(torch.cat([hyper, field + self.origin], 1), self.places)
         if self.steps.count:
-            points = points + self.steps.times(self.step_values, points)
+            points = points + self.steps.times(self._step_values(hyper), points)
         return points, log_det
 
     def inverse(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The hyperparameters, the innovations and the log determinant of `forward`."""
-        points = gathered(self.steps.solve(-self.step_values, points.double()), self.order)
-        hyper, field = points.tensor_split([len(self.order) - len(self.origin)], 1)
+        points, size = points.double(), len(self.order) - len(self.origin)
+        if self.steps.count:
+            points = self.steps.solve(-self._step_values(points[:, self.order[:size]]), points)
+        hyper, field = gathered(points, self.order).tensor_split([size], 1)
         shift, log_scale, weights, pooling, log_det = self._at(hyper)
         field, scale = field - self.origin, log_scale.exp()
         for pool, terms in reversed([*zip(self.pools, pooling.unbind(1), strict=True)]):

@@ -31,8 +31,10 @@ def find_hyperparameters(target: LogJoint, point: Tensor) -> tuple[str, ...]:
     names = list(sizes)
     partners: dict[str, int] = defaultdict(int)
     for own, other in _products(target, point):
-        if (own & ~other).bit_count() <= MOST_HYPERPARAMETERS:
-            for name in _members(own & ~other, names):
+        # A lone site counts even if the other factor has it too, as in a recursion.
+        apart = own if own.bit_count() == 1 else own & ~other
+        if apart.bit_count() <= MOST_HYPERPARAMETERS:
+            for name in _members(apart, names):
                 partners[name] |= other & ~own
     chosen: list[str] = []
     while True:

@@ -1,6 +1,5 @@
 """Fitting the conditional family to a density whose structure is known."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -12,19 +11,15 @@ from ..family.conditional import ConditionalFamily
 from ..family.distribution import GaussianCopulaDistribution
 from ..family.gaussians import Moments
 from .averaged import Averaged
+from .cover import Cover
 from .curvature import Curvature
-from .design import SCORES, WIDENING, Axes, Peak, find_peak, scan, scattered
+from .design import SCORES, Axes, Peak, find_peak, scan, scattered
 from .elbo import ascend_elbo, maximise_elbo
 from .laplace import Laplace, Nodes
 from .random import matched_normal, stratified_pairs
 from .structure import Structure
-from .tables import interpolate
 from .target import Target
 
-# Scattered nodes: at first, for each hyperparameter and one more; and the most nodes in all.
-_NODES_EACH, _MOST_NODES = 3, 400
-# Nats that interpolation may lose: where the field is Gaussian, and where more is lost anyway.
-_GAUSSIAN_ERROR, _OTHER_ERROR = 0.02, 0.3
 # Numbers that one evaluation of the ELBO may touch, and the draws that it takes.
 _ELBO_ELEMENTS, _FEWEST_DRAWS, _MOST_DRAWS = 2**22, 32, 256
 # Below this divergence, in nats, refining costs more than the weights would waste.
@@ -37,8 +32,8 @@ _MAX_MISFIT = 0.3
 _MAX_AVERAGED_MISFIT = 1.5
 # Beyond this variance of the log weights at the peak, the field's margins are worth fitting.
 _SKEWED = 0.1
-# A draw of the field may cost a few runs of the model, and this many links cost next to nothing.
-_LINKS_PER_ELEMENT, _FREE_LINKS = 10, 2**15
+# A draw of the field may cost a few runs of the model, and this many links cost only seconds.
+_LINKS_PER_ELEMENT, _FREE_LINKS = 10, 2**18
 
 
 class Survey(NamedTuple):
@@ -81,59 +76,27 @@ def fit_conditional(
     """Interpolate the field's Gaussians about the peak, then refine all by the ELBO."""
     laplace, peak, axes = found
     target, size = laplace.curvature.target, len(peak.gaussian.loc)
+    misfit = 0.0 if laplace.is_gaussian else float(laplace.misfit(peak.node)) * len(laplace.widest)
+    cover = Cover(family.frame, laplace, peak, misfit > _SKEWED)
     spread = (axes.offsets[:, SCORES.index(2)] - axes.offsets[:, SCORES.index(-2)]) / 4
-    is_skewed = (
-        not laplace.is_gaussian and laplace.misfit(peak.node) * len(laplace.widest) > _SKEWED
-    )
-    placed = laplace.centred if is_skewed else lambda nodes: nodes
-
-    def solved(hyper: Tensor) -> Nodes:
-        nodes = peak.solve(laplace, hyper)
-        nodes = nodes.take(nodes.log_marginal.isfinite())
-        return placed(nodes) if len(nodes.hyper) else nodes
-
-    def widely(head: GaussianCopulaDistribution, count: int) -> Nodes:
-        return solved(head.transport(WIDENING * head.noise(count))[0])
-
-    nodes = _cover(
-        family, laplace, placed(axes.nodes), spread, lambda n: solved(scattered(peak, axes, n))
-    )
+    nodes = cover.extend(cover.placed(axes.nodes), spread, partial(scattered, peak, axes))
     if size:
         quantiles = peak.node.hyper + axes.offsets.T
         family.parts[0].start_at(peak.gaussian, quantiles.new_tensor(SCORES), quantiles)
     for left in reversed(range(_ROUNDS)):
-        _refine(target, family, not is_skewed, peak.gaussian, record)
+        _refine(target, family, not cover.is_skewed, peak.gaussian, record)
         head = family.forward().head
         moved = peak.gaussian.whiten((head.median() - nodes.hyper[0])[None])
         if not size or not left or moved.abs().max() < _COVERED:
             break
-        if not len((centre := solved(head.median()[None])).hyper):
+        if not len((centre := cover.solved(head.median()[None])).hyper):
             break
-        peak = peak._replace(node=centre)
-        nodes = _cover(family, laplace, centre.join(nodes), head.spread(), partial(widely, head))
+        cover = cover._replace(peak=peak._replace(node=centre))
+        nodes = cover.extend(centre.join(nodes), head.spread(), partial(_widely, head))
 
 
-def _cover(
-    family: ConditionalFamily,
-    laplace: Laplace,
-    nodes: Nodes,
-    spread: Tensor,
-    scatter: Callable[[int], Nodes],
-) -> Nodes:
-    """Add nodes while interpolation between them loses much, and more of them still help."""
-    size, last = len(spread), math.inf
-    allowed = _GAUSSIAN_ERROR if laplace.is_gaussian else _OTHER_ERROR
-    count = _NODES_EACH * (size + 1) if size else 0
-    while True:
-        if count:
-            nodes = nodes.join(scatter(count))
-        parts, error = interpolate(laplace.curvature, nodes, spread, allowed / 2)
-        count = min(len(nodes.hyper), _MOST_NODES - len(nodes.hyper))
-        is_noisy = isinstance(laplace, Averaged)  # and costly
-        if not size or is_noisy or error < allowed or error > 0.7 * last or count <= 0:
-            family.frame.assign(**parts)
-            return nodes
-        last = error
+def _widely(head: GaussianCopulaDistribution, count: int, widening: float) -> Tensor:
+    return head.transport(widening * head.noise(count))[0]
 
 
 def _refine(

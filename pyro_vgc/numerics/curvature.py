@@ -68,7 +68,7 @@ class Curvature:
         self.structure = Structure(
             structure.hyper,
             structure.field[order],
-            structure.steps,
+            structure.walks,
             structure.pools[:, order],
             pattern[order.numpy()][:, order.numpy()],
         )
@@ -129,6 +129,11 @@ class Curvature:
     def widths(self, entries: Tensor) -> Tensor:
         """Each coordinate's standard deviation given all the others."""
         return entries[:, self.diagonal][:, self.order].abs().rsqrt()
+
+    def entry_units(self, entries: Tensor) -> Tensor:
+        """What makes each entry a partial correlation."""
+        widths = self.widths(entries)
+        return gathered(widths, self.moved) * gathered(widths, self.read)
 
     def factor(self, entries: Tensor, stiffness: Tensor, widest: Tensor) -> Factors:
         """Damped where need be. Along a flat direction, only `widest` (size,) gives a range."""

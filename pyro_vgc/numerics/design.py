@@ -26,8 +26,6 @@ _FEW, _REUSE = 4, 3
 # until the marginal has dropped so far. Values that drop by more than the last are of no use.
 _FIRST_SCORES, _FURTHER, _ENOUGH_DROP, _USELESS_DROP = (1.5, 3.5), 1.8, 5.5, 60.0
 _DEEP_DROP, _MAX_EXTENSIONS = 11.0, 4
-# Scattered values are this much wider than the posterior, so that few draws lie beyond them.
-WIDENING = 1.3
 SCORES = tuple(step / 2 for step in range(-8, 9))
 
 
@@ -148,12 +146,12 @@ def _quantiles(below: list[tuple[float, float]], above: list[tuple[float, float]
     return np.interp(ndtr(SCORES), np.append(0, masses.cumsum()) / masses.sum(), places)
 
 
-def scattered(peak: Peak, axes: Axes, count: int) -> Tensor:
-    """Values (count, d) with the peak's correlations and the scan's margins, somewhat widened."""
+def scattered(peak: Peak, axes: Axes, count: int, widening: float) -> Tensor:
+    """Values (count, d) with the peak's correlations and the scan's margins, widened."""
     gaussian = peak.gaussian
     scores = gaussian.colour(even_normal(count, len(gaussian.loc), gaussian.loc)) / gaussian.scale
     knots = scores.new_tensor(SCORES)
-    pairs = zip((WIDENING * scores).clamp(-4, 4).T, axes.offsets, strict=True)
+    pairs = zip((widening * scores).clamp(-4, 4).T, axes.offsets, strict=True)
     return peak.node.hyper + torch.stack([_interpolated(z, knots, own) for z, own in pairs], 1)
 
 

@@ -19,6 +19,8 @@ _MAX_CURVATURES, _STEPS_EACH = 40, 3
 _MAX_SHORTENINGS = 12
 # Damping beyond this repairs more than rounding.
 _NOT_CONCAVE = 1e-6
+# Partial correlations of a Gaussian field change by no more than this, through rounding.
+_SAME_CURVATURE = 1e-4
 _TRIAL_DRAWS = 16
 # Nats left to gain at which a mean is found: the ELBO does the rest.
 _MEAN_SLACK = 3.0
@@ -128,7 +130,8 @@ class Laplace:
         for left in reversed(range(_MAX_CURVATURES)):
             value, gradient, entries, stiffness = curvature.at(hyper, field, width)
             if self.is_gaussian is None and earlier is not None and earlier.shape == entries.shape:
-                self.is_gaussian = bool(((entries - earlier).abs() <= 1e-6 * entries.abs()).all())
+                moved = (entries - earlier) * curvature.entry_units(entries)
+                self.is_gaussian = bool((moved.abs() <= _SAME_CURVATURE).all())
             factors, earlier = curvature.factor(entries, stiffness, self.widest), entries
             self.is_concave &= bool((factors.damping < _NOT_CONCAVE).all())
             width = torch.minimum(curvature.widths(entries), self.widest).nan_to_num(1.0)

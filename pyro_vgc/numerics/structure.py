@@ -1,6 +1,6 @@
 """The structure of a field given its hyperparameters, found from the gradient of the density."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,16 +9,19 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ..family.links import Links, gathered
+from ..family.links import gathered
 from .sparsity import find_pattern
 from .target import Target
+from .walks import Walk, Walks
 
 # A product hides a link at zero and a `where` may hide one anywhere, so look at this many points.
 _POINTS = 2
 # A change of a gradient by less than this share of its size is rounding.
 _ROUNDING = 1e-11
 # Up to this length a dense block costs less than the search for a basis that makes it sparse.
-_DENSE_BLOCK = 48
+_SHORT_BLOCK = 24
+# A block whose coordinates reach no more of it than this is sparse as it is.
+_NARROW = 9
 # Columns that stand for their block, and the share of it that a sparse one may reach.
 _SAMPLED, _SPARSE_SHARE = 5, 0.25
 # Numbers that probes may touch: at no noticeable cost, and at most (about ten seconds' worth).
@@ -31,22 +34,14 @@ _HUB_SITE, _MOST_HUBS = 32, 128
 class Structure:
     """The field's Hessian is `pattern` plus a multiple of uuᵀ for each row u of `pools`.
 
-    That holds for coordinates y, where the density's own are x = y + Δy and Δ is `steps`.
+    That holds for coordinates y, where the density's own are x = y + Δy and `walks` has Δ.
     """
 
     hyper: Tensor
     field: Tensor
-    steps: sparse.csr_matrix
+    walks: Walks
     pools: Tensor
     pattern: sparse.csr_matrix
-
-    @cached_property
-    def step_links(self) -> tuple[Links, Tensor]:
-        entries = self.steps.tocoo()
-        rows, columns = (torch.as_tensor(a).to(self.field) for a in (entries.row, entries.col))
-        return Links(self.steps.shape[0], rows, columns), torch.as_tensor(entries.data).to(
-            self.pools
-        )
 
     @cached_property
     def _places(self) -> Tensor:
@@ -54,19 +49,18 @@ class Structure:
 
     def joined(self, hyper: Tensor, field: Tensor) -> Tensor:
         points = gathered(torch.cat([hyper, field], 1), self._places)
-        links, values = self.step_links
-        return points + links.times(values, points) if links.count else points
+        links = self.walks.links
+        return points + links.times(self.walks.values(hyper), points) if links.count else points
 
     def field_of(self, points: Tensor) -> Tensor:
-        links, values = self.step_links
-        return gathered(links.solve(-values, points), self.field)
+        values = self.walks.values(points[:, self.hyper])
+        return gathered(self.walks.links.solve(-values, points), self.field)
 
     def evaluate(self, target: Target, hyper: Tensor, field: Tensor) -> tuple[Tensor, Tensor]:
         """The log density, and its gradient in the field's coordinates y."""
         found, gradient = target.value_and_gradient(self.joined(hyper, field))
-        links, values = self.step_links
-        if links.count:
-            gradient = gradient + links.transposed_times(values, gradient)
+        if (links := self.walks.links).count:
+            gradient = gradient + links.transposed_times(self.walks.values(hyper), gradient)
         return found, gathered(gradient, self.field)
 
 
@@ -79,14 +73,16 @@ def find_structure(
     """
     field = torch.cat([block.reshape(-1) for block in blocks])
     size, nothing = len(field), sparse.csr_matrix((len(point), len(point)))
-    structure = Structure(hyper, field, nothing, point.new_zeros(0, size), nothing)
+    structure = Structure(
+        hyper, field, Walks(target, point, hyper), point.new_zeros(0, size), nothing
+    )
     prober = _Prober.near(target, structure, point, scale)
     if prober is None:
         return None
     sizes = [block.numel() for block in blocks]
     places = torch.arange(size, device=point.device).split(sizes)
     for block, place in zip(blocks, places, strict=True):
-        if len(place) > _DENSE_BLOCK:
+        if len(place) > _SHORT_BLOCK:
             prober = _thinned(prober, place.view_as(block))
     small = [place for place in sorted(places, key=len) if len(place) <= _HUB_SITE]
     hubs = torch.cat([field[:0], *small])[:_MOST_HUBS].cpu().numpy()
@@ -114,6 +110,9 @@ class _Prober:
         for reach in (0.3, 0.01, 1e-4):  # a model may work only close to the given point
             width = reach * scale.clamp(max=1.0)
             points = point + width * torch.randn(_POINTS, len(point)).to(point)
+            # Far both ways, since a correlation near zero hides all but the nearest links.
+            far = 2 * reach * scale.clamp(max=2.0) * (0.8 + 0.4 * torch.rand_like(point))
+            points[:, structure.hyper] = torch.stack([point + far, point - far])[:, structure.hyper]
             if target(points).isfinite().all():
                 moves = (
                     0.1 * width[structure.field] * (1 + torch.rand(len(structure.field))).to(point)
@@ -130,7 +129,9 @@ class _Prober:
         values, gradients = structure.evaluate(self.target, hyper, field)
         gradients = gradients.view(_POINTS, count + 1, -1)
         sizes = gradients.abs().amax(1, keepdim=True)
-        if structure.steps.nnz:  # differences of gradients keep the rounding of the larger ones
+        if (
+            structure.walks.links.count
+        ):  # differences of gradients keep the rounding of the larger ones
             sizes = sizes + sizes.amax(2, keepdim=True)
         changes = gradients[:, :-1] - gradients[:, -1:]
         if len(pools):
@@ -147,28 +148,25 @@ class _Prober:
             found.append((changes.abs_() > rounding).any(0).cpu().numpy())
         return np.concatenate(found)
 
-    def columns(self, block: Tensor) -> tuple[Tensor, Tensor, bool]:
-        """A few of a block's places, their columns of the precision in it, and if it is sparse."""
+    def columns(self, block: Tensor) -> tuple[Tensor, Tensor, int]:
+        """A few of a block's places, their columns of the precision in it, and their reach."""
         flat = block.reshape(-1)
         chosen = flat[torch.linspace(0.1 * len(flat), 0.9 * len(flat), _SAMPLED).long()]
         buckets = torch.full_like(self.structure.field, -1)
         buckets[chosen] = torch.arange(_SAMPLED).to(buckets)
         changes, rounding = self.changes(buckets, _SAMPLED)
         reach = (changes.abs() > rounding).any(0)[:, flat].sum(1).median()
-        is_sparse = reach <= min(_DENSE_BLOCK, max(5, _SPARSE_SHARE * max(block.shape)))
-        return chosen, -changes[..., flat] / self.moves[chosen, None], bool(is_sparse)
+        return chosen, -changes[..., flat] / self.moves[chosen, None], int(reach)
 
 
 def _thinned(prober: _Prober, block: Tensor) -> _Prober:
-    """With a pool or with running sums, if either makes a dense block sparse."""
-    chosen, columns, is_sparse = prober.columns(block)
-    if is_sparse:
+    """With a pool or as a walk, if either makes a block much sparser."""
+    chosen, columns, reach = prober.columns(block)
+    if reach <= _NARROW:
         return prober
-    summed = (
-        _summed(prober, block, axis, order) for order in (1, 2) for axis in range(block.dim())
-    )
-    for trial in (_pooled(prober, block.reshape(-1), chosen, columns), *summed):
-        if trial is not None and trial.columns(block)[2]:
+    most = min(2 * _SHORT_BLOCK, reach // 2, max(5, _SPARSE_SHARE * max(block.shape)))
+    for trial in (_pooled(prober, block.reshape(-1), chosen, columns), *_walking(prober, block)):
+        if trial is not None and trial.columns(block)[2] <= most:
             return trial
     return prober
 
@@ -187,12 +185,12 @@ def _pooled(prober: _Prober, flat: Tensor, chosen: Tensor, columns: Tensor) -> _
     return replace(prober, structure=structure, stiffness=both)
 
 
-def _summed(prober: _Prober, block: Tensor, axis: int, order: int) -> _Prober:
-    """The block as the differences of this order, along an axis, of new coordinates."""
-    structure, length = prober.structure, block.shape[axis] - 1
-    later, earlier = (structure.field[block.narrow(axis, s, length)].ravel().cpu() for s in (1, 0))
-    identity = sparse.identity(structure.steps.shape[0], format="csr")
-    shift = sparse.csr_matrix((np.ones(len(later)), (later, earlier)), identity.shape)
-    steps = ((identity - shift) ** order @ (identity + structure.steps) - identity).tocsr()
-    steps.eliminate_zeros()
-    return replace(prober, structure=replace(structure, steps=steps.sorted_indices()))
+def _walking(prober: _Prober, block: Tensor) -> Iterator[_Prober]:
+    """The block as the steps of a running sum or an autoregression, along each of its axes."""
+    structure = prober.structure
+    for order, fixed in ((1, (1.0,)), (2, (2.0, -1.0)), (1, None), (2, None)):
+        for axis, length in enumerate(block.shape):
+            if length > _NARROW:
+                columns = structure.field[block.movedim(axis, -1).reshape(-1, length)]
+                walks = structure.walks.with_walk(Walk(columns, order, fixed))
+                yield replace(prober, structure=replace(structure, walks=walks))

@@ -50,7 +50,7 @@ def interpolate(curvature: Curvature, nodes: Nodes, spread: Tensor, slack: float
     typical = (nodes.log_marginal - nodes.log_marginal.max()).clamp(max=0).div(3).softmax(0)
     kernel, inverse, error = _best_kernel(nodes.hyper, unit, sum(grams[1:], grams[0]), typical)
     pairs = zip(tables.items(), grams, strict=True)
-    steps, step_values = structure.step_links
+    steps = structure.walks.links
     parts = {name: _table(table, gram, inverse, slack / 3) for (name, table), gram in pairs} | {
         "pooling": _table(pooling.flatten(1), None, inverse, 0.0),
         "kernel": kernel,
@@ -59,7 +59,7 @@ def interpolate(curvature: Curvature, nodes: Nodes, spread: Tensor, slack: float
         "link_columns": links.columns,
         "step_rows": steps.rows,
         "step_columns": steps.columns,
-        "step_values": step_values,
+        "stepping": _table(structure.walks.values(nodes.hyper), None, inverse, 0.0),
         "origin": origin,
         "anchor": anchor,
         "link_anchor": link_anchor,
@@ -91,5 +91,5 @@ def _best_kernel(
 def _table(table: Tensor, gram: Tensor | None, inverse: Tensor, slack: float) -> Table:
     values, vectors = torch.linalg.eigh(_gram(table) if gram is None else gram)
     lost = values.clamp(min=0).cumsum(0) / (2 * len(table))
-    kept = vectors[:, lost > (1e-9 * lost[-1] if gram is None else slack)]
+    kept = vectors[:, lost > (1e-9 * lost[-1] + 1e-20 if gram is None else slack)]
     return Table(table.mean(0), inverse @ kept, kept.T @ (table - table.mean(0)))

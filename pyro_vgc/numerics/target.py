@@ -14,6 +14,8 @@ from .tape import Tape, record
 _CHUNK_ELEMENTS = 2**20
 # A few draws at once still pay with large data, which are then read once for all of them.
 _FEW, _MAX_ELEMENTS = 8, 2**24
+# In bytes, just under the most that glibc's adaptive threshold follows.
+_LARGE_BLOCK = 30 * 2**20
 
 
 def chunk_size(elements_per_draw: int) -> int:
@@ -81,6 +83,8 @@ class Target:
     def record(self, example: Tensor) -> None:
         """Replay the density from a tape from now on, if possible. It must no longer change."""
         if self.tape is None:
+            # Once glibc has freed a block this large, it reuses smaller ones without page faults.
+            torch.empty(_LARGE_BLOCK, dtype=torch.uint8, device="cpu")
             wobble = torch.arange(4 * len(example)).to(example).view(4, -1).sin()
             points = example + 1e-3 * wobble * example.abs().clamp(max=1.0)
             direct = partial(self._differentiate, parameters=())

@@ -105,6 +105,7 @@ class Sampler:
         for _ in range(steps):
             momentum = momentum.addcmul(force, size, value=0.5)
             white, momentum = self._drift(white, momentum, size)
+            self.target.on_chunk()
             point, log_p, potential, force = self.evaluate(white)
             momentum = momentum.addcmul(force, size, value=0.5)
             error = momentum.square().sum(-1) / 2 + potential - initial
@@ -116,7 +117,6 @@ class Sampler:
                 white, size = torch.where(lost, self.white, white), size.masked_fill(lost, 0.0)
                 momentum = momentum.masked_fill(lost, 0.0)
         self.gradients += steps
-        self.target.on_chunk()
         acceptance = (-error).clamp(max=0).exp().nan_to_num(0.0) * (size[:, 0] > 0)
         self._accept(acceptance, white, point, log_p, potential, force)
         rejection = torch.where(error.isfinite() | diverging, 1 - acceptance, 0.0)

@@ -149,9 +149,9 @@ class Pool:
 
     @property
     def unevenness(self) -> float:
-        """The standard deviation of the fit's own log weights, where they are finite."""
+        """The standard deviation of the fit's own log weights, less the pull of the lowest."""
         found = (self.log_p - self.log_fit)[self.is_own & self.log_p.isfinite()]
-        return float(found.std()) if len(found) > 1 else math.inf
+        return float(found.clamp(min=found.quantile(0.05)).std()) if len(found) > 1 else math.inf
 
     @property
     def typical_log_weight(self) -> float:

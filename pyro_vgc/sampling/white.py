@@ -32,6 +32,7 @@ class WhiteTarget(Target):
 
     def __init__(self, target: Target, fit: Conditional, head_size: int) -> None:
         super().__init__(self._at, target.elements)
+        self.on_chunk = target.on_chunk
         self.inner, self.fit, self.head_size = target, fit, head_size
 
     def points(self, states: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,87 @@
+"""Laying nodes until the field's Gaussian can be interpolated wherever the posterior goes."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..family.frame import Frame
+from .averaged import Averaged
+from .design import Peak
+from .laplace import Laplace, Nodes
+from .tables import interpolate
+
+# Hyperparameters (count, d), from a posterior that is widened by a factor.
+Scatter = Callable[[int, float], Tensor]
+
+# Scattered nodes: at first, for each hyperparameter and one more; and the most nodes in all.
+_NODES_EACH, _MOST_NODES = 3, 400
+# No nodes are added beyond this many numbers in them.
+_NODE_ELEMENTS = 2**24
+# Nodes are this much wider than the posterior, so that few draws lie beyond them; trials more so.
+_WIDENING, _TRIAL_WIDENING = 1.3, 1.5
+# Nats that interpolation may lose: where the field is Gaussian, and where more is lost anyway.
+_GAUSSIAN_ERROR, _OTHER_ERROR = 0.02, 0.3
+# Values of the hyperparameters in a trial: the fewest, the most, and the numbers they may touch.
+_FEWEST_TRIALS, _MOST_TRIALS, _TRIAL_ELEMENTS = 24, 192, 2**21
+# A hole is where two fields' log weights differ by this many nats, plus this many times the usual.
+_HOLE_NATS, _HOLE_RATIO = 3.0, 6.0
+# The share of a trial that may be holes, which is far less of the posterior, and the most repairs.
+_MAX_HOLES, _REPAIRS = 0.01, 4
+# A node this many nats below the peak would only bend the interpolation.
+_USELESS_DROP = 25.0
+
+
+class Cover(NamedTuple):
+    frame: Frame
+    laplace: Laplace
+    peak: Peak
+    is_skewed: bool
+
+    def placed(self, nodes: Nodes) -> Nodes:
+        return self.laplace.centred(nodes) if self.is_skewed and len(nodes.hyper) else nodes
+
+    def solved(self, hyper: Tensor) -> Nodes:
+        nodes = self.peak.solve(self.laplace, hyper)
+        is_useful = nodes.log_marginal > self.peak.node.log_marginal - _USELESS_DROP
+        return self.placed(nodes.take(is_useful))
+
+    def extend(self, nodes: Nodes, spread: Tensor, scatter: Scatter) -> Nodes:
+        """Double the nodes while that helps, and add one in each hole. The frame takes them all."""
+        laplace, last, repairs = self.laplace, math.inf, _REPAIRS
+        allowed = _GAUSSIAN_ERROR if laplace.is_gaussian else _OTHER_ERROR
+        most = min(_MOST_NODES, _NODE_ELEMENTS // (nodes.values.shape[1] + nodes.mode.shape[1]))
+        first = _NODES_EACH * (len(spread) + 1)
+        wanted = scatter(first, _WIDENING) if len(spread) else nodes.hyper[:0]
+        while True:
+            nodes = nodes.join(self.solved(wanted)) if len(wanted) else nodes
+            parts, error = interpolate(laplace.curvature, nodes, spread, allowed / 2)
+            self.frame.assign(**parts)
+            count = len(nodes.hyper)
+            if not len(spread) or count >= most or isinstance(laplace, Averaged):  # noisy, costly
+                return nodes
+            wanted, repairs = (
+                self._holes(scatter)[: 2 * first] if repairs else wanted[:0],
+                max(repairs - 1, 0),
+            )
+            if allowed < error < 0.7 * last:
+                wanted = torch.cat([wanted, scatter(count, _WIDENING)])
+            last = error if allowed < error < 0.7 * last else 0.0
+            if not len(wanted := wanted[: most - count]):
+                return nodes
+
+    def _holes(self, scatter: Scatter) -> Tensor:
+        """Leaving out nodes cannot show how errors grow along a chain, or beyond the last node."""
+        target = self.laplace.curvature.target
+        count = max(_FEWEST_TRIALS, min(_MOST_TRIALS, _TRIAL_ELEMENTS // target.elements))
+        hyper, log_weights = scatter(count, _TRIAL_WIDENING), []
+        for noise in self.laplace.noise[:2]:
+            points = (
+                self.frame(own, noise.expand(len(own), -1))[0] for own in hyper.split(target.chunk)
+            )
+            log_weights.append(torch.cat([*map(target, points)]) + noise.square().sum() / 2)
+        gaps = (log_weights[0] - log_weights[1]).abs().nan_to_num(torch.inf)
+        is_hole = gaps > _HOLE_NATS + _HOLE_RATIO * gaps.median()
+        return hyper[is_hole] if is_hole.sum() > _MAX_HOLES * count else hyper[:0]
