@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -31,7 +32,7 @@ _GLANCE, _EVEN, _HOPELESS = 256, 0.1, 0.9
 # Over √d, how much wider a head is made: its tails' weights fall by far more than its efficiency.
 _INFLATION, _SECOND_INFLATION, _TAIL_INFLATION = 0.15, 0.5, 0.075
 # Chains in white coordinates cost about as much as weighing this many draws for each one kept.
-_CHAINS_COST = 5.0
+_CHAINS_COST = 4.0
 # With this share of effective draws, a pool fails for a few heads that a second one can cover.
 _NEAR_MISS = 0.55
 # In more dimensions, scattered draws hit nothing.
@@ -88,35 +89,28 @@ def weigh_in_white(
     reading: Reading, fit: GaussianCopulaDistribution, count: int, method: str | None
 ) -> Weights:
     """A glance shows whether weights can serve. Unless they are even, the head is then widened."""
-    target, proposal = (
-        WhiteTarget(reading.target, fit, fit.head.size),
-        Proposal(fit.head, fit.rest_size),
-    )
-    pool = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
-    elbo, unevenness, wanted = pool.elbo, pool.unevenness, max(count, 2 * MIN_ESS)
-    is_hopeless = method == "mcmc" or (method == "auto" and unevenness > _HOPELESS)
-    if method and not is_hopeless and unevenness > _EVEN:
-        proposal = _inflated(fit, _INFLATION)
-    patience = _CHAINS_COST if method == "auto" else math.inf
-    if not is_hopeless:
-        pool = draw_pool(target, proposal, wanted, patience=patience)
+    target = WhiteTarget(reading.target, fit, fit.head.size)
+    proposal, wanted = Proposal(fit.head, fit.rest_size), max(count, 2 * MIN_ESS)
+    pool = glance = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
+    if method is None:
+        pool = draw_pool(target, proposal, wanted)
+    elif method == "importance" or (method == "auto" and glance.unevenness < _HOPELESS):
+        patience = _CHAINS_COST if method == "auto" else math.inf
+        draw = partial(draw_pool, target, wanted_ess=wanted, patience=patience)
+        is_even = glance.unevenness < _EVEN or not fit.head.size
+        proposal = proposal if is_even else _inflated(fit, _INFLATION)
+        pool = draw(proposal, is_trial=not is_even)
+        is_short = pool.ess < wanted / 2 or checks.untamed_weights(proposal, pool, None)
+        if is_short and fit.head.size and pool.ess > _NEAR_MISS * len(pool):
+            proposal = _inflated(fit, _SECOND_INFLATION).covering(pool)
+            pool = draw(proposal)
     untamed = checks.untamed_weights(proposal, pool, None)
-    if (
-        untamed
-        and method
-        and not is_hopeless
-        and fit.head.size
-        and pool.ess > _NEAR_MISS * len(pool)
-    ):
-        proposal = _inflated(fit, _SECOND_INFLATION).covering(pool)
-        pool = draw_pool(target, proposal, wanted, patience=patience)
-        untamed = checks.untamed_weights(proposal, pool, None)
-    return Weights(target, proposal, pool, None, None, untamed, elbo, wanted / 2)
+    untamed = untamed or checks.unseen_heads(target, proposal, pool, fit.head)
+    return Weights(target, proposal, pool, None, None, untamed, glance.elbo, wanted / 2)
 
 
 def _inflated(fit: GaussianCopulaDistribution, amount: float) -> Proposal:
-    if not (root := math.sqrt(fit.head.size)):
-        return Proposal(fit.head, fit.rest_size)
+    root = math.sqrt(fit.head.size)
     return Proposal(fit.head.inflated(1 + amount / root, _TAIL_INFLATION / root), fit.rest_size)
 
 
@@ -189,7 +183,9 @@ def _run_chains(
     monitor.stage("Correcting by MCMC")
     proposal, sampler = weights.proposal, _sampler(reading, weights, start)
     wanted = max(1.2 * MIN_ESS, (_WHITE_SURPLUS if proposal.white else _CHAIN_SURPLUS) * count)
-    for chains in run_chains(sampler, wanted_ess=wanted, wanted_draws=count):
+    # Where a conditional fit's chains diverge twice, one dense copula is the better hope.
+    impatient = {"retries": 1} if proposal.white and proposal.size <= DENSE_LIMIT else {}
+    for chains in run_chains(sampler, wanted_ess=wanted, wanted_draws=count, **impatient):
         monitor.note(f"R-hat {chains.r_hat.max():.3f}, ESS {chains.ess.min():.0f}")
         yield (found := Correction("mcmc", Draws.from_chains(chains, count), chains=chains))
     few = chains.thinned(min(_BRIDGE_DRAWS, _BRIDGE_ELEMENTS // proposal.size))

@@ -27,7 +27,7 @@ def rival_modes(
     flips = torch.stack(masks).unique(dim=0) if len(structure.hyper) else torch.stack(masks[:1])
     hyper = torch.where(flips[flips.any(1)].to(node.hyper.device), -node.hyper, node.hyper)
     fields = node.mode.expand(len(hyper), -1)
-    if not laplace.is_concave:
+    if not laplace.is_concave and not laplace.is_gaussian:
         points = search_points(reading.view, _FIELD_STARTS)[0].to(hyper)
         is_signed = torch.isin(structure.field, layout.columns(signed).to(structure.field))
         mirrored = torch.where(is_signed, -node.mode, node.mode)

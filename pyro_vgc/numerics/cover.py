@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +30,8 @@ _FEWEST_TRIALS, _MOST_TRIALS, _TRIAL_ELEMENTS = 24, 192, 2**21
 _HOLE_NATS, _HOLE_RATIO = 3.0, 6.0
 # The share of a trial that may be holes, which is far less of the posterior, and the most repairs.
 _MAX_HOLES, _REPAIRS = 0.01, 4
+# Nodes that raise the usual difference by this factor have spoilt the centre, and are taken back.
+_SPOILT = 1.4
 # A node this many nats below the peak would only bend the interpolation.
 _USELESS_DROP = 25.0
 
@@ -55,33 +57,36 @@ class Cover(NamedTuple):
         most = min(_MOST_NODES, _NODE_ELEMENTS // (nodes.values.shape[1] + nodes.mode.shape[1]))
         first = _NODES_EACH * (len(spread) + 1)
         wanted = scatter(first, _WIDENING) if len(spread) else nodes.hyper[:0]
+        earlier: tuple[Nodes, dict[str, Any], Tensor] | None = None
         while True:
             nodes = nodes.join(self.solved(wanted)) if len(wanted) else nodes
             parts, error = interpolate(laplace.curvature, nodes, spread, allowed / 2)
             self.frame.assign(**parts)
-            count = len(nodes.hyper)
-            if not len(spread) or count >= most or isinstance(laplace, Averaged):  # noisy, costly
+            if not len(spread) or isinstance(laplace, Averaged):  # whose nodes are noisy and costly
                 return nodes
-            wanted, repairs = (
-                self._holes(scatter)[: 2 * first] if repairs else wanted[:0],
-                max(repairs - 1, 0),
-            )
-            if allowed < error < 0.7 * last:
-                wanted = torch.cat([wanted, scatter(count, _WIDENING)])
+            hyper, gaps = self._trial(scatter)
+            if earlier and gaps.median() > _SPOILT * earlier[2] + allowed:
+                self.frame.assign(**earlier[1])
+                return earlier[0]
+            earlier, count = (nodes, parts, gaps.median()), len(nodes.hyper)
+            wanted = hyper[gaps > _HOLE_NATS + _HOLE_RATIO * gaps.median()][: 2 * first]
+            if (repairs := repairs - 1) < 0 or len(wanted) <= _MAX_HOLES * len(hyper):
+                wanted = wanted[:0]
             last = error if allowed < error < 0.7 * last else 0.0
-            if not len(wanted := wanted[: most - count]):
+            wanted = torch.cat([wanted, scatter(count, _WIDENING)]) if last else wanted
+            if not len(wanted := wanted[: max(0, most - count)]):
                 return nodes
 
-    def _holes(self, scatter: Scatter) -> Tensor:
-        """Leaving out nodes cannot show how errors grow along a chain, or beyond the last node."""
+    def _trial(self, scatter: Scatter) -> tuple[Tensor, Tensor]:
+        """Hyperparameters, and how far apart the log weights of two fields are at each.
+
+        Leaving out nodes cannot show how errors grow along a chain, or beyond the last node.
+        """
         target = self.laplace.curvature.target
         count = max(_FEWEST_TRIALS, min(_MOST_TRIALS, _TRIAL_ELEMENTS // target.elements))
         hyper, log_weights = scatter(count, _TRIAL_WIDENING), []
         for noise in self.laplace.noise[:2]:
-            points = (
-                self.frame(own, noise.expand(len(own), -1))[0] for own in hyper.split(target.chunk)
-            )
+            pieces = hyper.split(target.chunk)
+            points = (self.frame(own, noise.expand(len(own), -1))[0] for own in pieces)
             log_weights.append(torch.cat([*map(target, points)]) + noise.square().sum() / 2)
-        gaps = (log_weights[0] - log_weights[1]).abs().nan_to_num(torch.inf)
-        is_hole = gaps > _HOLE_NATS + _HOLE_RATIO * gaps.median()
-        return hyper[is_hole] if is_hole.sum() > _MAX_HOLES * count else hyper[:0]
+        return hyper, (log_weights[0] - log_weights[1]).abs().nan_to_num(torch.inf)

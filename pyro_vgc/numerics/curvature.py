@@ -15,6 +15,8 @@ from .target import Target, by_chunks
 
 # Differences over this many standard deviations balance rounding against a changing curvature.
 _STEP = 1e-5
+# Where the curvature never changes, only rounding counts.
+_GAUSSIAN_STEP = 0.1
 # Shares of the diagonal that are added in turn, until a precision is positive definite.
 _DAMPING = (0.0, 1e-9, 1e-4, 1e-2, 0.1, 0.4, 1.5, 6.0, 30.0, 1e3, 1e6)
 # Without its pool a field may be improper. This much of a ridge changes no other direction.
@@ -93,14 +95,17 @@ class Curvature:
         )
         return moved, int(others.argmax())
 
-    def at(self, hyper: Tensor, field: Tensor, width: Tensor) -> tuple[Tensor, ...]:
+    def at(
+        self, hyper: Tensor, field: Tensor, width: Tensor, is_gaussian: bool = False
+    ) -> tuple[Tensor, ...]:
         """Log densities, gradients, entries of the sparse precision, and the pools' stiffness."""
         chunk = max(1, _CHUNK_ELEMENTS // ((self.groups + 1) * field.shape[1]))
-        return tuple(by_chunks(self._differences, chunk, hyper, field, width))
+        step = (_GAUSSIAN_STEP if is_gaussian else _STEP) * (width + 1e-3 * field.abs())
+        return tuple(by_chunks(self._differences, chunk, hyper, field, step))
 
-    def _differences(self, hyper: Tensor, field: Tensor, width: Tensor) -> tuple[Tensor, ...]:
+    def _differences(self, hyper: Tensor, field: Tensor, step: Tensor) -> tuple[Tensor, ...]:
         count, pools, size = len(field), self.structure.pools, field.shape[1]
-        moved = field + _STEP * (width + 1e-3 * field.abs())
+        moved = field + step
         steps = moved - field  # as rounded, which the neck of a funnel needs
         members = (
             self.colours == torch.arange(self.groups + len(pools) + 1).to(self.colours)[:, None]

@@ -128,7 +128,9 @@ class Laplace:
         active, earlier = torch.arange(count, device=hyper.device), None
         finished: list[tuple[Tensor, Nodes]] = []
         for left in reversed(range(_MAX_CURVATURES)):
-            value, gradient, entries, stiffness = curvature.at(hyper, field, width)
+            value, gradient, entries, stiffness = curvature.at(
+                hyper, field, width, bool(self.is_gaussian)
+            )
             if self.is_gaussian is None and earlier is not None and earlier.shape == entries.shape:
                 moved = (entries - earlier) * curvature.entry_units(entries)
                 self.is_gaussian = bool((moved.abs() <= _SAME_CURVATURE).all())

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..family import normal
 from ..family.gaussians import Moments
+from ..family.maps import Fit
 from ..numerics.modes import Mode
 from ..numerics.random import matched_normal, scattered_normal
 from ..numerics.start import roughness
-from ..numerics.target import Target
+from ..numerics.target import Target, by_chunks
 from .chains import MAX_R_HAT, MIN_ESS, Chains
 from .importance import MAX_TAIL_SHARE, Pool, Proposal
 
@@ -28,6 +29,8 @@ _MAX_FAILED_FRACTION = 0.02
 _MAX_VARIATIONAL_GAP = 0.08
 # In nats. Noise beyond this shows in the weights and in the chains' acceptance.
 _MAX_ROUGHNESS = 0.2
+# A weight this far below the usual is nil. Missing this much of a tail moves it by about 0.02 sd.
+_NIL_NATS, _MAX_UNSEEN_MASS = 8.0, 0.005
 # The numbers in the heaviest draws, from which the coordinates at fault are found.
 _BLAME_ELEMENTS = 2**20
 
@@ -135,6 +138,33 @@ def untamed_weights(proposal: Proposal, pool: Pool, distant: Tensor | None) -> P
     weights, rows = pool.weights.topk(min(len(pool), max(8, _BLAME_ELEMENTS // proposal.size)))
     offsets = (pool.whole(rows) - proposal.centre) / proposal.scale
     return Problem(what, weights.to(offsets) @ offsets.square().clamp(max=1e6), remedy)
+
+
+def unseen_heads(target: Target, proposal: Proposal, pool: Pool, fit: Fit) -> Problem | None:
+    """Heads whose weights are nil only because the map of the white coordinates fails there.
+
+    Other noise then gives quite another weight. `fit` is the best guess at their mass.
+    """
+    rows = (pool.log_weights < pool.typical_log_weight - _NIL_NATS).nonzero()[:, 0]
+    if pool.points is None or not proposal.head_size or not len(rows):
+        return None
+    heads = pool.points[rows]
+    masses = (fit.log_prob(heads) - proposal.head_log_prob(heads)).exp().nan_to_num(0.0) / len(pool)
+    if masses.sum() < _MAX_UNSEEN_MASS:
+        return None
+
+    def again(heads: Tensor) -> tuple[Tensor]:
+        noise = heads.new_empty(len(heads), proposal.white).normal_()
+        return (target(torch.cat([heads, noise], 1)) - normal.log_joint_pdf(noise),)
+
+    first, second = (by_chunks(again, target.chunk, heads)[0] for _ in range(2))
+    masses = masses * ((first - second).abs() > _NIL_NATS / 2)
+    if masses.sum() < _MAX_UNSEEN_MASS:
+        return None
+    offsets = (heads - proposal.centre[: proposal.head_size]) / proposal.scale[: proposal.head_size]
+    where = torch.cat([masses.to(heads) @ offsets.abs(), heads.new_zeros(proposal.white)])
+    what = f"the fit fails at about {masses.sum():.1%} of the hyperparameters' mass"
+    return Problem(what, where, f"Use correction='mcmc'. {_REPARAMETERISE}")
 
 
 def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:

@@ -82,6 +82,13 @@ class Proposal:
         return self._densities(head, rest, self.fit.log_prob(head))[0]
 
     @torch.no_grad()
+    def head_log_prob(self, head: Tensor) -> Tensor:
+        shares = math.log1p(-1 / self.every), -math.log(self.every)
+        return torch.logaddexp(
+            self.fit.log_prob(head) + shares[0], self.wide.log_prob(head) + shares[1]
+        )
+
+    @torch.no_grad()
     def draw_heads(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """The fit's own coordinates, its log density there, and which of them it drew itself."""
         fit, like, wide_count = self.fit, self.centre, count // self.every
@@ -205,10 +212,12 @@ def draw_pool(
     wanted_ess: float,
     most: int = 2**20,
     patience: float = math.inf,
+    is_trial: bool = False,
 ) -> Pool:
     """Draw until there are enough effective draws, or the weights show that there never will be.
 
-    It gives up if it would take more than `patience` times `wanted_ess` draws.
+    It gives up if over `patience` times `wanted_ess` draws are to come, or twice that in all. A
+    trial also ends at a high k̂ on the first look, since a wider proposal can follow.
     """
     room = MAX_KEPT_ELEMENTS // max(1, proposal.head_size)
     shelf = Shelf(
@@ -240,6 +249,7 @@ def draw_pool(
         is_hopeful = drawn <= _FIRST_BATCH and pool.ess >= _HOPEFUL_EFFICIENCY * drawn
         is_hopeful &= patience == math.inf
         is_hopeless = not pool.has_tame_weights and not is_hopeful
+        is_hopeless |= is_trial and drawn <= _FIRST_BATCH and pool.pareto_k >= _MAX_PARETO_K
         if not keeps_points or is_hopeless:
             return pool
         growth = wanted_ess / pool.ess
@@ -247,7 +257,7 @@ def draw_pool(
             growth = 1.25 * float(share) / MAX_TAIL_SHARE  # it falls if the tail is only long
         if growth <= 1:
             return pool
-        if drawn >= most or growth * drawn > patience * wanted_ess:
+        if drawn >= most or max(growth - 1, growth / 2) * drawn > patience * wanted_ess:
             return pool
         goal = min(most, math.ceil(1.05 * drawn * growth))
 

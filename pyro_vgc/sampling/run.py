@@ -63,7 +63,9 @@ class _Attempt:
         self.kept.append(moved._replace(place=shelf.put(rest)))
 
 
-def run_chains(sampler: Sampler, *, wanted_ess: float, wanted_draws: int) -> Iterator[Chains]:
+def run_chains(
+    sampler: Sampler, *, wanted_ess: float, wanted_draws: int, retries: int = _RETRIES
+) -> Iterator[Chains]:
     """The chains after each block of iterations. Each shares its memory with the next."""
     sampler.warm_up()
     points, rest = sampler.point, sampler.rest_size
@@ -75,7 +77,7 @@ def run_chains(sampler: Sampler, *, wanted_ess: float, wanted_draws: int) -> Ite
     def new_attempt() -> _Attempt:
         return _Attempt(sampler, sampler.gradients, Shelf(rest, wanted_draws, most, points))
 
-    attempt, retries, cliffs = new_attempt(), _RETRIES, 0
+    attempt, retries, cliffs = new_attempt(), retries, 0
     while True:
         chains = attempt.extend(block, may_abandon=retries > 0)
         if is_complete := len(attempt.kept) * len(points) >= wanted_draws:

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from pyro_vgc.numerics.target import Target
-from pyro_vgc.sampling.checks import poor_chains, untamed_weights
+from pyro_vgc.sampling.checks import poor_chains, unseen_heads, untamed_weights
 from pyro_vgc.sampling.importance import Proposal, draw_pool
 from pyro_vgc.sampling.run import run_chains
 from pyro_vgc.sampling.white import WhiteSampler, WhiteTarget
@@ -47,3 +47,16 @@ def test_weights_give_a_funnel_s_evidence(covers, white, shifted):
     pool = draw_pool(white, proposal, 8000)
     assert untamed_weights(proposal, pool, None) is None
     assert pool.log_evidence[0] == pytest.approx(0, abs=0.02)
+
+
+@pytest.mark.parametrize("edge", [-6.0, -12.0])
+def test_a_tail_where_the_map_fails_is_noticed(edge, white, shifted, monkeypatch):
+    """The weights there are nil, so they look tame. The tails hold 2.3% and 0.003%."""
+    sound = white.fit.complete
+    monkeypatch.setattr(
+        white.fit, "complete", lambda head, noise: sound(head, noise + 20 * (head < edge))
+    )
+    proposal = Proposal(fit := shifted([0.0], [3.0]), 9)
+    pool = draw_pool(white, proposal, 4000)
+    assert untamed_weights(proposal, pool, None) is None
+    assert (unseen_heads(white, proposal, pool, fit) is None) == (edge == -12)
