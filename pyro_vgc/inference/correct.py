@@ -1,42 +1,29 @@
-"""The stages that weigh the fit against the model, and correct it."""
+"""The stage that corrects a fit: by its weights if they serve, and otherwise by chains."""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..family.distribution import GaussianCopulaDistribution
-from ..family.maps import Fit
 from ..model.reading import Reading
-from ..numerics.modes import Mode
 from ..numerics.start import DENSE_LIMIT, Start
-from ..numerics.target import Target
 from ..results.draws import Draws
 from ..sampling import checks
 from ..sampling.chains import MIN_ESS, Chains
 from ..sampling.checks import Problem
 from ..sampling.hmc import Sampler
-from ..sampling.importance import MAX_KEPT_ELEMENTS, Pool, Proposal, bridged_evidence, draw_pool
+from ..sampling.importance import (
+    MAX_KEPT_ELEMENTS,
+    bridged_evidence,
+)
 from ..sampling.run import run_chains
 from ..sampling.shelf import Shelf
 from ..sampling.white import WhiteSampler, WhiteTarget
 from .monitor import Monitor
+from .weigh import Weights
 
-# Resampling repeats draws, so a cheap model gets this many effective ones for each that is kept.
-_CHEAP_SURPLUS = 1.5
-# Draws of a glance; the spreads of their log weights that count as even, and as beyond weighing.
-_GLANCE, _EVEN, _HOPELESS = 256, 0.1, 0.9
-# Over √d, how much wider a head is made: its tails' weights fall by far more than its efficiency.
-_INFLATION, _SECOND_INFLATION, _TAIL_INFLATION = 0.15, 0.5, 0.075
-# Chains in white coordinates cost about as much as weighing this many draws for each one kept.
-_CHAINS_COST = 4.0
-# With this share of effective draws, a pool fails for a few heads that a second one can cover.
-_NEAR_MISS = 0.55
-# In more dimensions, scattered draws hit nothing.
-_MAX_SCATTER_SIZE = 4
 # Chains run unasked only while the numbers that one draw touches, times the gradients that carry
 # it across the posterior, stay below this. In white coordinates a few gradients always do.
 _MAX_CROSSING_COST = 2**27
@@ -50,68 +37,12 @@ _CHAIN_SURPLUS, _WHITE_SURPLUS = 0.75, 0.35
 _BRIDGE_DRAWS, _BRIDGE_ELEMENTS = 2000, 2**21
 
 
-class Weights(NamedTuple):
-    # The model's own, or that of a conditional fit's white coordinates.
-    target: Target
-    proposal: Proposal
-    pool: Pool
-    # Points of any mass that lies beyond the proposal's reach.
-    distant: Tensor | None
-    missed_modes: Problem | None
-    untamed: Problem | None
-    elbo: float
-    # With fewer effective draws, the pool was given up for chains.
-    least_ess: float = 0.0
-
-
 class Correction(NamedTuple):
     method: str | None = None
     draws: Draws | None = None
     problem: Problem | None = None
     chains: Chains | None = None
     log_evidence: tuple[float, float] | None = None
-
-
-def weigh(
-    reading: Reading, fit: Fit, modes: Sequence[Mode], count: int, method: str | None
-) -> Weights:
-    target, proposal = reading.target, Proposal(fit)
-    wanted = max(count, 2 * MIN_ESS) * (_CHEAP_SURPLUS if reading.is_cheap else 1)
-    pool = draw_pool(target, proposal, wanted if method != "mcmc" else MIN_ESS)
-    missed = checks.separate_modes(target, proposal, pool, modes)
-    can_scatter = reading.is_cheap and proposal.size <= _MAX_SCATTER_SIZE
-    distant = checks.distant_mass(target, proposal, pool) if can_scatter else None
-    untamed = checks.untamed_weights(proposal, pool, distant)
-    return Weights(target, proposal, pool, distant, missed, untamed, pool.elbo)
-
-
-def weigh_in_white(
-    reading: Reading, fit: GaussianCopulaDistribution, count: int, method: str | None
-) -> Weights:
-    """A glance shows whether weights can serve. Unless they are even, the head is then widened."""
-    target = WhiteTarget(reading.target, fit, fit.head.size)
-    proposal, wanted = Proposal(fit.head, fit.rest_size), max(count, 2 * MIN_ESS)
-    pool = glance = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
-    if method is None:
-        pool = draw_pool(target, proposal, wanted)
-    elif method == "importance" or (method == "auto" and glance.unevenness < _HOPELESS):
-        patience = _CHAINS_COST if method == "auto" else math.inf
-        draw = partial(draw_pool, target, wanted_ess=wanted, patience=patience)
-        is_even = glance.unevenness < _EVEN or not fit.head.size
-        proposal = proposal if is_even else _inflated(fit, _INFLATION)
-        pool = draw(proposal, is_trial=not is_even)
-        is_short = pool.ess < wanted / 2 or checks.untamed_weights(proposal, pool, None)
-        if is_short and fit.head.size and pool.ess > _NEAR_MISS * len(pool):
-            proposal = _inflated(fit, _SECOND_INFLATION).covering(pool)
-            pool = draw(proposal)
-    untamed = checks.untamed_weights(proposal, pool, None)
-    untamed = untamed or checks.unseen_heads(target, proposal, pool, fit.head)
-    return Weights(target, proposal, pool, None, None, untamed, glance.elbo, wanted / 2)
-
-
-def _inflated(fit: GaussianCopulaDistribution, amount: float) -> Proposal:
-    root = math.sqrt(fit.head.size)
-    return Proposal(fit.head.inflated(1 + amount / root, _TAIL_INFLATION / root), fit.rest_size)
 
 
 def needs_chains(weights: Weights, start: Start) -> bool:

@@ -26,9 +26,10 @@ from ..results.record import DEFAULT_DRAWS
 from ..results.result import FitResult
 from . import verdict
 from .approximate import Variational, started
-from .correct import Correction, Weights
+from .correct import Correction
 from .monitor import Monitor, OutOfTime
 from .stages import Job, run_stages
+from .weigh import Weights
 
 # A subsampled model is run on all its rows if one draw touches no more numbers than this.
 _FULL_DATA_ELEMENTS = 1_000_000

@@ -8,18 +8,11 @@ from ..guide.conditioning import SMALL_MODEL
 from ..model.reading import Reading
 from ..numerics.start import Start
 from .approximate import Variational, approximate, approximate_conditionally, find_start
-from .correct import (
-    Correction,
-    Weights,
-    can_afford_chains,
-    correct,
-    needs_chains,
-    weigh,
-    weigh_in_white,
-)
+from .correct import Correction, can_afford_chains, correct, needs_chains
 from .monitor import Monitor
 from .rivals import rival_modes
 from .verdict import Verdict, judge, uncheckable
+from .weigh import Weights, weigh, weigh_in_white
 
 
 class Job(NamedTuple):

@@ -14,7 +14,8 @@ from ..results.diagnostics import Diagnostics
 from ..sampling import checks
 from ..sampling.checks import Problem
 from .approximate import Variational
-from .correct import Correction, Weights
+from .correct import Correction
+from .weigh import Weights
 
 _HOW = {
     None: "the variational fit needs no correction",

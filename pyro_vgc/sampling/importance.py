@@ -26,6 +26,8 @@ _FLAT_WEIGHT = 8
 _MIN_EFFICIENCY = 0.08
 # One large weight can spoil a first look, so only a share below this ends it.
 _HOPEFUL_EFFICIENCY = 0.2
+# With this share of effective draws, a pool fails for a few heads that a second one can cover.
+NEAR_MISS = 0.55
 # Draws for a first look, and the fewest in which a tail can be fitted.
 _FIRST_BATCH, _FEWEST_USABLE = 2048, 50
 # Draws × coordinates: that are made at once, and that fit in memory (256 MiB in float64).
@@ -217,15 +219,11 @@ def draw_pool(
     """Draw until there are enough effective draws, or the weights show that there never will be.
 
     It gives up if over `patience` times `wanted_ess` draws are to come, or twice that in all. A
-    trial also ends at a high k̂ on the first look, since a wider proposal can follow.
+    trial also ends if only its tails are poor, since a wider proposal can follow.
     """
     room = MAX_KEPT_ELEMENTS // max(1, proposal.head_size)
-    shelf = Shelf(
-        proposal.white,
-        wanted_ess,
-        min(room, int(2 * wanted_ess / _MIN_EFFICIENCY) + _FIRST_BATCH),
-        proposal.centre,
-    )
+    room = min(room, int(2 * wanted_ess / _MIN_EFFICIENCY) + _FIRST_BATCH)
+    shelf = Shelf(proposal.white, wanted_ess, room, proposal.centre)
     keeps_points, most = shelf.capacity >= wanted_ess, min(most, shelf.capacity - 8)
     goal = min(most, _FIRST_BATCH if keeps_points else _FIRST_BATCH // 4)
     batches, drawn = [], 0
@@ -246,20 +244,24 @@ def draw_pool(
             drawn += count
         points, *fields = (torch.cat(field) for field in zip(*batches, strict=True))
         pool = Pool(points if keeps_points else None, shelf.rows, *fields)
-        is_hopeful = drawn <= _FIRST_BATCH and pool.ess >= _HOPEFUL_EFFICIENCY * drawn
-        is_hopeful &= patience == math.inf
-        is_hopeless = not pool.has_tame_weights and not is_hopeful
-        is_hopeless |= is_trial and drawn <= _FIRST_BATCH and pool.pareto_k >= _MAX_PARETO_K
-        if not keeps_points or is_hopeless:
-            return pool
-        growth = wanted_ess / pool.ess
-        if proposal.white and growth <= 1 and (share := pool.tail_share.max()) >= MAX_TAIL_SHARE:
-            growth = 1.25 * float(share) / MAX_TAIL_SHARE  # it falls if the tail is only long
-        if growth <= 1:
-            return pool
-        if drawn >= most or max(growth - 1, growth / 2) * drawn > patience * wanted_ess:
+        growth = _growth(pool, wanted_ess, patience, is_trial) if keeps_points else 1.0
+        if growth <= 1 or drawn >= most:
             return pool
         goal = min(most, math.ceil(1.05 * drawn * growth))
+
+
+def _growth(pool: Pool, wanted_ess: float, patience: float, is_trial: bool) -> float:
+    """How many times as large the pool should become. At most 1 if it suffices, or never will."""
+    is_first = len(pool) <= _FIRST_BATCH
+    is_hopeful = is_first and patience == math.inf and pool.ess >= _HOPEFUL_EFFICIENCY * len(pool)
+    if not pool.has_tame_weights and not is_hopeful:
+        return 0.0
+    growth, is_efficient = wanted_ess / pool.ess, pool.ess > NEAR_MISS * len(pool)
+    if pool.rest.shape[1] and growth <= 1 and (share := pool.tail_share.max()) >= MAX_TAIL_SHARE:
+        growth = 1.25 * float(share) / MAX_TAIL_SHARE  # it falls if the tail is only long
+    has_poor_tails = pool.pareto_k >= _MAX_PARETO_K if is_first else growth > 2
+    is_too_long = max(growth - 1, growth / 2) * len(pool) > patience * wanted_ess
+    return 0.0 if is_too_long or (is_trial and is_efficient and has_poor_tails) else growth
 
 
 def bridged_evidence(pool: Pool, log_weights: Tensor, ess: float) -> tuple[float, float]:
