@@ -88,5 +88,7 @@ def _fitted(
     if not found:
         why = f"given {list(layout.hyperparameters or ())}, the field is too dense or has no peak"
         raise _Unsuited(why, "Name other sites in hyperparameters")
-    fit_conditional(family.to(torch.float64), found, record)
-    return Conditioned(layout, family.to(like), found)
+    nodes = fit_conditional(family.to(torch.float64), found, record)
+    return Conditioned(
+        layout, family.to(like), found._replace(axes=found.axes._replace(nodes=nodes))
+    )

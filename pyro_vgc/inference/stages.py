@@ -97,7 +97,7 @@ def _weighed_conditionally(job: Job) -> _Weighed | None:
     fit, survey = monitor.keep(found[0]), found[1]
     distribution = fit.approximation.family.forward()
     monitor.stage("Checking the fit")
-    weights = weigh_in_white(reading, distribution, count, method)
+    weights = weigh_in_white(reading, distribution, survey, count, method)
     weights = weights._replace(missed_modes=rival_modes(reading, survey, distribution))
     gaussian = Moments(weights.proposal.centre, weights.proposal.scale)
     return _Weighed(Start(gaussian, [], fit.converged), fit, weights)

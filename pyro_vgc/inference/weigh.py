@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..family.distribution import GaussianCopulaDistribution
 from ..family.maps import Fit
 from ..model.reading import Reading
+from ..numerics.conditional import Survey
 from ..numerics.modes import Mode
 from ..numerics.target import Target
 from ..sampling import checks
@@ -31,6 +33,10 @@ _GLANCE, _EVEN, _HOPELESS = 256, 0.1, 0.9
 _INFLATION, _SECOND_INFLATION, _TAIL_INFLATION = 0.15, 0.5, 0.075
 # Chains in white coordinates cost about as much as weighing this many draws for each one kept.
 _CHAINS_COST = 4.0
+# Below this spread, a second pool is always worth a try.
+_CLOSE = 0.5
+# A node within the first number of nats of the peak is missed if the head lacks the second there.
+_MISSED_DROP, _MISSED_NATS = 10.0, 4.0
 # In more dimensions, scattered draws hit nothing.
 _MAX_SCATTER_SIZE = 4
 
@@ -63,7 +69,11 @@ def weigh(
 
 
 def weigh_in_white(
-    reading: Reading, fit: GaussianCopulaDistribution, count: int, method: str | None
+    reading: Reading,
+    fit: GaussianCopulaDistribution,
+    survey: Survey,
+    count: int,
+    method: str | None,
 ) -> Weights:
     """A glance shows whether weights can serve. Unless they are even, the head is then widened."""
     target = WhiteTarget(reading.target, fit, fit.head.size)
@@ -74,18 +84,32 @@ def weigh_in_white(
     elif method == "importance" or (method == "auto" and glance.unevenness < _HOPELESS):
         patience = _CHAINS_COST if method == "auto" else math.inf
         draw = partial(draw_pool, target, wanted_ess=wanted, patience=patience)
-        is_even = glance.unevenness < _EVEN or not fit.head.size
-        proposal = proposal if is_even else _inflated(fit, _INFLATION)
+        missed = _missed_nodes(fit, survey)
+        is_even = (glance.unevenness < _EVEN and not len(missed)) or not fit.head.size
+        proposal = proposal if is_even else _inflated(fit, _INFLATION, missed)
         pool = draw(proposal, is_trial=not is_even)
         is_short = pool.ess < wanted / 2 or checks.untamed_weights(proposal, pool, None)
-        if is_short and fit.head.size and pool.ess > NEAR_MISS * len(pool):
-            proposal = _inflated(fit, _SECOND_INFLATION).covering(pool)
+        # Even weights at a glance leave only the head's tails to blame.
+        is_near = pool.ess > NEAR_MISS * len(pool) or glance.unevenness < _CLOSE
+        if is_short and is_near and fit.head.size and pool.points is not None:
+            proposal = _inflated(fit, _SECOND_INFLATION, torch.cat([missed, pool.heaviest]))
             pool = draw(proposal)
-    untamed = checks.untamed_weights(proposal, pool, None)
-    untamed = untamed or checks.unseen_heads(target, proposal, pool, fit.head)
+    at_peak = fit.head.log_prob(survey.peak.node.hyper.to(fit.like))
+    untamed = checks.untamed_weights(proposal, pool, None) or checks.unseen_heads(
+        target, proposal, pool, lambda heads: survey.log_density(heads) + at_peak
+    )
     return Weights(target, proposal, pool, None, None, untamed, glance.elbo, wanted / 2)
 
 
-def _inflated(fit: GaussianCopulaDistribution, amount: float) -> Proposal:
+def _missed_nodes(fit: GaussianCopulaDistribution, survey: Survey) -> Tensor:
+    """Those with mass, to which the head gives far less of it."""
+    nodes = survey.axes.nodes
+    hyper, drops = nodes.hyper.to(fit.like), nodes.log_marginal[0] - nodes.log_marginal
+    log_q = fit.head.log_prob(hyper)
+    return hyper[(drops < _MISSED_DROP) & (log_q[0] - log_q - drops > _MISSED_NATS)]
+
+
+def _inflated(fit: GaussianCopulaDistribution, amount: float, heads: Tensor) -> Proposal:
     root = math.sqrt(fit.head.size)
-    return Proposal(fit.head.inflated(1 + amount / root, _TAIL_INFLATION / root), fit.rest_size)
+    proposal = Proposal(fit.head.inflated(1 + amount / root, _TAIL_INFLATION / root), fit.rest_size)
+    return proposal.covering(heads) if len(heads) else proposal

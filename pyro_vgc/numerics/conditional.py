@@ -14,8 +14,8 @@ from .averaged import Averaged
 from .cover import Cover
 from .curvature import Curvature
 from .design import SCORES, Axes, Peak, find_peak, scan, scattered
-from .elbo import ascend_elbo, maximise_elbo
-from .laplace import Laplace, Nodes
+from .elbo import ascend_elbo, average, maximise_elbo
+from .laplace import LOOSE, Laplace, Nodes
 from .random import matched_normal, stratified_pairs
 from .structure import Structure
 from .target import Target
@@ -41,6 +41,11 @@ class Survey(NamedTuple):
     peak: Peak
     axes: Axes
 
+    def log_density(self, hyper: Tensor) -> Tensor:
+        """Of the hyperparameters (n, d) by Laplace's method, less that at the peak."""
+        nodes = self.peak.solve(self.laplace, hyper.double(), LOOSE)
+        return nodes.log_marginal - self.peak.node.log_marginal
+
 
 def survey(target: Target, structure: Structure, point: Tensor, scale: Tensor) -> Survey | None:
     """Where the hyperparameters lie, from a start (p,) and a plausible range (p,).
@@ -50,6 +55,16 @@ def survey(target: Target, structure: Structure, point: Tensor, scale: Tensor) -
     curvature = Curvature(target, structure)
     if curvature.links.count > _FREE_LINKS + _LINKS_PER_ELEMENT * target.elements:
         return None
+    found = _surveyed(curvature, point, scale)
+    if found is None or isinstance(found.laplace, Averaged):
+        return found
+    node, widths = found.peak.node, found.axes.nodes.width
+    reordered = curvature.with_necks_last((node.width[0] / widths.amin(0)).log())
+    point = curvature.structure.joined(node.hyper, node.mode)[0]
+    return (reordered and _surveyed(Curvature(target, reordered), point, scale)) or found
+
+
+def _surveyed(curvature: Curvature, point: Tensor, scale: Tensor) -> Survey | None:
     structure = curvature.structure
     hyper, start = point[None, structure.hyper], structure.field_of(point[None])
     for kind in (Laplace, Averaged):
@@ -72,8 +87,8 @@ def _serves(laplace: Laplace, nodes: Nodes) -> bool:
 
 def fit_conditional(
     family: ConditionalFamily, found: Survey, record: Callable[[float], None]
-) -> None:
-    """Interpolate the field's Gaussians about the peak, then refine all by the ELBO."""
+) -> Nodes:
+    """Interpolate the field's Gaussians between nodes, then refine all by the ELBO."""
     laplace, peak, axes = found
     target, size = laplace.curvature.target, len(peak.gaussian.loc)
     misfit = 0.0 if laplace.is_gaussian else float(laplace.misfit(peak.node)) * len(laplace.widest)
@@ -93,6 +108,7 @@ def fit_conditional(
             break
         cover = cover._replace(peak=peak._replace(node=centre))
         nodes = cover.extend(centre.join(nodes), head.spread(), partial(_widely, head))
+    return nodes
 
 
 def _widely(head: GaussianCopulaDistribution, count: int, widening: float) -> Tensor:
@@ -111,7 +127,8 @@ def _refine(
     count = max(_FEWEST_DRAWS, 8 * size, min(_MOST_DRAWS, _ELBO_ELEMENTS // work)) // 4 * 4
     draw = partial(_noise, count, size, len(frame.origin), is_gaussian, like)
     points, log_q = family.forward().transport(noise := draw())
-    if (target(points) - log_q).var() / 2 < _GOOD_ENOUGH or (is_gaussian and not size):
+    record(average(log_weights := target(points) - log_q))
+    if log_weights.var() / 2 < _GOOD_ENOUGH or (is_gaussian and not size):
         return
     if is_gaussian:
         head = list(family.parts[0].parameters())

@@ -1,5 +1,6 @@
 """A field's sparse precision, from a few gradients, and its Cholesky factor."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ _GAUSSIAN_STEP = 0.1
 _DAMPING = (0.0, 1e-9, 1e-4, 1e-2, 0.1, 0.4, 1.5, 6.0, 30.0, 1e3, 1e6)
 # Without its pool a field may be improper. This much of a ridge changes no other direction.
 _POOL_RIDGE = 0.05
+# In the logarithm of a width, how much deeper a funnel must be to be worth another order.
+_DEEPER = 1.5
 # Points × coordinates that are held at one time.
 _CHUNK_ELEMENTS = 2**22
 
@@ -55,6 +58,7 @@ class Curvature:
 
     def __init__(self, target: Target, structure: Structure) -> None:
         self.target, pattern, device = target, structure.pattern, structure.field.device
+        self.pattern = pattern
         size, self.matrix = pattern.shape[0], sparse.triu(pattern, format="csc").astype(float)
         rows, columns = self.matrix.indices, np.arange(size).repeat(np.diff(self.matrix.indptr))
         self.diagonal = np.flatnonzero(rows == columns)
@@ -86,6 +90,22 @@ class Curvature:
         self.colours, self.order = colours[order].to(device), order.to(device)
         self.groups = int(colours.max()) + 1
         self.witnesses = [self._witness(pool) for pool in self.structure.pools]
+
+    def with_necks_last(self, narrowing: Tensor) -> Structure | None:
+        """The structure with twins reordered, if one that narrows far more (size,) came earlier.
+
+        Twins have the same neighbours, so any order of them is as sparse. A link to a coordinate in
+        a funnel's neck grows without bound, which no interpolation can follow.
+        """
+        drawn, depths = self.structure, narrowing.cpu().numpy()
+        marks = drawn.pattern.astype(np.int64) @ torch.randint(2**40, (len(depths),)).cpu().numpy()
+        now, wanted = np.argsort(marks, kind="stable"), np.lexsort((depths, marks))
+        if not (depths[now] - depths[wanted] > _DEEPER).any():
+            return None
+        order = torch.as_tensor(wanted[now.argsort()]).to(self.order)[self.order.argsort()]
+        return replace(
+            drawn, field=drawn.field[order], pools=drawn.pools[:, order], pattern=self.pattern
+        )
 
     def _witness(self, pool: Tensor) -> tuple[int, int]:
         """Two coordinates that only this pool ties together."""

@@ -1,5 +1,6 @@
 """Where the hyperparameters' posterior lies, and values that cover it: a few for each of them."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +23,13 @@ _ARRIVED = 0.2
 _MAX_ITERATIONS = 30
 # Mixed differences take d² / 2 values, so with more hyperparameters than this they are reused.
 _FEW, _REUSE = 4, 3
-# Along each axis, in standard deviations: the first values, then this factor further each time,
-# until the marginal has dropped so far. Values that drop by more than the last are of no use.
-_FIRST_SCORES, _FURTHER, _ENOUGH_DROP, _USELESS_DROP = (1.5, 3.5), 1.8, 5.5, 60.0
-_DEEP_DROP, _MAX_EXTENSIONS = 11.0, 4
+# Along each axis, in standard deviations: values until the marginal has dropped far enough, which
+# is further in a long tail. Values that drop by more than the last are of no use.
+_DISTANCES = (1.5, 3.3, 6.0, 10.5, 19.0, 35.0)
+_ENOUGH_DROP, _DEEP_DROP, _USELESS_DROP = 5.0, 11.0, 60.0
+# A ridge may bend, so the other hyperparameters try these shares of their last slope, unless their
+# correlations with the axis are all below this.
+_BENDS, _UNCORRELATED = (1.0, 0.5, 0.0), 0.15
 SCORES = tuple(step / 2 for step in range(-8, 9))
 
 
@@ -103,24 +107,30 @@ class Axes(NamedTuple):
 
 
 def scan(laplace: Laplace, peak: Peak) -> Axes:
-    """Follow each hyperparameter both ways, with the others on their regression lines."""
+    """Follow each hyperparameter both ways, with the others on the ridge as far as it is found."""
     gaussian, top, size = peak.gaussian, peak.node.log_marginal, len(peak.gaussian.loc)
     lines = gaussian.root @ gaussian.root.T / gaussian.scale[:, None]
-    lines, nodes, centre = torch.cat([-lines, lines]), peak.node, peak.node.hyper
-    rays = torch.arange(2 * size, device=top.device).repeat(len(_FIRST_SCORES))
-    scores = top.new_tensor(_FIRST_SCORES).repeat_interleave(2 * size)
+    along = torch.cat([-gaussian.scale.diag(), gaussian.scale.diag()])
+    across, places = torch.cat([-lines, lines]) - along, peak.node.hyper.repeat(2 * size, 1)
     seen: list[list[tuple[float, float]]] = [[(0.0, 0.0)] for _ in range(2 * size)]
-    for _ in range(_MAX_EXTENSIONS + 1 if size else 0):
-        found = peak.solve(laplace, centre + scores[:, None] * lines[rays])
-        drops = top - found.log_marginal
-        nodes = nodes.join(found.take(drops < _USELESS_DROP))
-        for ray, score, drop in zip(rays.tolist(), scores.tolist(), drops.tolist(), strict=True):
-            seen[ray].append((score, max(seen[ray][-1][1] + 0.01, min(drop, 1e3))))
-        going = [ray for ray, path in enumerate(seen) if _goes_on(*path[-2:])]
-        if not going:
+    rays, nodes = list(range(2 * size)), peak.node
+    for last, distance in itertools.pairwise((0.0, *_DISTANCES)):
+        if not rays:
             break
-        rays = rays.new_tensor(going)
-        scores = top.new_tensor([_FURTHER * seen[ray][-1][0] for ray in going])
+        may_bend = ((across / gaussian.scale).abs().amax(1) > _UNCORRELATED).tolist()
+        trials = [(r, b) for r in rays for b in (_BENDS if last and may_bend[r] else _BENDS[:1])]
+        moves = torch.stack([along[ray] + bend * across[ray] for ray, bend in trials])
+        found = peak.solve(laplace, places[[ray for ray, _ in trials]] + (distance - last) * moves)
+        drops, kept = (top - found.log_marginal).clamp(max=1e3).tolist(), []
+        for ray in rays:
+            best = min(
+                (i for i, trial in enumerate(trials) if trial[0] == ray), key=drops.__getitem__
+            )
+            places[ray], across[ray] = found.hyper[best], trials[best][1] * across[ray]
+            seen[ray].append((distance, max(seen[ray][-1][1] + 0.01, drops[best])))
+            kept += [best] * (drops[best] < _USELESS_DROP)
+        nodes = nodes.join(found.take(kept))
+        rays = [ray for ray in rays if not last or _goes_on(*seen[ray][-2:])]
     sides = [_quantiles(seen[axis], seen[size + axis]) for axis in range(size)]
     offsets = top.new_tensor(np.reshape(sides, (size, len(SCORES))))
     return Axes(nodes, offsets * gaussian.scale[:, None])

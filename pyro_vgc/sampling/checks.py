@@ -1,7 +1,7 @@
 """What can be wrong with an answer. Each check returns a `Problem`, or None."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..family import normal
 from ..family.gaussians import Moments
-from ..family.maps import Fit
 from ..numerics.modes import Mode
 from ..numerics.random import matched_normal, scattered_normal
 from ..numerics.start import roughness
@@ -31,6 +30,8 @@ _MAX_VARIATIONAL_GAP = 0.08
 _MAX_ROUGHNESS = 0.2
 # A weight this far below the usual is nil. Missing this much of a tail moves it by about 0.02 sd.
 _NIL_NATS, _MAX_UNSEEN_MASS = 8.0, 0.005
+# That mass is sounded at this many heads, within this many spreads of the centre.
+_SOUNDINGS, _FURTHEST = 24, 30.0
 # The numbers in the heaviest draws, from which the coordinates at fault are found.
 _BLAME_ELEMENTS = 2**20
 
@@ -140,30 +141,38 @@ def untamed_weights(proposal: Proposal, pool: Pool, distant: Tensor | None) -> P
     return Problem(what, weights.to(offsets) @ offsets.square().clamp(max=1e6), remedy)
 
 
-def unseen_heads(target: Target, proposal: Proposal, pool: Pool, fit: Fit) -> Problem | None:
+def unseen_heads(
+    target: Target, proposal: Proposal, pool: Pool, log_density: Callable[[Tensor], Tensor]
+) -> Problem | None:
     """Heads whose weights are nil only because the map of the white coordinates fails there.
 
-    Other noise then gives quite another weight. `fit` is the best guess at their mass.
+    Other noise then gives quite another weight. `log_density` is the heads' own, found without
+    the map. It may be costly, and need only be roughly normalised.
     """
-    rows = (pool.log_weights < pool.typical_log_weight - _NIL_NATS).nonzero()[:, 0]
-    if pool.points is None or not proposal.head_size or not len(rows):
+    size, typical = proposal.head_size, pool.typical_log_weight
+    if pool.points is None or not size:
         return None
-    heads = pool.points[rows]
-    masses = (fit.log_prob(heads) - proposal.head_log_prob(heads)).exp().nan_to_num(0.0) / len(pool)
-    if masses.sum() < _MAX_UNSEEN_MASS:
+    offsets = ((pool.points - proposal.centre[:size]) / proposal.scale[:size]).abs()
+    rows = ((pool.log_weights < typical - _NIL_NATS) & (offsets.amax(1) < _FURTHEST)).nonzero()[
+        :, 0
+    ]
+    if not len(rows):
         return None
 
     def again(heads: Tensor) -> tuple[Tensor]:
         noise = heads.new_empty(len(heads), proposal.white).normal_()
         return (target(torch.cat([heads, noise], 1)) - normal.log_joint_pdf(noise),)
 
-    first, second = (by_chunks(again, target.chunk, heads)[0] for _ in range(2))
-    masses = masses * ((first - second).abs() > _NIL_NATS / 2)
+    first, second = (by_chunks(again, target.chunk, pool.points[rows])[0] for _ in range(2))
+    holes = rows[~((first - second).abs() < _NIL_NATS / 2)]
+    if not len(some := holes[torch.randperm(len(holes))[:_SOUNDINGS]]):
+        return None
+    masses = (log_density(pool.points[some]) - proposal.head_log_prob(pool.points[some])).exp()
+    masses = masses.nan_to_num(0.0) * len(holes) / len(some) / len(pool)
     if masses.sum() < _MAX_UNSEEN_MASS:
         return None
-    offsets = (heads - proposal.centre[: proposal.head_size]) / proposal.scale[: proposal.head_size]
-    where = torch.cat([masses.to(heads) @ offsets.abs(), heads.new_zeros(proposal.white)])
-    what = f"the fit fails at about {masses.sum():.1%} of the hyperparameters' mass"
+    where = torch.cat([masses.to(offsets) @ offsets[some], offsets.new_zeros(proposal.white)])
+    what = f"the fit fails at about {min(masses.sum(), 1):.1%} of the hyperparameters' mass"
     return Problem(what, where, f"Use correction='mcmc'. {_REPARAMETERISE}")
 
 

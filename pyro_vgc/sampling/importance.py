@@ -55,18 +55,11 @@ class Proposal:
         self.scale = torch.cat([scale, scale.new_ones(white)])
         self.size, self.head_size = len(self.centre), len(centre)
 
-    def covering(self, pool: "Pool") -> "Proposal":
-        """With twice the wide draws, half of them placed about the heads of a pool's heaviest."""
-        assert pool.points is not None
-        twin, centre, scale = (
-            copy.copy(self),
-            *(t[: self.head_size] for t in (self.centre, self.scale)),
-        )
-        heads = pool.points[pool.log_weights.topk(_BUMPS).indices]
-        twin.wide = Bumps(
-            self.wide, heads, torch.maximum(scale, _BUMP_WIDTH * (heads - centre).abs())
-        )
-        twin.every = _COVERING_EVERY
+    def covering(self, heads: Tensor) -> "Proposal":
+        """With twice the wide draws, half of them placed about these heads (k, d)."""
+        centre, scale = self.centre[: self.head_size], self.scale[: self.head_size]
+        twin, widths = copy.copy(self), torch.maximum(scale, _BUMP_WIDTH * (heads - centre).abs())
+        twin.wide, twin.every = Bumps(self.wide, heads, widths), _COVERING_EVERY
         return twin
 
     def _densities(self, head: Tensor, rest: Tensor, log_head: Tensor) -> tuple[Tensor, Tensor]:
@@ -193,6 +186,12 @@ class Pool:
         heaviest, rows = weights.topk(_HEAVIEST)
         white = heaviest[:, None] * self.rest[rows].to(weights).square()
         return torch.cat([terms.amax(0) / terms.sum(0), white.amax(0).clamp(max=1.0)])
+
+    @property
+    def heaviest(self) -> Tensor:
+        """The points that a second proposal should cover."""
+        assert self.points is not None
+        return self.points[self.log_weights.topk(_BUMPS).indices]
 
     def whole(self, rows: Tensor) -> Tensor:
         assert self.points is not None

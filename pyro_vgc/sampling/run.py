@@ -71,7 +71,11 @@ def run_chains(
     points, rest = sampler.point, sampler.rest_size
     block = first_block = max(30, math.ceil(wanted_draws / len(points)))
     most = MAX_KEPT_ELEMENTS // max(1, points.shape[1] - rest)
-    most = min(most, _MOST_STATES * max(wanted_draws, 4 * MIN_ESS)) if rest else most
+    most = (
+        min(most, _MOST_STATES * max(wanted_draws, 4 * MIN_ESS), MAX_KEPT_ELEMENTS // rest)
+        if rest
+        else most
+    )
     most = max(most, 2 * (first_block + 1) * len(points))
 
     def new_attempt() -> _Attempt:

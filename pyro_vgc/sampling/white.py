@@ -11,7 +11,7 @@ from torch import Tensor
 from ..family import normal
 from ..family.gaussians import Moments
 from ..family.maps import Conditional, Fit
-from ..numerics.tape import taped
+from ..numerics.tape import Function, taped
 from ..numerics.target import Target
 from .hmc import Sampler
 
@@ -65,7 +65,9 @@ class WhiteSampler(Sampler):
         states, log_jacobian = self._chart(white)
         log_weights = target(states) + log_jacobian - normal.log_joint_pdf(white)
         white = white[log_weights.nan_to_num(-torch.inf).topk(count).indices]
-        self._of_noise = taped(self._evaluate, white, white.roll(1, 0))
+        self._of_noise: Function = self._evaluate
+        if count <= target.chunk // 2:  # a recording keeps every intermediate alive
+            self._of_noise = taped(self._evaluate, white, white.roll(1, 0))
         self.evaluate = self._of_white
         self._move_to(white)
 

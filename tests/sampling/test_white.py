@@ -43,7 +43,7 @@ def test_chains_correct_a_poor_map_of_a_funnel(white, shifted):
 def test_weights_give_a_funnel_s_evidence(covers, white, shifted):
     proposal = Proposal(shifted([0.5], [3.0]), 9)
     if covers:
-        proposal = proposal.covering(draw_pool(white, proposal, 2000))
+        proposal = proposal.covering(draw_pool(white, proposal, 2000).heaviest)
     pool = draw_pool(white, proposal, 8000)
     assert untamed_weights(proposal, pool, None) is None
     assert pool.log_evidence[0] == pytest.approx(0, abs=0.02)
@@ -59,4 +59,4 @@ def test_a_tail_where_the_map_fails_is_noticed(edge, white, shifted, monkeypatch
     proposal = Proposal(fit := shifted([0.0], [3.0]), 9)
     pool = draw_pool(white, proposal, 4000)
     assert untamed_weights(proposal, pool, None) is None
-    assert (unseen_heads(white, proposal, pool, fit) is None) == (edge == -12)
+    assert (unseen_heads(white, proposal, pool, fit.log_prob) is None) == (edge == -12)
