@@ -61,7 +61,7 @@ _GROUPS: dict[str, Any] = {
     **dict.fromkeys(("shift", "log_scale", "slopes", "pooling", "stepping"), Table),
 }
 _INDICES = ("order", "link_rows", "link_columns", "step_rows", "step_columns")
-_VALUES = ("origin", "anchor", "link_anchor", "pools", "drift_basis", "drift")
+_VALUES = ("origin", "anchor", "link_anchor", "pools")
 
 
 class Frame(nn.Module):
@@ -70,7 +70,6 @@ class Frame(nn.Module):
     :ivar order: the column of each hyperparameter, then of each coordinate of the field as drawn.
     :ivar pools: rows u for which the density has a term in u·y alone, such as a sum to zero.
     :ivar stepping: a table of a sparse Δ, with x = y + Δy: a walk's steps are drawn as their sums.
-    :ivar drift: how the mean's distance from the mode, in units of s, moves with θ.
     """
 
     order: Tensor
@@ -82,8 +81,6 @@ class Frame(nn.Module):
     anchor: Tensor
     link_anchor: Tensor
     pools: Tensor
-    drift_basis: Tensor
-    drift: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -132,17 +129,11 @@ class Frame(nn.Module):
     def places(self) -> Tensor:
         return self.order.argsort()
 
-    def drift_features(self, hyper: Tensor) -> Tensor:
-        """Bounded, and nearly white under the posterior."""
-        return 2 * ((hyper - self._groups["kernel"].centre) @ self.drift_basis / 2).tanh()
-
     def _at(self, hyper: Tensor) -> tuple[Tensor, ...]:
         """a and log s; C's weights; each pool's direction, centre and log shrinkage; log det."""
         tables = self._groups
         kernel = tables["kernel"](hyper)
         shift, log_scale = tables["shift"](kernel), tables["log_scale"](kernel)
-        if len(self.drift):
-            shift = shift.addmm_(self.drift_features(hyper), self.drift)
         log_det, pooling = log_scale.sum(1), shift[:, :0, None]
         if len(self.pools):
             pooling = tables["pooling"](kernel).view(len(hyper), len(self.pools), -1)

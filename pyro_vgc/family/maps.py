@@ -14,6 +14,8 @@ from .copulas import Copula
 _DEGREES = 3.0
 # Variational fits are too narrow, seldom by more than this.
 _WIDENING = 1.2
+# The rest keeps the tails of a mixture heavy.
+_BUMPS_SHARE = 0.75
 
 
 class NoiseMap(Protocol):
@@ -63,25 +65,28 @@ class StudentT:
 
 
 class Bumps:
-    """Half `base`, and half normals with these centres (k, p) and scales (k, p)."""
+    """Normals with these centres (k, p) and Cholesky factors (k, p, p), and a share of `base`."""
 
-    def __init__(self, base: NoiseMap, centres: Tensor, scales: Tensor) -> None:
-        self.base, self.centres, self.scales = base, centres, scales
+    def __init__(self, base: NoiseMap, centres: Tensor, roots: Tensor) -> None:
+        self.base, self.centres, self.roots = base, centres, roots
         self.noise_size = 1 + base.noise_size
 
     def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         count, size = self.centres.shape
-        chosen = (2 * count * normal.cdf(noise[:, 0])).long()
+        chosen = (count * normal.cdf(noise[:, 0]) / _BUMPS_SHARE).long()
         own = chosen.clamp(max=count - 1)
-        near = torch.addcmul(self.centres[own], self.scales[own], noise[:, -size:])
+        near = self.centres[own] + (self.roots[own] @ noise[:, -size:, None])[..., 0]
         points = torch.where((chosen < count)[:, None], near, self.base.transport(noise[:, 1:])[0])
         return points, self.log_prob(points)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        scores = (value[:, None] - self.centres) / self.scales
-        each = normal.log_joint_pdf(scores) - self.scales.log().sum(1)
-        own = each.logsumexp(1) - math.log(len(self.centres))
-        return torch.logaddexp(own, self.base.log_prob(value)) - math.log(2)
+        inverses, found = self.roots.inverse().mT, []
+        log_dets = self.roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
+        for piece in value.split(1024):
+            scores = (piece - self.centres[:, None]) @ inverses
+            found.append((normal.log_joint_pdf(scores) - log_dets).logsumexp(0))
+        own = torch.cat(found) + math.log(_BUMPS_SHARE / len(self.centres))
+        return torch.logaddexp(own, self.base.log_prob(value) + math.log1p(-_BUMPS_SHARE))
 
 
 def widened_scores(count: int) -> Tensor:
@@ -100,12 +105,7 @@ def log_widening(scores: Tensor) -> Tensor:
 
 
 class Conditional(Protocol):
-    """A fit of a few coordinates, its `head`, given which the rest are made from white noise."""
-
-    rest_size: int
-
-    @property
-    def head(self) -> Fit: ...
+    """Given a few coordinates, the head, it makes the rest from white noise."""
 
     def complete(self, head: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Whole points, and the log determinant of the map from `noise` to their rest."""

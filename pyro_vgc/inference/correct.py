@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..family.distribution import GaussianCopulaDistribution
 from ..model.reading import Reading
 from ..numerics.start import DENSE_LIMIT, Start
 from ..results.draws import Draws
@@ -46,9 +47,7 @@ class Correction(NamedTuple):
 
 
 def needs_chains(weights: Weights, start: Start) -> bool:
-    is_poor = bool(weights.untamed) or weights.pool.points is None or not start.converged
-    is_poor |= weights.pool.ess < weights.least_ess
-    return is_poor and not weights.missed_modes
+    return not (weights.suffices and start.converged) and not weights.missed_modes
 
 
 def can_afford_chains(reading: Reading, white: int, count: int) -> bool:
@@ -61,6 +60,7 @@ def can_afford_chains(reading: Reading, white: int, count: int) -> bool:
 
 def correct(
     reading: Reading,
+    fit: GaussianCopulaDistribution,
     weights: Weights,
     start: Start,
     count: int,
@@ -69,8 +69,9 @@ def correct(
 ) -> Iterator[Correction]:
     pool, problem = weights.pool, weights.untamed
     can_sample = can_afford_chains(reading, weights.proposal.white, count)
+    can_sample &= not weights.exact
     if method == "mcmc" or (method == "auto" and needs_chains(weights, start) and can_sample):
-        yield from _run_chains(reading, weights, start, count, monitor)
+        yield from _run_chains(reading, fit, weights, start, count, monitor)
     elif pool.points is None:
         what = "the model has too many coordinates for its draws to be compared"
         yield Correction(problem=problem or Problem(what, [], "Use correction='mcmc'"))
@@ -78,7 +79,10 @@ def correct(
         gap = checks.variational_gap(pool, _values(reading, weights))
         yield Correction(problem=gap if gap and pool.ess > len(pool) / 2 else problem or gap)
     else:
-        yield Correction("importance", Draws.resampled(pool, count), problem)
+        draws = Draws.resampled(pool, count)
+        if weights.exact:  # the guide could not make these fields again from their noise
+            draws = Draws(draws.whole(weights.exact).to(draws.points), 1, draws.statistics)
+        yield Correction("importance", draws, problem)
 
 
 def _values(reading: Reading, weights: Weights) -> dict[str, Tensor]:
@@ -96,23 +100,30 @@ def _values(reading: Reading, weights: Weights) -> dict[str, Tensor]:
     return {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
 
 
-def _sampler(reading: Reading, weights: Weights, start: Start) -> Sampler:
+def _sampler(
+    reading: Reading, fit: GaussianCopulaDistribution, weights: Weights, start: Start
+) -> Sampler:
     proposal, metric, target = weights.proposal, start.gaussian, reading.target
     if isinstance(weights.target, WhiteTarget):
         count = max(
             _FEWEST_CHAINS, min(_MOST_WHITE_CHAINS, _WHITE_CHAIN_ELEMENTS // target.elements)
         )
-        return WhiteSampler(weights.target, weights.target.fit.head, proposal.white, count)
+        return WhiteSampler(weights.target, fit.head, proposal.white, count)
     if not metric.is_dense:
         metric = metric.rescaled(metric.loc, proposal.scale)
     return Sampler(target, _chain_starts(reading, weights), metric)
 
 
 def _run_chains(
-    reading: Reading, weights: Weights, start: Start, count: int, monitor: Monitor
+    reading: Reading,
+    fit: GaussianCopulaDistribution,
+    weights: Weights,
+    start: Start,
+    count: int,
+    monitor: Monitor,
 ) -> Iterator[Correction]:
     monitor.stage("Correcting by MCMC")
-    proposal, sampler = weights.proposal, _sampler(reading, weights, start)
+    proposal, sampler = weights.proposal, _sampler(reading, fit, weights, start)
     wanted = max(1.2 * MIN_ESS, (_WHITE_SURPLUS if proposal.white else _CHAIN_SURPLUS) * count)
     # Where a conditional fit's chains diverge twice, one dense copula is the better hope.
     impatient = {"retries": 1} if proposal.white and proposal.size <= DENSE_LIMIT else {}

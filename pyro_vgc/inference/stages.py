@@ -106,5 +106,8 @@ def _weighed_conditionally(job: Job) -> _Weighed | None:
 def _judged(job: Job, weighed: _Weighed) -> _Judged:
     (reading, _, count, method, monitor), (start, fit, weights) = job, weighed
     monitor.keep(fit, weights)
-    correction = monitor.last(correct(reading, weights, start, count, method, monitor))
+    distribution = fit.approximation.family.forward()
+    correction = monitor.last(
+        correct(reading, distribution, weights, start, count, method, monitor)
+    )
     return _Judged(fit, weights, correction, judge(reading, start, fit, weights, correction))

@@ -47,7 +47,7 @@ def judge(
         points = draws.points if draws else even_sample(distribution, count, proposal.centre)[0]
     found = [
         _beyond_precision(reading, points),
-        checks.rough_density(weights.target, start.gaussian),
+        None if weights.exact else checks.rough_density(weights.target, start.gaussian),
         _invalid_draws(reading, points),
         weights.missed_modes,
         checks.failing_model(weights.pool),

@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..family.distribution import GaussianCopulaDistribution
 from ..family.maps import Fit
 from ..model.reading import Reading
 from ..numerics.conditional import Survey
+from ..numerics.exact_field import ExactField
 from ..numerics.modes import Mode
 from ..numerics.target import Target
 from ..sampling import checks
 from ..sampling.chains import MIN_ESS
 from ..sampling.checks import Problem
 from ..sampling.importance import (
+    MAX_KEPT_ELEMENTS,
     NEAR_MISS,
     Pool,
     Proposal,
@@ -37,6 +37,8 @@ _CHAINS_COST = 4.0
 _CLOSE = 0.5
 # A node within the first number of nats of the peak is missed if the head lacks the second there.
 _MISSED_DROP, _MISSED_NATS = 10.0, 4.0
+# Pools with an exact field each cover what the last found: small ones, then whole.
+_SCOUTS, _SCOUTING_ROUNDS, _EXACT_ROUNDS = 1024, 3, 3
 # In more dimensions, scattered draws hit nothing.
 _MAX_SCATTER_SIZE = 4
 
@@ -53,6 +55,12 @@ class Weights(NamedTuple):
     elbo: float
     # With fewer effective draws, the pool was given up for chains.
     least_ess: float = 0.0
+    # What made the pool's fields, if the fit did not. It has no gradient for chains to follow.
+    exact: ExactField | None = None
+
+    @property
+    def suffices(self) -> bool:
+        return not self.untamed and self.pool.points is not None and self.pool.ess >= self.least_ess
 
 
 def weigh(
@@ -75,30 +83,48 @@ def weigh_in_white(
     count: int,
     method: str | None,
 ) -> Weights:
-    """A glance shows whether weights can serve. Unless they are even, the head is then widened."""
+    """A glance shows whether weights can serve. The head is then widened as far as they need."""
     target = WhiteTarget(reading.target, fit, fit.head.size)
     proposal, wanted = Proposal(fit.head, fit.rest_size), max(count, 2 * MIN_ESS)
-    pool = glance = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
-    if method is None:
-        pool = draw_pool(target, proposal, wanted)
-    elif method == "importance" or (method == "auto" and glance.unevenness < _HOPELESS):
-        patience = _CHAINS_COST if method == "auto" else math.inf
-        draw = partial(draw_pool, target, wanted_ess=wanted, patience=patience)
-        missed = _missed_nodes(fit, survey)
-        is_even = (glance.unevenness < _EVEN and not len(missed)) or not fit.head.size
-        proposal = proposal if is_even else _inflated(fit, _INFLATION, missed)
-        pool = draw(proposal, is_trial=not is_even)
-        is_short = pool.ess < wanted / 2 or checks.untamed_weights(proposal, pool, None)
-        # Even weights at a glance leave only the head's tails to blame.
-        is_near = pool.ess > NEAR_MISS * len(pool) or glance.unevenness < _CLOSE
-        if is_short and is_near and fit.head.size and pool.points is not None:
-            proposal = _inflated(fit, _SECOND_INFLATION, torch.cat([missed, pool.heaviest]))
-            pool = draw(proposal)
+    glance = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
     at_peak = fit.head.log_prob(survey.peak.node.hyper.to(fit.like))
-    untamed = checks.untamed_weights(proposal, pool, None) or checks.unseen_heads(
-        target, proposal, pool, lambda heads: survey.log_density(heads) + at_peak
-    )
-    return Weights(target, proposal, pool, None, None, untamed, glance.elbo, wanted / 2)
+    patience = _CHAINS_COST if method == "auto" else math.inf
+
+    def weighed(target: WhiteTarget, proposal: Proposal, is_trial: bool = False) -> Weights:
+        pool = draw_pool(target, proposal, wanted, patience=patience, is_trial=is_trial)
+        untamed = checks.untamed_weights(proposal, pool, None) or checks.unseen_heads(
+            target, proposal, pool, lambda heads: survey.log_density(heads) + at_peak
+        )
+        return Weights(target, proposal, pool, None, None, untamed, glance.elbo, wanted / 2)
+
+    is_hopeful = method == "importance" or (method == "auto" and glance.unevenness < _HOPELESS)
+    if method is None or (is_hopeful and not fit.head.size):
+        return weighed(target, proposal)
+    untamed = checks.untamed_weights(proposal, glance, None)
+    first = Weights(target, proposal, glance, None, None, untamed, glance.elbo, wanted / 2)
+    if method == "mcmc" or not fit.head.size:
+        return first
+    missed, wider = _missed_nodes(fit, survey), _inflated(fit, _INFLATION)
+    wider = wider.covering(missed) if len(missed) else wider
+    if glance.unevenness < _EVEN and not len(missed):
+        first = weighed(target, proposal)
+    elif is_hopeful:
+        first = weighed(target, wider, is_trial=True)
+    last, widest = first, _inflated(fit, _SECOND_INFLATION)
+    is_near = first.pool.ess > NEAR_MISS * len(first.pool) or glance.unevenness < _CLOSE
+    if not last.suffices and is_near and last.pool.points is not None:
+        last = weighed(target, widest.after(last.pool))
+    exact = ExactField(survey)
+    if last.suffices or not exact.is_affordable or count * fit.size > MAX_KEPT_ELEMENTS:
+        return last
+    target, pool = WhiteTarget(exact.curvature.target, exact, fit.head.size), last.pool
+    for _ in range(_SCOUTING_ROUNDS):
+        pool = draw_pool(target, widest.after(pool), wanted, most=_SCOUTS)
+    for _ in range(_EXACT_ROUNDS):
+        if (again := weighed(target, widest.after(pool))).suffices:
+            return again._replace(exact=exact)
+        pool = again.pool
+    return last
 
 
 def _missed_nodes(fit: GaussianCopulaDistribution, survey: Survey) -> Tensor:
@@ -109,7 +135,6 @@ def _missed_nodes(fit: GaussianCopulaDistribution, survey: Survey) -> Tensor:
     return hyper[(drops < _MISSED_DROP) & (log_q[0] - log_q - drops > _MISSED_NATS)]
 
 
-def _inflated(fit: GaussianCopulaDistribution, amount: float, heads: Tensor) -> Proposal:
+def _inflated(fit: GaussianCopulaDistribution, amount: float) -> Proposal:
     root = math.sqrt(fit.head.size)
-    proposal = Proposal(fit.head.inflated(1 + amount / root, _TAIL_INFLATION / root), fit.rest_size)
-    return proposal.covering(heads) if len(heads) else proposal
+    return Proposal(fit.head.inflated(1 + amount / root, _TAIL_INFLATION / root), fit.rest_size)

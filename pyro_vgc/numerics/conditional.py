@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..family.conditional import ConditionalFamily
 from ..family.distribution import GaussianCopulaDistribution
-from ..family.gaussians import Moments
 from .averaged import Averaged
 from .cover import Cover
 from .curvature import Curvature
@@ -99,7 +98,7 @@ def fit_conditional(
         quantiles = peak.node.hyper + axes.offsets.T
         family.parts[0].start_at(peak.gaussian, quantiles.new_tensor(SCORES), quantiles)
     for left in reversed(range(_ROUNDS)):
-        _refine(target, family, not cover.is_skewed, peak.gaussian, record)
+        _refine(target, family, not cover.is_skewed, record)
         head = family.forward().head
         moved = peak.gaussian.whiten((head.median() - nodes.hyper[0])[None])
         if not size or not left or moved.abs().max() < _COVERED:
@@ -119,10 +118,9 @@ def _refine(
     target: Target,
     family: ConditionalFamily,
     is_gaussian: bool,
-    gaussian: Moments,
     record: Callable[[float], None],
 ) -> None:
-    frame, like, size = family.frame, gaussian.loc, len(gaussian.loc)
+    frame, like, size = family.frame, family.frame.origin, family.forward().head.size
     work = target.elements + 2 * frame.links.count
     count = max(_FEWEST_DRAWS, 8 * size, min(_MOST_DRAWS, _ELBO_ELEMENTS // work)) // 4 * 4
     draw = partial(_noise, count, size, len(frame.origin), is_gaussian, like)
@@ -144,14 +142,7 @@ def _refine(
         return
     # The shapes of the head's margins have no Fisher information to hand, and the scan gave them.
     learnt: list[Tensor] = [*family.parts[-1].parameters(), *family.parts[0].gaussian.parameters()]
-    if size and not len(frame.drift):
-        basis = gaussian.whiten(torch.eye(size).to(like))
-        frame.assign(drift_basis=basis, drift=like.new_zeros(size, len(frame.origin)))
-    try:
-        learnt += [frame.drift.requires_grad_()] if size else []
-        ascend_elbo(target, family, list(dict.fromkeys(learnt)), draw, record)
-    finally:
-        frame.drift.requires_grad_(False).grad = None
+    ascend_elbo(target, family, list(dict.fromkeys(learnt)), draw, record)
 
 
 def _noise(count: int, size: int, field: int, is_gaussian: bool, like: Tensor) -> Tensor:

@@ -78,10 +78,10 @@ class Laplace:
         return self.at(hyper, start, near, LOOSE)
 
     def offsets(self, nodes: Nodes, noise: Tensor) -> Tensor:
-        """From each node's mode (n, k, size), for white noise (k, size)."""
+        """From each node's mode (n, k, size), for white noise (k, size) or (n, k, size)."""
         scaled = (nodes.scale[:, None] * noise).flatten(0, 1)
-        values = nodes.values.repeat_interleave(len(noise), 0)
-        found = self.curvature.links.substitute(values, scaled).view(-1, *noise.shape)
+        values = nodes.values.repeat_interleave(noise.shape[-2], 0)
+        found = self.curvature.links.substitute(values, scaled).view(-1, *noise.shape[-2:])
         for index, pool in enumerate(self.curvature.structure.pools):
             move = (found @ pool) * (nodes.shrinkage[:, index, None] - 1)
             found = found + move[..., None] * nodes.directions[:, index, None]

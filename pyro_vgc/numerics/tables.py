@@ -16,6 +16,9 @@ _SHAPES = tuple(itertools.product((0.35, 0.8, 1.6), (0.03, 0.7), (1e-11, 1e-7, 1
 # Shrinkage levels off over about this distance in the logarithm of a scale. In units of a
 # hyperparameter's spread, it is kept between the next two.
 _UNIT, _LEAST_UNIT, _MOST_UNIT = 2.0, 0.6, 30.0
+# In a neck that itself moves, the tables grow without bound. A node towards which they rise this
+# many times as fast as usual, in squares, would spoil them everywhere, and is left out.
+_STEEP = 50.0
 # Draws of the field that measure errors in its links.
 _WITNESSES = 4
 
@@ -46,9 +49,15 @@ def interpolate(curvature: Curvature, nodes: Nodes, spread: Tensor, slack: float
     tables = {"shift": shift, "log_scale": scale.log(), "slopes": slopes}
     grams = [_gram(shift), 2 * _gram(scale.log()), _gram(torch.cat(effects, 1)) / _WITNESSES]
 
+    gram = sum(grams[1:], grams[0])
+    rises = gram.diagonal() - 2 * gram[0] + gram[0, 0]
+    steepness = rises / ((nodes.hyper - nodes.hyper[0]) / spread).square().sum(1).clamp(min=1.0)
+    if (is_steep := steepness > _STEEP * steepness.median().clamp(min=1.0)).any():
+        return interpolate(curvature, nodes.take(~is_steep), spread, slack)
+
     unit = torch.full_like(spread, _UNIT).clamp(_LEAST_UNIT * spread, _MOST_UNIT * spread)
     typical = (nodes.log_marginal - nodes.log_marginal.max()).clamp(max=0).div(3).softmax(0)
-    kernel, inverse, error = _best_kernel(nodes.hyper, unit, sum(grams[1:], grams[0]), typical)
+    kernel, inverse, error = _best_kernel(nodes.hyper, unit, gram, typical)
     pairs = zip(tables.items(), grams, strict=True)
     steps = structure.walks.links
     parts = {name: _table(table, gram, inverse, slack / 3) for (name, table), gram in pairs} | {

@@ -17,7 +17,7 @@ from ..numerics.target import Target, by_chunks
 from .shelf import Shelf
 
 # One draw in this many is wide: enough to see the tails, at little cost in effective draws.
-_WIDE_EVERY, _COVERING_EVERY = 8, 4
+_WIDE_EVERY, _COVERING_EVERY = 8, (4, 2)
 # Vehtari et al.'s limit, beyond which estimates converge too slowly to use.
 _MAX_PARETO_K = 0.7
 # k̂ ignores scale, so it can be high for weights that are all within this factor of their mean.
@@ -36,6 +36,9 @@ _MAX_BATCH_ELEMENTS, MAX_KEPT_ELEMENTS = 2**22, 2**25
 MAX_TAIL_SHARE = 0.05
 # Heavy draws that a second proposal covers, each over this share of its distance from the centre.
 _BUMPS, _BUMP_WIDTH = 64, 0.5
+# A place's shape: from this many neighbours for each coordinate, among this many draws; their
+# covariance is multiplied by the third, and no width falls below the fourth share of the plain one.
+_NEIGHBOURS, _AMONG, _LOCAL_GAIN, _LEAST_WIDTH = 12, 512, 3.0, 0.25
 # Only the heaviest draws can hold much of a white coordinate's variance.
 _HEAVIEST = 32
 
@@ -55,12 +58,37 @@ class Proposal:
         self.scale = torch.cat([scale, scale.new_ones(white)])
         self.size, self.head_size = len(self.centre), len(centre)
 
-    def covering(self, heads: Tensor) -> "Proposal":
-        """With twice the wide draws, half of them placed about these heads (k, d)."""
+    def covering(self, heads: Tensor, among: Tensor | None = None) -> "Proposal":
+        """With more wide draws, most of them placed about these heads (k, d).
+
+        Draws of the posterior's heads (n, d) give each place the shape of its neighbourhood.
+        """
         centre, scale = self.centre[: self.head_size], self.scale[: self.head_size]
-        twin, widths = copy.copy(self), torch.maximum(scale, _BUMP_WIDTH * (heads - centre).abs())
-        twin.wide, twin.every = Bumps(self.wide, heads, widths), _COVERING_EVERY
+        widths = torch.maximum(scale, _BUMP_WIDTH * (heads - centre).abs())
+        twin, roots = copy.copy(self), widths.diag_embed()
+        if among is not None:
+            offsets = (among - heads[:, None]) / widths[:, None]
+            count = min(len(among), _NEIGHBOURS * self.head_size)
+            near = offsets.take_along_dim(
+                offsets.norm(dim=2).topk(count, largest=False)[1][..., None], 1
+            )
+            shapes = _LOCAL_GAIN * near.mT @ near / count + _LEAST_WIDTH**2 * torch.eye(
+                len(scale)
+            ).to(near)
+            roots = torch.cat([roots[: len(heads) // 4], roots @ torch.linalg.cholesky(shapes)])
+            heads = torch.cat([heads[: len(heads) // 4], heads])
+        twin.wide, twin.every = Bumps(self.wide, heads, roots), _COVERING_EVERY[among is not None]
         return twin
+
+    def after(self, pool: "Pool") -> "Proposal":
+        """Covering an earlier pool's heaviest draws, and others that it would resample."""
+        assert pool.points is not None
+        # Tempered, or a few heavy draws would be all there is.
+        drawn = pool.points[
+            torch.multinomial((pool.log_weights * 0.8).softmax(0), min(_AMONG, len(pool) // 4))
+        ]
+        heaviest = pool.points[pool.log_weights.topk(_BUMPS).indices]
+        return self.covering(torch.cat([heaviest, drawn[:_BUMPS]]), drawn)
 
     def _densities(self, head: Tensor, rest: Tensor, log_head: Tensor) -> tuple[Tensor, Tensor]:
         """The mixture's and the fit's."""
@@ -186,12 +214,6 @@ class Pool:
         heaviest, rows = weights.topk(_HEAVIEST)
         white = heaviest[:, None] * self.rest[rows].to(weights).square()
         return torch.cat([terms.amax(0) / terms.sum(0), white.amax(0).clamp(max=1.0)])
-
-    @property
-    def heaviest(self) -> Tensor:
-        """The points that a second proposal should cover."""
-        assert self.points is not None
-        return self.points[self.log_weights.topk(_BUMPS).indices]
 
     def whole(self, rows: Tensor) -> Tensor:
         assert self.points is not None

@@ -43,7 +43,7 @@ def test_chains_correct_a_poor_map_of_a_funnel(white, shifted):
 def test_weights_give_a_funnel_s_evidence(covers, white, shifted):
     proposal = Proposal(shifted([0.5], [3.0]), 9)
     if covers:
-        proposal = proposal.covering(draw_pool(white, proposal, 2000).heaviest)
+        proposal = proposal.after(draw_pool(white, proposal, 2000))
     pool = draw_pool(white, proposal, 8000)
     assert untamed_weights(proposal, pool, None) is None
     assert pool.log_evidence[0] == pytest.approx(0, abs=0.02)
