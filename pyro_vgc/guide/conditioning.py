@@ -1,5 +1,6 @@
 """Finding a model's structure, and fitting the conditional family to it."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, cast
@@ -41,16 +42,22 @@ def conditioned(
 
     Hyperparameters that leave no usable field are a wrong guess, which costs only time.
     """
+    layout = None
     try:
         layout = _with_hyperparameters(reading, options)
         return _fitted(reading, layout, options, record)
     except _Unsuited as reason:
-        if options.copula != "conditional":
-            return None
         why, remedy = reason.args
+    if options.copula == "conditional":
         raise ValueError(
             f"copula='conditional' does not suit this model: {why}. {remedy}, or use copula='auto'."
-        ) from None
+        )
+    if options.hyperparameters is not None:
+        message = f"hyperparameters cannot be used: {why}. {remedy}, or drop the option."
+        if layout is None:
+            raise ValueError(message)
+        warnings.warn(f"{message} One copula is fitted instead.", stacklevel=2)
+    return None
 
 
 def _with_hyperparameters(reading: Reading, options: Options) -> Layout:

@@ -62,6 +62,8 @@ def judge(
         p._replace(where=distribution.in_order(p.where)) if isinstance(p.where, Tensor) else p
         for p in problems
     ]
+    if problems and (cause := checks.failing_gradient(reading.target, points[:4])):
+        problems.insert(0, cause)
     return Verdict(
         problems, unchecked * (proposal.size > DENSE_LIMIT), fit.converged or not problems
     )

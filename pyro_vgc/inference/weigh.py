@@ -33,12 +33,14 @@ _GLANCE, _EVEN, _HOPELESS = 256, 0.1, 0.9
 _INFLATION, _SECOND_INFLATION, _TAIL_INFLATION = 0.15, 0.5, 0.075
 # Chains in white coordinates cost about as much as weighing this many draws for each one kept.
 _CHAINS_COST = 4.0
-# Below this spread, a second pool is always worth a try.
-_CLOSE = 0.5
 # A node within the first number of nats of the peak is missed if the head lacks the second there.
 _MISSED_DROP, _MISSED_NATS = 10.0, 4.0
 # Pools with an exact field each cover what the last found: small ones, then whole.
 _SCOUTS, _SCOUTING_ROUNDS, _EXACT_ROUNDS = 1024, 3, 3
+# Numbers that an exact field may cost for each draw.
+_MAX_EXACT_COST = 2**18
+# Heads at which the mass that a pool lacks is sounded, and the numbers that they may cost in all.
+_FEWEST_SOUNDINGS, _MOST_SOUNDINGS, _SOUNDING_COST = 16, 512, 2**23
 # In more dimensions, scattered draws hit nothing.
 _MAX_SCATTER_SIZE = 4
 
@@ -90,10 +92,12 @@ def weigh_in_white(
     at_peak = fit.head.log_prob(survey.peak.node.hyper.to(fit.like))
     patience = _CHAINS_COST if method == "auto" else math.inf
 
+    soundings = max(_FEWEST_SOUNDINGS, min(_MOST_SOUNDINGS, _SOUNDING_COST // survey.node_cost))
+
     def weighed(target: WhiteTarget, proposal: Proposal, is_trial: bool = False) -> Weights:
         pool = draw_pool(target, proposal, wanted, patience=patience, is_trial=is_trial)
         untamed = checks.untamed_weights(proposal, pool, None) or checks.unseen_heads(
-            target, proposal, pool, lambda heads: survey.log_density(heads) + at_peak
+            target, proposal, pool, lambda heads: survey.log_density(heads) + at_peak, soundings
         )
         return Weights(target, proposal, pool, None, None, untamed, glance.elbo, wanted / 2)
 
@@ -111,12 +115,13 @@ def weigh_in_white(
     elif is_hopeful:
         first = weighed(target, wider, is_trial=True)
     last, widest = first, _inflated(fit, _SECOND_INFLATION)
-    is_near = first.pool.ess > NEAR_MISS * len(first.pool) or glance.unevenness < _CLOSE
+    is_near = first.pool.ess > NEAR_MISS * len(first.pool)
     if not last.suffices and is_near and last.pool.points is not None:
         last = weighed(target, widest.after(last.pool))
-    exact = ExactField(survey)
-    if last.suffices or not exact.is_affordable or count * fit.size > MAX_KEPT_ELEMENTS:
+    is_cheap = survey.node_cost <= _MAX_EXACT_COST and count * fit.size <= MAX_KEPT_ELEMENTS
+    if last.suffices or not survey.laplace.is_gaussian or not is_cheap:
         return last
+    exact = ExactField(survey)
     target, pool = WhiteTarget(exact.curvature.target, exact, fit.head.size), last.pool
     for _ in range(_SCOUTING_ROUNDS):
         pool = draw_pool(target, widest.after(pool), wanted, most=_SCOUTS)

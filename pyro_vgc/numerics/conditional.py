@@ -33,12 +33,24 @@ _MAX_AVERAGED_MISFIT = 1.5
 _SKEWED = 0.1
 # A draw of the field may cost a few runs of the model, and this many links cost only seconds.
 _LINKS_PER_ELEMENT, _FREE_LINKS = 10, 2**18
+# Curvatures for a field that is not Gaussian, and the numbers that factorising costs for a link.
+_NEWTON_ROUNDS, _FACTOR_COST = 4, 10
 
 
 class Survey(NamedTuple):
     laplace: Laplace
     peak: Peak
     axes: Axes
+
+    @property
+    def node_cost(self) -> int:
+        """About how many numbers it takes to find the field's Gaussian once."""
+        curvature, rounds = (
+            self.laplace.curvature,
+            1 if self.laplace.is_gaussian else _NEWTON_ROUNDS,
+        )
+        gradients = (curvature.groups + 1) * curvature.target.elements
+        return rounds * (gradients + _FACTOR_COST * curvature.links.count)
 
     def log_density(self, hyper: Tensor) -> Tensor:
         """Of the hyperparameters (n, d) by Laplace's method, less that at the peak."""

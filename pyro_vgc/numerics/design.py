@@ -29,7 +29,7 @@ _DISTANCES = (1.5, 3.3, 6.0, 10.5, 19.0, 35.0)
 _ENOUGH_DROP, _DEEP_DROP, _USELESS_DROP = 5.0, 11.0, 60.0
 # A ridge may bend, so the other hyperparameters try these shares of their last slope, unless their
 # correlations with the axis are all below this.
-_BENDS, _UNCORRELATED = (1.0, 0.5, 0.0), 0.15
+_BENDS, _UNCORRELATED = (1.0, 0.5, 0.0, -0.7), 0.25
 SCORES = tuple(step / 2 for step in range(-8, 9))
 
 

@@ -5,8 +5,6 @@ from torch import Tensor
 
 from .conditional import Survey
 
-# The numbers that one draw may touch, in all its gradients and in its factor.
-_MAX_ELEMENTS, _ELEMENTS_PER_LINK = 2**18, 10
 # Entries of factors that are held at one time.
 _CHUNK_ELEMENTS = 2**21
 
@@ -15,13 +13,6 @@ class ExactField:
     def __init__(self, survey: Survey) -> None:
         self.laplace, self.peak, self.curvature = *survey[:2], survey.laplace.curvature
         self.rest_size = self.curvature.links.size
-
-    @property
-    def is_affordable(self) -> bool:
-        curvature = self.curvature
-        gradients = (curvature.groups + 1) * curvature.target.elements
-        cost = gradients + _ELEMENTS_PER_LINK * curvature.links.count
-        return bool(self.laplace.is_gaussian) and cost <= _MAX_ELEMENTS
 
     def complete(self, head: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Whole points in float64, and the log determinant of the map from `noise` to the field."""

@@ -10,6 +10,8 @@ from ..family.links import Links
 _SHARED_REACH, _SHARED_RATIO = 8, 4
 # Blocks are small up to this size, and a chain's coordinates have up to this many links each.
 _SMALL_BLOCK, _CHAIN_LINKS = 12, 2.5
+# The share of a field that its chains may have in common.
+_MOST_SHARED = 0.1
 
 
 def describe(links: Links) -> str:
@@ -25,6 +27,8 @@ def describe(links: Links) -> str:
         words = "in independent groups"
     elif blocks.max() <= _SMALL_BLOCK:
         words = f"in {np.count_nonzero(blocks):,} independent blocks of up to {blocks.max()}"
+    elif own.sum() > _CHAIN_LINKS * size or is_shared.sum() > _MOST_SHARED * size:
+        return "on a sparse graph"  # whose factor's cuts only look shared
     else:
-        words = "chained or nested" if own.sum() <= _CHAIN_LINKS * size else "on a sparse graph"
+        words = "chained or nested"
     return f"{words} given {is_shared.sum():,} that they share" if is_shared.any() else words

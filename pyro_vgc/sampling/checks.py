@@ -29,9 +29,9 @@ _MAX_VARIATIONAL_GAP = 0.08
 # In nats. Noise beyond this shows in the weights and in the chains' acceptance.
 _MAX_ROUGHNESS = 0.2
 # A weight this far below the usual is nil. Missing this much of a tail moves it by about 0.02 sd.
-_NIL_NATS, _MAX_UNSEEN_MASS = 8.0, 0.005
-# That mass is sounded at this many heads, within this many spreads of the centre.
-_SOUNDINGS, _FURTHEST = 24, 30.0
+_NIL_NATS, _MAX_UNSEEN_MASS = 5.0, 0.005
+# That mass is sought within this many spreads of the centre.
+_FURTHEST = 30.0
 # The numbers in the heaviest draws, from which the coordinates at fault are found.
 _BLAME_ELEMENTS = 2**20
 
@@ -111,6 +111,15 @@ def failing_model(pool: Pool) -> Problem | None:
     )
 
 
+def failing_gradient(target: Target, points: Tensor) -> Problem | None:
+    """At points where the density itself is sound."""
+    is_nan = target.gradient(points).isnan() & target(points).isfinite()[:, None]
+    if not is_nan.any(1).all():
+        return None
+    remedy = "Look for a rate, probability or root of exactly 0, and drop those rows or clamp it"
+    return Problem("the model's gradient is NaN", is_nan.float().mean(0), remedy)
+
+
 def rough_density(target: Target, gaussian: Moments) -> Problem | None:
     noise = roughness(target, gaussian)
     if noise <= _MAX_ROUGHNESS:
@@ -142,12 +151,16 @@ def untamed_weights(proposal: Proposal, pool: Pool, distant: Tensor | None) -> P
 
 
 def unseen_heads(
-    target: Target, proposal: Proposal, pool: Pool, log_density: Callable[[Tensor], Tensor]
+    target: Target,
+    proposal: Proposal,
+    pool: Pool,
+    log_density: Callable[[Tensor], Tensor],
+    soundings: int,
 ) -> Problem | None:
     """Heads whose weights are nil only because the map of the white coordinates fails there.
 
     Other noise then gives quite another weight. `log_density` is the heads' own, found without
-    the map. It may be costly, and need only be roughly normalised.
+    the map. It need only be roughly normalised, and is asked at `soundings` heads at most.
     """
     size, typical = proposal.head_size, pool.typical_log_weight
     if pool.points is None or not size:
@@ -163,9 +176,10 @@ def unseen_heads(
         noise = heads.new_empty(len(heads), proposal.white).normal_()
         return (target(torch.cat([heads, noise], 1)) - normal.log_joint_pdf(noise),)
 
-    first, second = (by_chunks(again, target.chunk, pool.points[rows])[0] for _ in range(2))
+    first = pool.log_p[rows] - normal.log_joint_pdf(pool.rest[rows].float())
+    (second,) = by_chunks(again, target.chunk, pool.points[rows])
     holes = rows[~((first - second).abs() < _NIL_NATS / 2)]
-    if not len(some := holes[torch.randperm(len(holes))[:_SOUNDINGS]]):
+    if not len(some := holes[torch.randperm(len(holes))[:soundings]]):
         return None
     masses = (log_density(pool.points[some]) - proposal.head_log_prob(pool.points[some])).exp()
     masses = masses.nan_to_num(0.0) * len(holes) / len(some) / len(pool)

@@ -27,7 +27,7 @@ def fit(model, *args, **options):
 def test_gaussian_fields(name, correction, solved, dtype):
     model, error = solved(PROBLEMS[name])
     result = fit(model, correction=correction)
-    assert result.diagnostics.reliable and "Structure:" in result.summary()
+    assert result.diagnostics.reliable and "Structure:" in result.summary() and result.elbo_trace
     assert result.diagnostics.correction == {"auto": "importance", "mcmc": "mcmc"}[correction]
     draws = result.get_samples()
     assert error(draws) < 0.08 and {d.dtype for d in draws.values()} == {dtype}
@@ -105,11 +105,62 @@ def test_fifteen_hyperparameters(float64):
 
 
 @pytest.mark.parametrize("names", [[], ["mu"], ["mu", "tau"]], ids=str)
-@pytest.mark.filterwarnings("ignore::pyro_vgc.UnreliableFitWarning")
+@pytest.mark.filterwarnings("ignore:hyperparameters cannot be used")
 def test_a_wrong_guess_costs_no_correctness(names, solved, float64):
     model, error = solved(exact.groups(35, 3.0))
     result = fit(model, hyperparameters=names)
     assert result.diagnostics.reliable and error(result.get_samples()) < 0.08
+
+
+def test_too_many_hyperparameters_are_refused(solved):
+    with pytest.raises(ValueError, match="hyperparameters cannot be used.*100 coordinates"):
+        fit(solved(exact.groups(100))[0], hyperparameters=["theta"])
+
+
+def test_an_autoregression_from_its_steps_with_a_noise_that_may_vanish(float64):
+    """The two scales lie on an L, and the neck at a noise of zero moves with the others."""
+    lags = torch.arange(50)[:, None] - torch.arange(50)
+
+    def response(memory):
+        return memory ** lags.clamp(min=0) * (lags >= 0)
+
+    y = 0.5 * response(0.7) @ torch.randn(50) + 0.3 * torch.randn(50)
+
+    def model():
+        memory = pyro.sample("memory", dist.Uniform(0.0, 1.0))
+        step, noise = (pyro.sample(name, dist.HalfNormal(1.0)) for name in ("step", "noise"))
+        steps = pyro.sample("steps", dist.Normal(0.0, 1.0).expand([50]).to_event(1))
+        pyro.sample("y", dist.Normal(step * response(memory) @ steps, noise).to_event(1), obs=y)
+
+    grid, log_mass = (torch.arange(100) + 0.5) / 100, []
+    for memory in grid:
+        values, vectors = torch.linalg.eigh(response(memory) @ response(memory).T)
+        variance = (1.5 * grid[:, None, None]) ** 2 * values + grid[:, None] ** 2
+        log_mass.append(-(variance.log() + (y @ vectors) ** 2 / variance).sum(2) / 2)
+    log_mass = torch.stack(log_mass) - ((1.5 * grid[:, None]) ** 2 + grid**2) / 2
+    chosen = torch.multinomial(log_mass.flatten().softmax(0), 40_000, replacement=True)
+    draws = (torch.stack(torch.unravel_index(chosen, log_mass.shape)) + torch.rand(3, 40_000)) / 100
+    reference = dict(
+        zip(
+            ("memory", "step", "noise"),
+            (draws * torch.tensor([[1], [1.5], [1]]))[..., None].numpy(),
+            strict=True,
+        )
+    )
+    result = fit(model)
+    assert result.diagnostics.reliable and "chained" in result.summary()
+    assert error(result.get_samples(), reference) < 0.08
+
+
+def test_a_gradient_of_nan_is_named(float64):
+    exposure = torch.ones(6).index_fill(0, torch.tensor(0), 0.0)
+    with pytest.warns(pyro_vgc.UnreliableFitWarning, match="gradient is NaN.*'effect'.*exactly 0"):
+        fit(
+            effects,
+            lambda e: dist.Poisson(exposure * e.exp()),
+            2 * exposure,
+            correction="importance",
+        )
 
 
 def test_uncorrected_draws_are_judged(solved, float64):

@@ -19,6 +19,8 @@ from pyro_vgc.numerics.target import Target
 
 SIZE = 64
 ROWS = torch.arange(300)
+LAGS = torch.arange(SIZE) - torch.arange(SIZE)[:, None]
+DECAY = (0.9 ** LAGS.double()).triu()
 
 
 def squares(x):
@@ -38,6 +40,7 @@ FIELDS = {
     "crossed": (lambda x: squares(x[:, ROWS % 59] + x[:, 59 + ROWS % 5]), 305, "given 5"),
     "lattice": (lattice, 320, "graph"),
     "sum to zero": (lambda x: squares(x.diff()) + 50 * x.sum(1) ** 2, 63, "chained"),
+    "autoregression": (lambda x: squares(x @ DECAY.to(x) - 1), 63, "chained"),
     "summed steps": (lambda x: squares(x.cumsum(1) / 10 - 1), 63, "chained"),
 }
 
@@ -117,3 +120,18 @@ def test_probes_miss_no_entry_of_any_pattern(size, degree, hubs, seed):
 
     found = find_pattern(probe, size, np.arange(0), 0, 10_000).toarray()
     assert found[truth].all() and found.sum() <= 1.1 * truth.sum() + 10
+
+
+def test_the_twin_in_a_funnel_s_neck_is_drawn_last(float64):
+    def log_density(x):
+        first, second = x[:, 1:].view(-1, 20, 2).unbind(2)
+        neck = squares(first * (-x[:, :1]).exp()) + 40 * x[:, 0] + x[:, 0] ** 2 / 4
+        return -(neck + squares(second) + squares(first + second)) / 2
+
+    point = torch.zeros(41)
+    for swap in (torch.arange(41), torch.tensor([0, *(1 + (torch.arange(40) ^ 1))])):
+        target = Target(lambda x, swap=swap: log_density(x[:, swap].contiguous()))
+        structure = find_structure(target, point, point + 1, swap[:1], [1 + torch.arange(40)])
+        with torch.no_grad():
+            curvature = survey(target, structure, point, point + 1).laplace.curvature
+        assert (swap[curvature.structure.field[curvature.links.rows]] % 2 == 1).all()

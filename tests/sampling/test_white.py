@@ -59,4 +59,4 @@ def test_a_tail_where_the_map_fails_is_noticed(edge, white, shifted, monkeypatch
     proposal = Proposal(fit := shifted([0.0], [3.0]), 9)
     pool = draw_pool(white, proposal, 4000)
     assert untamed_weights(proposal, pool, None) is None
-    assert (unseen_heads(white, proposal, pool, fit.log_prob) is None) == (edge == -12)
+    assert (unseen_heads(white, proposal, pool, fit.log_prob, 50) is None) == (edge == -12)
