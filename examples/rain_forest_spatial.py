@@ -25,15 +25,15 @@ def draw(
         "Field: standard deviation": (field.std(0), {"cmap": "Greys"}),
     }
     for ax, (title, (values, style)) in zip(axes.flat, maps.items(), strict=False):
-        figure.colorbar(ax.imshow(values.view(GRID), extent=METRES, **style), shrink=0.8)
+        figure.colorbar(ax.imshow(values.view(GRID).numpy(), extent=METRES, **style), shrink=0.8)
         ax.set(title=title, xlabel="metres east", ylabel="metres north")
 
     ax, heights = axes[1, 1], torch.linspace(elevation.min(), elevation.max(), 100)
     for name, result in results.items():
         effect = result.get_samples()["beta"][:, 1:] @ torch.stack([heights, heights**2])
-        low, middle, high = effect.quantile(torch.tensor([0.05, 0.5, 0.95]), 0)
-        ax.plot(heights, middle, label=name)
-        ax.fill_between(heights, low, high, alpha=0.25)
+        low, middle, high = effect.quantile(torch.tensor([0.05, 0.5, 0.95]), 0).numpy()
+        ax.plot(heights.numpy(), middle, label=name)
+        ax.fill_between(heights.numpy(), low, high, alpha=0.25)
     ax.set(title="Effect of elevation, with 90% bands", xlabel="elevation, sds", ylabel="log rate")
     ax.legend(frameon=False)
     return figure
