@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager, nullcontext
+from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -84,8 +84,7 @@ def fit(
     ):
         reading, blank = _read(program, options, parameters, monitor)
         try:
-            with _one_thread() if reading.is_cheap else nullcontext():
-                judged = run_stages(Job(reading, blank, count, correction, monitor))
+            judged = run_stages(Job(reading, blank, count, correction, monitor))
         except KeyboardInterrupt:
             judged = verdict.stopped("was interrupted")
         except OutOfTime:
@@ -131,17 +130,6 @@ def _read(
 def _unrefined(reading: Reading, blank: Approximation, start: Start | None) -> Variational:
     gaussian = start.gaussian if start else fallback_gaussian(*search_points(reading.view, 1))
     return started(reading, blank, gaussian)
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """On small tensors, waking other threads costs more than they save."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _options(options: Mapping[str, Any]) -> Options:

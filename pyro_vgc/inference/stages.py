@@ -1,6 +1,10 @@
 """The stages in order, and which family goes through them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
+
+import torch
 
 from ..family.gaussians import Moments
 from ..guide.approximation import Approximation
@@ -13,6 +17,9 @@ from .monitor import Monitor
 from .rivals import rival_modes
 from .verdict import Verdict, judge, uncheckable
 from .weigh import Weights, weigh, weigh_in_white
+
+# Up to this many numbers in a draw, a conditional fit's batches are too small to share out.
+_SMALL_FIELD = 2**16
 
 
 class Job(NamedTuple):
@@ -37,6 +44,22 @@ class _Judged(NamedTuple):
 
 
 def run_stages(job: Job) -> Verdict:
+    with _one_thread(job.reading.is_cheap):
+        return _by_family(job)
+
+
+@contextmanager
+def _one_thread(is_small: bool) -> Iterator[None]:
+    """On small tensors, waking other threads costs more than they save."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1 if is_small else threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _by_family(job: Job) -> Verdict:
     """The likelier family goes first, and the other only if that one cannot be vouched for.
 
     The monitor is left with the records that the verdict is about.
@@ -53,8 +76,9 @@ def run_stages(job: Job) -> Verdict:
         is_enough = not may_condition or not needs_chains(plain.weights, plain.start)
         if is_enough and not options.wants_conditional:
             return _judged(job, plain).verdict
-    weighed = _weighed_conditionally(job)
-    first = weighed and _judged(job, weighed)
+    with _one_thread(reading.target.elements <= _SMALL_FIELD):
+        weighed = _weighed_conditionally(job)
+        first = weighed and _judged(job, weighed)
     if first and (
         not first.verdict.problems
         or first.weights.missed_modes

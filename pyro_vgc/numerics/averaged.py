@@ -10,7 +10,7 @@ from torch import Tensor
 from .curvature import Curvature
 from .laplace import TIGHT, Laplace, Nodes
 
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 7
 # Wide draws meet steep curvature and narrow ones flat, so each new one gets only this weight.
 _RELAXATION = 0.7
 # Changes in nats that end the rounds, for a tight and for a loose node.
@@ -18,6 +18,8 @@ _SETTLED = (0.1, 0.5)
 
 
 class Averaged(Laplace):
+    is_costly = True
+
     def __init__(self, curvature: Curvature, widest: Tensor) -> None:
         super().__init__(curvature, widest)
         self.is_gaussian = self.is_concave = False

@@ -67,7 +67,7 @@ def survey(target: Target, structure: Structure, point: Tensor, scale: Tensor) -
     if curvature.links.count > _FREE_LINKS + _LINKS_PER_ELEMENT * target.elements:
         return None
     found = _surveyed(curvature, point, scale)
-    if found is None or isinstance(found.laplace, Averaged):
+    if found is None or found.laplace.is_costly:
         return found
     node, widths = found.peak.node, found.axes.nodes.width
     reordered = curvature.with_necks_last((node.width[0] / widths.amin(0)).log())
@@ -81,8 +81,11 @@ def _surveyed(curvature: Curvature, point: Tensor, scale: Tensor) -> Survey | No
     for kind in (Laplace, Averaged):
         laplace = kind(curvature, scale[structure.field])
         node = laplace.first(hyper, start)
-        if _serves(laplace, node):
-            peak = find_peak(laplace, node, scale[structure.hyper])
+        # Averaged nodes are the last hope, and the start may be far from where they must serve.
+        if not (node.log_marginal.isfinite() if laplace.is_costly else _serves(laplace, node)):
+            continue
+        peak = find_peak(laplace, node, scale[structure.hyper])
+        if _serves(laplace, peak.node):
             axes = scan(laplace, peak)
             if _serves(laplace, axes.nodes.take(axes.nodes.log_marginal.argsort()[-4:])):
                 return Survey(laplace, peak, axes)
@@ -92,7 +95,7 @@ def _surveyed(curvature: Curvature, point: Tensor, scale: Tensor) -> Survey | No
 def _serves(laplace: Laplace, nodes: Nodes) -> bool:
     if not nodes.log_marginal.isfinite().all():
         return False
-    limit = _MAX_AVERAGED_MISFIT if isinstance(laplace, Averaged) else _MAX_MISFIT
+    limit = _MAX_AVERAGED_MISFIT if laplace.is_costly else _MAX_MISFIT
     return laplace.is_concave or bool(laplace.misfit(nodes).max() < limit)
 
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..family.frame import Frame
-from .averaged import Averaged
 from .design import Peak
 from .laplace import Laplace, Nodes
 from .tables import interpolate
@@ -62,7 +61,7 @@ class Cover(NamedTuple):
             nodes = nodes.join(self.solved(wanted)) if len(wanted) else nodes
             parts, error = interpolate(laplace.curvature, nodes, spread, allowed / 2)
             self.frame.assign(**parts)
-            if not len(spread) or isinstance(laplace, Averaged):  # whose nodes are noisy and costly
+            if not len(spread) or laplace.is_costly:
                 return nodes
             hyper, gaps = self._trial(scatter)
             if earlier and gaps.median() > _SPOILT * earlier[2] + allowed:

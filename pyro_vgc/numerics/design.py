@@ -117,10 +117,12 @@ def scan(laplace: Laplace, peak: Peak) -> Axes:
     for last, distance in itertools.pairwise((0.0, *_DISTANCES)):
         if not rays:
             break
-        may_bend = ((across / gaussian.scale).abs().amax(1) > _UNCORRELATED).tolist()
+        is_tied = (across / gaussian.scale).abs().amax(1) > _UNCORRELATED
+        may_bend = (is_tied & (not laplace.is_costly)).tolist()
         trials = [(r, b) for r in rays for b in (_BENDS if last and may_bend[r] else _BENDS[:1])]
         moves = torch.stack([along[ray] + bend * across[ray] for ray, bend in trials])
-        found = peak.solve(laplace, places[[ray for ray, _ in trials]] + (distance - last) * moves)
+        hyper = places[[ray for ray, _ in trials]] + (distance - last) * moves
+        found = peak.solve(laplace, hyper, LOOSE if laplace.is_costly else TIGHT)
         drops, kept = (top - found.log_marginal).clamp(max=1e3).tolist(), []
         for ray in rays:
             best = min(

@@ -58,6 +58,9 @@ class Nodes(NamedTuple):
 class Laplace:
     """`widest` (size,) is a plausible range of each coordinate of the field."""
 
+    # Whether nodes are too slow and too noisy for any more than the fewest.
+    is_costly = False
+
     def __init__(self, curvature: Curvature, widest: Tensor) -> None:
         self.curvature, self.widest = curvature, widest
         self.is_gaussian: bool | None = None

@@ -32,6 +32,8 @@ _MAX_ROUGHNESS = 0.2
 _NIL_NATS, _MAX_UNSEEN_MASS = 5.0, 0.005
 # That mass is sought within this many spreads of the centre.
 _FURTHEST = 30.0
+# Nil weights that are tried again for each sounding: most are nil for a good reason.
+_RETRIED = 8
 # The numbers in the heaviest draws, from which the coordinates at fault are found.
 _BLAME_ELEMENTS = 2**20
 
@@ -169,8 +171,9 @@ def unseen_heads(
     rows = ((pool.log_weights < typical - _NIL_NATS) & (offsets.amax(1) < _FURTHEST)).nonzero()[
         :, 0
     ]
-    if not len(rows):
+    if not (nil := len(rows)):
         return None
+    rows = rows[torch.randperm(nil)[: _RETRIED * soundings]]
 
     def again(heads: Tensor) -> tuple[Tensor]:
         noise = heads.new_empty(len(heads), proposal.white).normal_()
@@ -182,7 +185,7 @@ def unseen_heads(
     if not len(some := holes[torch.randperm(len(holes))[:soundings]]):
         return None
     masses = (log_density(pool.points[some]) - proposal.head_log_prob(pool.points[some])).exp()
-    masses = masses.nan_to_num(0.0) * len(holes) / len(some) / len(pool)
+    masses = masses.nan_to_num(0.0) * (nil / len(rows)) * (len(holes) / len(some)) / len(pool)
     if masses.sum() < _MAX_UNSEEN_MASS:
         return None
     where = torch.cat([masses.to(offsets) @ offsets[some], offsets.new_zeros(proposal.white)])
