@@ -10,7 +10,9 @@ from torch import Tensor
 from .curvature import Curvature
 from .laplace import TIGHT, Laplace, Nodes
 
-_MAX_ROUNDS = 7
+_MAX_ROUNDS, _RESTARTS = 12, 4
+# Each hyperparameter is also tried this much lower: about half, for a scale.
+_LOWERING = 0.8
 # Wide draws meet steep curvature and narrow ones flat, so each new one gets only this weight.
 _RELAXATION = 0.7
 # Changes in nats that end the rounds, for a tight and for a loose node.
@@ -23,6 +25,18 @@ class Averaged(Laplace):
     def __init__(self, curvature: Curvature, widest: Tensor) -> None:
         super().__init__(curvature, widest)
         self.is_gaussian = self.is_concave = False
+
+    def first(self, hyper: Tensor, start: Tensor) -> Nodes:
+        """The best of a few, for as long as it gains. Small scales and products are the tamest."""
+        lowered = hyper - _LOWERING * torch.eye(hyper.shape[1]).to(hyper)
+        starts = torch.cat([start, 0 * start.expand(1 + len(lowered), -1)])
+        nodes = super().first(torch.cat([hyper, hyper, lowered]), starts)
+        node = nodes.take([int(nodes.log_marginal.argmax())])
+        for _ in range(_RESTARTS):
+            earlier, node = node, self.at(node.hyper, node.mode, node)
+            if not node.log_marginal > earlier.log_marginal + _SETTLED[1]:
+                break
+        return node
 
     def at(self, hyper: Tensor, start: Tensor, near: Nodes, tolerance: float = TIGHT) -> Nodes:
         count = len(hyper)

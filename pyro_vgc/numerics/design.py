@@ -56,13 +56,18 @@ def find_peak(laplace: Laplace, node: Nodes, scale: Tensor) -> Peak:
         node, Moments(node.hyper[0], scale.diag()), like.new_zeros(size, like.shape[1]), not size
     )
     steps, ties, gain = 0.15 * scale.clamp(max=2.0), torch.eye(size).to(scale), torch.inf
+    shrinking = 1.5 if laplace.is_costly else 30  # short steps would measure only the noise
     first, second = torch.tril_indices(size, size, -1, device=scale.device)
     for iteration in range(_MAX_ITERATIONS if size else 0):
         is_mixed = size <= _FEW or iteration % _REUSE == _REUSE - 1
         axes = steps.diag()
         offsets = torch.cat([axes, -axes, *[axes[first] + axes[second]] * is_mixed])
+        if laplace.is_costly:  # its nodes go on improving, so the centre must keep pace
+            offsets = torch.cat([offsets, 0 * offsets[:1]])
         nodes = peak.solve(laplace, node.hyper + offsets, TIGHT if gain < 30 else LOOSE)
-        rises = nodes.log_marginal - node.log_marginal
+        if laplace.is_costly and nodes.log_marginal[-1].isfinite():
+            node = nodes.take([-1])
+        rises = nodes.log_marginal[: len(offsets) - laplace.is_costly] - node.log_marginal
         if not rises.isfinite().all():
             steps = steps / 4
             continue
@@ -85,7 +90,7 @@ def find_peak(laplace: Laplace, node: Nodes, scale: Tensor) -> Peak:
         )
         if peak.converged:
             return peak._replace(gaussian=peak.gaussian._replace(loc=node.hyper[0] + step))
-        steps = torch.minimum(0.7 / unit, 0.25 * scale).clamp(min=steps / 30)
+        steps = torch.minimum(0.7 / unit, 0.25 * scale).clamp(min=steps / shrinking)
         trials = (scale.new_tensor(_LENGTHS)[:, None] * step).clamp(
             -_RADIUS * scale, _RADIUS * scale
         )

@@ -192,5 +192,7 @@ def _walking(prober: _Prober, block: Tensor) -> Iterator[_Prober]:
         for axis, length in enumerate(block.shape):
             if length > _NARROW:
                 columns = structure.field[block.movedim(axis, -1).reshape(-1, length)]
-                walks = structure.walks.with_walk(Walk(columns, order, fixed))
-                yield replace(prober, structure=replace(structure, walks=walks))
+                walk = Walk(columns, order, fixed)
+                if structure.walks.is_steady(walk, prober.points[:, structure.hyper]):
+                    walks = structure.walks.with_walk(walk)
+                    yield replace(prober, structure=replace(structure, walks=walks))

@@ -54,12 +54,17 @@ class Walks:
             self.known.update(zip(new, torch.cat(found, 1), strict=True))
         return -gathered(torch.stack([self.known[key] for key in keys]), self.kinds)
 
-    def _coefficients(self, walk: Walk, hyper: Tensor) -> Tensor:
+    def is_steady(self, walk: Walk, hyper: Tensor) -> bool:
+        """Any gradient gives coefficients, but only a recursion gives the same ones twice."""
+        here, there = (self._coefficients(walk, hyper, place) for place in (0.5, 0.75))
+        return bool(here.any()) and torch.allclose(here, there, rtol=1e-4, atol=1e-6)
+
+    def _coefficients(self, walk: Walk, hyper: Tensor, place: float = 0.5) -> Tensor:
         """When a step moves, the gradients of those before it change by the recursion reversed."""
         if walk.fixed:
             return hyper.new_tensor(walk.fixed).expand(len(hyper), -1)
         series, order = walk.columns[0], walk.order
-        middle = len(series) // 2
+        middle = int(place * len(series))
         points = self.point.repeat(2, len(hyper), 1)
         points[..., self.hyper] = hyper
         points[1, :, series[middle]] += _MOVE
