@@ -56,8 +56,8 @@ class AutoGaussianCopulaBP(AutoGuide):
         "vit", which learns only the weights; "gaussian"; a distribution or distribution class
         with a differentiable inverse CDF; or a dict of these by site.
     :param reference: a dict from site name to the distribution Ψ, in place of the default.
-    :param copula: "full", "low_rank", "independent", "conditional", or "auto" to choose by the
-        model's size and structure.
+    :param copula: "full", "low_rank", "independent", "conditional", "mixture", or "auto" to
+        choose by the model's size and structure.
     :param hyperparameters: the sites that a conditional copula draws all others given, in place
         of those that it would find.
     :param rank: the number of factors of a low-rank copula, 10 unless given.
@@ -202,7 +202,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         if self._sampler is None or self._link is None or not (saved := self._link.waiting()):
             return
         link, own = self._link, self._sampler.layout
-        layout = replace(own, hyperparameters=saved.hyperparameters)
+        layout = own.with_choices(saved.choices)
         if layout != own and self._is_fitted_by(saved, layout):
             link = self._build(layout, self._sampler.family.like)
         link.adopt(saved.prefix)
@@ -266,9 +266,7 @@ class AutoGaussianCopulaBP(AutoGuide):
             with suppress(ValueError):
                 prototype = self._read(args, kwargs, leave_out=saved.observed)
                 layout = prototype.layout.with_local(own_plate)
-                layout = replace(
-                    layout, observed=saved.observed, hyperparameters=saved.hyperparameters
-                )
+                layout = replace(layout, observed=saved.observed).with_choices(saved.choices)
                 if self._is_fitted_by(saved, layout):
                     return self._build(layout, prototype.like).adopt(saved.prefix)
         if any(saved.is_same_model for saved in loaded):

@@ -1,6 +1,7 @@
 """Building the family that a layout and the guide's options call for."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..family.conditional import ConditionalFamily
 from ..family.fixed_form import FixedFormMargins, parameters_of
 from ..family.gaussians import DiagonalGaussian, FactorGaussian, FullGaussian, Gaussian
 from ..family.margins import BernsteinMargins, InverseTransformMargins, Margins, PrintedMargins
+from ..family.mixture import MixtureFamily
 from ..family.modules import Family, Part
 from ..family.skew import SkewMargins
 from ..model.layout import Layout, Site
@@ -26,6 +28,9 @@ _WEIGHTED = {
 
 def build_family(layout: Layout, options: Options, like: Tensor) -> Family:
     """One part for the sites that share the copula, then one for each subsampled site."""
+    if layout.components:
+        one = replace(layout, components=None)
+        return MixtureFamily([build_family(one, options, like) for _ in range(layout.components)])
     margins = options.margins_for(layout)
     sites = [site for site in layout.sites.values() if site.size]
     parts = []
@@ -91,6 +96,8 @@ def blueprint(layout: Layout, options: Options) -> dict[str, str]:
         )
         kind = f"conditional on {sorted(set(given or ()))}"
     lines = {"the copula": kind if rank is None else f"{kind}({rank})"}
+    if options.copula == "mixture" or (layout.components and options.copula == "auto"):
+        lines["the mixture"] = f"{layout.components or 'no'} components"
     for position, (name, margin) in enumerate(options.margins_for(layout).items()):
         site = layout.sites[name]
         support = site.label if site.kind == "other" else site.kind
@@ -116,6 +123,9 @@ def table(layout: Layout, options: Options, family: Family) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     size, (kind, rank) = layout.shared_size, options.copula_for(layout)
+    if isinstance(family, MixtureFamily):
+        shares = listed_shares(family.forward().log_shares.exp().tolist())
+        lines.append(f"mixture of {layout.components} components with shares {shares}, each with")
     if kind == "conditional":
         return [*lines, "copula: conditional", *structure_lines(layout, family)]
     by_size = " (chosen by size)" * (options.copula == "auto" and options.rank is None)
@@ -123,8 +133,13 @@ def table(layout: Layout, options: Options, family: Family) -> list[str]:
     return [*lines, f"copula: {kind}{of_rank} over {size} coordinates{by_size}"]
 
 
+def listed_shares(shares: Sequence[float]) -> str:
+    return ", ".join(f"{share:.1%}" for share in shares[:8]) + ", ..." * (len(shares) > 8)
+
+
 def structure_lines(layout: Layout, family: Family) -> list[str]:
     """What a conditional family was built on, in a line. No line for any other."""
+    family = family.components[0] if isinstance(family, MixtureFamily) else family
     if not isinstance(family, ConditionalFamily) or layout.hyperparameters is None:
         return []
     size = len(family.frame.origin)

@@ -13,6 +13,7 @@ from ..model.hyperparameters import field_blocks, find_hyperparameters
 from ..model.layout import Layout
 from ..model.reading import Reading, search_points
 from ..numerics.conditional import Survey, fit_conditional, survey
+from ..numerics.modes import Mode
 from ..numerics.structure import find_structure
 from .build import build_family
 from .options import Options
@@ -67,7 +68,7 @@ def _with_hyperparameters(reading: Reading, options: Options) -> Layout:
             raise _Unsuited(f"site {name!r} is subsampled", "Run the model on all its rows")
     if reading.obstacle:
         raise _Unsuited(*reading.obstacle)
-    names = find_hyperparameters(reading.target, reading.view.point) if given is None else given
+    names = find_hyperparameters(reading.joint, reading.view.point) if given is None else given
     names = tuple(name for name in layout.sites if name in names)
     size = len(layout.columns(names))
     if size > _MOST_GIVEN:
@@ -82,7 +83,6 @@ def _fitted(
     reading: Reading, layout: Layout, options: Options, record: Callable[[float], None]
 ) -> Conditioned:
     like, view = reading.prototype.like, reading.view
-    family = cast(ConditionalFamily, build_family(layout, options, like))
     target = reading.target.in_float64(view.point)
     if target is None:
         raise _Unsuited("its curvature cannot be found in float32", "Use float64")
@@ -95,7 +95,34 @@ def _fitted(
     if not found:
         why = f"given {list(layout.hyperparameters or ())}, the field is too dense or has no peak"
         raise _Unsuited(why, "Name other sites in hyperparameters")
+    return _from_survey(layout, options, like, found, record)
+
+
+def refitted(
+    reading: Reading, options: Options, first: Conditioned, point: Tensor
+) -> Conditioned | None:
+    """With the same structure, about another mode."""
+    curvature = first.survey.laplace.curvature
+    found = survey(
+        curvature.target, curvature.structure, point.double(), reading.region.scale.double()
+    )
+    return found and _from_survey(first.layout, options, first.family.like, found, lambda _: None)
+
+
+def _from_survey(
+    layout: Layout, options: Options, like: Tensor, found: Survey, record: Callable[[float], None]
+) -> Conditioned:
+    family = cast(ConditionalFamily, build_family(layout, options, like))
     nodes = fit_conditional(family.to(torch.float64), found, record)
     return Conditioned(
         layout, family.to(like), found._replace(axes=found.axes._replace(nodes=nodes))
     )
+
+
+def conditioned_at(
+    reading: Reading, options: Options, first: Conditioned, mode: Mode
+) -> Conditioned | None:
+    """The first fit itself, if that is about this mode."""
+    node, structure = first.survey.peak.node, first.survey.laplace.curvature.structure
+    is_own = torch.equal(structure.joined(node.hyper, node.mode)[0], mode.gaussian.loc)
+    return first if is_own else refitted(reading, options, first, mode.gaussian.loc)

@@ -134,9 +134,10 @@ class DistributedSVI(SVI):
 
     def _check_sites(self, args: Any, kwargs: Any) -> None:
         layout, plate = self.guide._layout, self._plate
-        if layout.hyperparameters is not None:
+        if layout.hyperparameters is not None or layout.components:
+            kind = "mixture" if layout.components else "conditional copula"
             raise ValueError(
-                "a conditional copula cannot be shared among ranks. Use a guide that has not been "
+                f"a {kind} cannot be shared among ranks. Use a guide that has not been "
                 "called yet, with another copula and no hyperparameters."
             )
         visits = self.guide._fitted(args, kwargs).readout.visits.values()

@@ -1,8 +1,9 @@
 """Results of a fitted family, by site name and on the model's own scale."""
 
+import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from ..model.batching import MODEL_FAILURES
 from ..model.layout import Layout, StructureError
 from ..model.program import Program
 from ..model.readout import Readout
-from ..model.supports import Support
+from ..model.supports import Circle, Support
 from ..numerics.random import even_sample, seeded
 from .guard import diverged
 
@@ -79,7 +80,7 @@ class Fitted:
         found, draws = {}, None
         for name, site in self.layout.sites.items():
             support = self.readout.fixed_support(site)
-            if support is not None and support.is_elementwise:
+            if support is not None and support.is_increasing:
                 found[name] = support.constrain(free[name])[0]
                 continue
             draws = draws or self._reference_draws()
@@ -97,8 +98,8 @@ class Fitted:
         centres = self.layout.split(self.centre)
         for name, site in self.layout.sites.items():
             support = self.readout.fixed_support(site)
-            # Medians of the entries of a simplex or a matrix need not form one.
-            if support is not None and site.kind == "other" and "ordered" not in site.label:
+            # Medians of the entries of a simplex or a matrix need not form one, and angles wrap.
+            if support is not None and not support.is_increasing and "ordered" not in site.label:
                 medians[name] = support.constrain(centres[name])[0]
         return medians
 
@@ -171,9 +172,25 @@ class Marginal(Distribution):
         return torch.where(free.isinf(), -torch.inf, log_prob - self.bijection.constrain(free)[1])
 
     def cdf(self, value: Any) -> Tensor:
-        return self._apply(self.free.marginal_cdf, self._unconstrain(value))
+        free = self._unconstrain(value)
+        level = self._apply(self.free.marginal_cdf, free)
+        if self.bijection.is_increasing:
+            return level
+        return torch.where(free.isinf(), level, (level - self._level_at_bound) % 1)
+
+    @property
+    def _level_at_bound(self) -> Tensor:
+        """Where a circle's lower bound lies in the coordinate's distribution."""
+        turn = cast(Circle, self.bijection).turn
+        assert turn is not None
+        return self._apply(
+            self.free.marginal_cdf, (-turn / math.tau % 1).logit().to(self.free.like)
+        )
 
     def icdf(self, value: Any) -> Tensor:
+        if not self.bijection.is_increasing:
+            level = torch.as_tensor(value).to(self.free.like).clamp(1e-6, 1 - 1e-6)
+            value = (level + self._level_at_bound) % 1
         return self.bijection.constrain(self._apply(self.free.marginal_icdf, value))[0]
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:

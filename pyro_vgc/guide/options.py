@@ -32,7 +32,9 @@ MAX_FULL_SIZE = 2000
 FUNCTIONS = ("init_loc_fn", "create_plates")
 WITH_WEIGHTS = ("bernstein", "literal", "vit")
 _MARGINS = (*WITH_WEIGHTS, "gaussian")
-_COPULAS = ("auto", "full", "low_rank", "independent", "conditional")
+_COPULAS = ("auto", "full", "low_rank", "independent", "conditional", "mixture")
+# These leave open the kind of the copula, or of each component.
+_OPEN = ("auto", "mixture")
 _ENTROPIES = ("stochastic", "analytic")
 
 # The kind of support that a site's reference distribution lives on, and its standard bounds.
@@ -110,9 +112,18 @@ class Options:
         if self.init_scale is not None:
             check_positive("init_scale", self.init_scale)
         self._check_conditional()
+        self._check_mixture()
         shapes_weights = self.reference or self.degree != DEFAULT_DEGREE
         if shapes_weights and not isinstance(self.margins, Mapping):
             _need_weights("reference" if self.reference else "degree", self.margins)
+
+    def _check_mixture(self) -> None:
+        if self.copula == "mixture" and (self.init_scale is not None or self.margins == "vit"):
+            other = "init_scale" if self.init_scale is not None else "margins='vit'"
+            raise ValueError(
+                f"{other} contradicts copula='mixture', whose components take their places and "
+                "scales from the modes. Drop one of them."
+            )
 
     def _check_conditional(self) -> None:
         names = self.hyperparameters
@@ -121,7 +132,7 @@ class Options:
                 raise ValueError(
                     f'hyperparameters must be a list of site names, such as ["tau"]; got {names!r}.'
                 )
-            if self.copula not in ("auto", "conditional") or self.rank is not None:
+            if self.copula not in ("auto", "conditional", "mixture") or self.rank is not None:
                 other = "rank" if self.rank is not None else f"copula={self.copula!r}"
                 raise ValueError(
                     f"hyperparameters contradicts {other}, since only the conditional copula has "
@@ -140,13 +151,19 @@ class Options:
     @property
     def leaves_choice(self) -> bool:
         """Whether no option shapes the family in a way that the conditional one would not keep."""
-        shaping = ("margins", "reference", "copula", "rank", "init_scale")
+        shaping = ("margins", "reference", "rank", "init_scale")
         is_plain = all(getattr(self, name) == getattr(Options, name) for name in shaping)
-        return is_plain and not isinstance(self.degree, Mapping)
+        return is_plain and self.copula in _OPEN and not isinstance(self.degree, Mapping)
+
+    @property
+    def may_mix(self) -> bool:
+        """A start of the user's own chooses one mode, unless a mixture is asked for."""
+        is_free = self.init_loc_fn is None and self.margins != "vit"
+        return self.copula == "mixture" or (self.copula == "auto" and is_free)
 
     def copula_for(self, layout: Layout) -> tuple[str, int | None]:
         """The kind and rank of the copula over the sites that are not subsampled."""
-        kind, size = self.copula, layout.shared_size
+        kind, size = "auto" if self.copula in _OPEN else self.copula, layout.shared_size
         if kind == "auto" and self.rank is None and layout.hyperparameters is not None:
             kind = "conditional"
         if kind == "auto":

@@ -12,12 +12,13 @@ from torch import Tensor
 
 from ..family.copulas import IndependenceCopula
 from ..family.distribution import GaussianCopulaDistribution
+from ..family.mixture import MixtureDistribution
 from ..family.modules import Family
 from ..family.warp import AffineMap
 from ..model.layout import Layout, Site, sum_rightmost
 from ..model.program import Program, Visit
 from .guard import GradientGuard
-from .statements import InPlatesOf, PointMass, Sampled, SharedDraw
+from .statements import Baseline, InPlatesOf, PointMass, Sampled, SharedDraw
 from .watch import ModelWatch, revisit
 
 
@@ -29,7 +30,7 @@ class Sampler:
         sites = layout.sites.values()
         self.local = {site.name: next(parts) for site in sites if site.is_local and site.size}
         self.shared_sizes = {site.name: site.size for site in sites if site.name not in self.local}
-        self.watch = ModelWatch(layout)
+        self.watch, self.baseline = ModelWatch(layout), Baseline()
         self.guard = GradientGuard(layout.sites_at)
         self.local_guards = {n: GradientGuard(partial(_just, n)) for n in self.local}
         self.needs_each_particle = any(site.is_dependent for site in sites)
@@ -42,13 +43,16 @@ class Sampler:
         if not distribution.size:
             return Sampled(noise, noise, noise)
         value, total, path = distribution.draw(noise, guard)
+        score = None
+        if isinstance(distribution, MixtureDistribution):
+            score = self.baseline(distribution.choice_log_prob(noise))
         if self.entropy == "analytic":
-            return Sampled(value, total, total)
+            return Sampled(value, total, total, score)
         # TraceEnum_ELBO reads log_prob alone, and no importance-weighted loss can enumerate.
-        return Sampled(value, path if self.layout.enumerated else total, path)
+        return Sampled(value, path if self.layout.enumerated else total, path, score)
 
     def _shared_distribution(self) -> GaussianCopulaDistribution:
-        if self.layout.hyperparameters is not None:
+        if self.layout.hyperparameters is not None or self.layout.components:
             return self.family.forward()
         if self.shared is not None:
             return self.shared.forward()
@@ -60,10 +64,15 @@ class Sampler:
         columns = visit.select_rows(everything, site.free_event_dim)
         distribution = self.local[site.name].forward(columns.reshape(-1))
         drawn = self._draw(distribution, self.local_guards[site.name], math.prod(lead))
-        return Sampled(*(t.reshape(lead + columns.shape) for t in drawn))
+        return Sampled(*(t.reshape(lead + columns.shape) for t in drawn[:3]))
 
     def __call__(self, program: Program, name: str) -> dict[str, Tensor]:
         """Make the sample statements. The plates in `program.indices` have made theirs."""
+        if self.layout.components and torch.jit.is_tracing():
+            raise ValueError(
+                "a mixture cannot be traced, since each draw chooses a component. Use Trace_ELBO "
+                "in place of JitTrace_ELBO, or another copula."
+            )
         distribution = self._shared_distribution()
         statement = SharedDraw(distribution, partial(self._draw, distribution, self.guard))
         shared = pyro.sample(name, statement, infer={"is_auxiliary": True})
@@ -140,7 +149,7 @@ class Sampler:
         site, batch_shape = self.layout.sites[visit.name], visit.fn.batch_shape
         log_prob = entropy_term = -log_jacobian
         if own is not None:
-            terms = (sum_rightmost(t, site.free_event_dim).view_as(log_prob) for t in own[1:])
+            terms = (sum_rightmost(t, site.free_event_dim).view_as(log_prob) for t in own[1:3])
             log_prob, entropy_term = (t - log_jacobian for t in terms)
         if particles:
             outer = max(len(particles) - len(batch_shape), 0)

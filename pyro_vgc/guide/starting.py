@@ -12,9 +12,24 @@ from ..model.layout import Layout, Site
 from ..model.prototype import Prototype
 from ..model.reading import Reading, read_density, search_points
 from ..numerics.elbo import average, log_weights
-from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, improving_starts
+from ..numerics.modes import Mode
+from ..numerics.random import even_normal
+from ..numerics.slices import second_peaks
+from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, improving_starts, sound_modes
+from ..sampling.gibbs import retabulate
 from .build import build_family
-from .conditioning import SMALL_MODEL, conditioned
+from .conditioning import SMALL_MODEL, conditioned, conditioned_at
+from .exploring import MANY_SPLITS, explore_by_elbo, explore_by_newton, explore_conditionally
+from .margins import can_tabulate, tabulate_all
+from .mixing import (
+    MOST_CONDITIONAL,
+    check_mixable,
+    mixed,
+    split,
+    start_at,
+    take_margins,
+    with_relabellings,
+)
 from .options import Options
 
 # A subsampled model starts from all its data if one draw touches no more numbers than this.
@@ -24,14 +39,22 @@ _STARTS = 6
 # In nats: the spread of log weights that no other family need be tried against, and the gain in
 # the ELBO, over this many draws, that pays for the conditional family's slower steps.
 _CLOSE, _WORTHWHILE, _TRIAL_DRAWS = 1.0, 0.5, 64
+# Enough for each component's share to start within about 0.01.
+_EVIDENCE_DRAWS = 1024
 
 
 @torch.no_grad()
 def started(prototype: Prototype, options: Options, may_condition: bool) -> tuple[Layout, Family]:
     """The family that the options call for or that serves best, at its start."""
+    build_family(prototype.layout, options, prototype.like)  # bad options fail before any work
+    is_whole = options.wants_conditional or options.copula == "mixture"
+    reading = read_density(
+        prototype, options.init_loc_fn, math.inf if is_whole else _FULL_DATA_ELEMENTS
+    )
+    if options.copula == "mixture":
+        return _mixture(reading, options)
+    prototype = reading.prototype
     plain = build_family(prototype.layout, options, prototype.like)
-    limit = math.inf if options.wants_conditional else _FULL_DATA_ELEMENTS
-    reading = read_density(prototype, options.init_loc_fn, limit)
     is_open = may_condition and _may_choose(reading, options)
     found = conditioned(reading, options) if options.wants_conditional or is_open else None
     if found and options.wants_conditional:
@@ -48,6 +71,47 @@ def started(prototype: Prototype, options: Options, may_condition: bool) -> tupl
     else:
         _start(plain, reading, options)
     return prototype.layout, plain
+
+
+def _mixture(reading: Reading, options: Options) -> tuple[Layout, Family]:
+    """A component for each mode, with its share of the evidence."""
+    check_mixable(reading)
+    layout, like, target = reading.prototype.layout, reading.prototype.like, reading.target
+    is_long = options.wants_conditional or _may_choose(reading, options)
+    first = conditioned(reading, options) if is_long else None
+    if first:
+        found, layout = explore_conditionally(reading, first.survey), first.layout
+    else:
+        points, scale = search_points(reading.view, max(4, reading.search_count(3 * _STARTS)))
+        modes = sound_modes(target, points, scale) if layout.size <= DENSE_LIMIT else []
+        found = explore_by_newton(reading, modes) or explore_by_elbo(
+            reading, deque(improving_starts(target, points, scale, modes=modes), maxlen=1)[0]
+        )
+    if (
+        not found.is_complete
+        or not found.cells.is_sound
+        or (first and found.count > MOST_CONDITIONAL)
+    ):
+        raise ValueError(
+            "copula='mixture' does not suit this model: it has too many modes for a component "
+            "each. Use copula='auto', whose margins can each have two, or order the labels."
+        )
+    orbits, log_masses = [], []
+    for orbit, piece in found.pieces():
+        if not first:
+            family = build_family(layout, options, like)
+            start_family(family, layout, reading.view, start_at(piece, orbit.mode).gaussian)
+            if found.count == 1:
+                return split(reading, options, family, lambda elbo: None)
+        elif own := conditioned_at(reading, options, first, orbit.mode):
+            family = own.family
+        else:
+            continue
+        orbits.append(with_relabellings(found, orbit, family, options, first))
+        noise = even_normal(_EVIDENCE_DRAWS, family.forward().noise_size, like)
+        weights = log_weights(piece.target, family, noise).nan_to_num(-torch.inf, -torch.inf)
+        log_masses.append(float(weights.logsumexp(0)))
+    return mixed(layout, orbits, log_masses)
 
 
 def _may_choose(reading: Reading, options: Options) -> bool:
@@ -70,6 +134,8 @@ def _start(family: Family, reading: Reading, options: Options) -> None:
     points, scale = search_points(view, 1 if view.given else count)
     (best,) = deque(improving_starts(target, points, scale, effort=effort), maxlen=1)
     start_family(family, layout, view, best.gaussian)
+    if len(best.modes) > 1 and options.leaves_choice and not view.given and not reading.obstacle:
+        _follow_margins(family, reading, best.modes)
 
     init_scale = options.init_scale
     if prototype.given or init_scale is not None:
@@ -77,6 +143,16 @@ def _start(family: Family, reading: Reading, options: Options) -> None:
         for name, free in prototype.given.items():
             median[layout.spans[name]] = free.reshape(-1)
         family.move_to(median, None if init_scale is None else torch.full_like(median, init_scale))
+
+
+def _follow_margins(family: Family, reading: Reading, modes: list[Mode]) -> None:
+    """Steps of SVI would never find each margin's second mode."""
+    gaussian = modes[0].gaussian
+    table = can_tabulate(reading) and tabulate_all(
+        reading, gaussian.loc, gaussian.conditional_scale
+    )
+    if table and len(second_peaks(table, gaussian.loc)) >= MANY_SPLITS:
+        take_margins(family, *retabulate(reading.target, table, gaussian.loc[None], reading.region))
 
 
 def start_family(family: Family, layout: Layout, view: Prototype, gaussian: Moments) -> None:

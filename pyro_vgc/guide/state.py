@@ -4,7 +4,6 @@ It is JSON in a tensor of bytes, so that it loads with `weights_only=True`.
 """
 
 import json
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -48,7 +47,7 @@ def read(tensor: Tensor, options: Options, own: Layout | None) -> tuple[Layout, 
     like = tensor.new_empty(0, dtype=getattr(torch, description["dtype"]))
     layout = Layout.from_json(description["layout"], like)
     if own is not None:  # the saved copula stands, whichever this guide would have chosen
-        layout = replace(own, hyperparameters=layout.hyperparameters)
+        layout = own.with_choices(layout.choices)
     saved, here = description["blueprint"], blueprint(layout, options)
     for what in saved | here:
         if saved.get(what) != here.get(what):

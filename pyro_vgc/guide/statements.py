@@ -20,12 +20,38 @@ from ..model.layout import sum_rightmost
 from ..model.program import Visit
 
 _NO_SCORE_TERM: Any = 0  # Pyro looks for the plain number
+# The weight of the latest step in a baseline.
+_BASELINE_RATE = 0.05
 
 
 class Sampled(NamedTuple):
     value: Tensor
     log_prob: Tensor
     entropy_term: Tensor
+    # The log probability of a mixture's choice, which no reparameterisation can reach.
+    score_term: Tensor | None = None
+
+
+class Baseline:
+    """An identity whose gradient is centred on its own running mean.
+
+    A loss multiplies a score term by the whole ELBO, whose level would otherwise be all noise.
+    """
+
+    def __init__(self) -> None:
+        self.level: Tensor | None = None
+
+    def __call__(self, score_term: Tensor) -> Tensor:
+        if score_term.requires_grad:
+            score_term.register_hook(self._centred)
+        return score_term
+
+    def _centred(self, gradient: Tensor) -> Tensor:
+        if not (mean := gradient.mean()).isfinite():
+            return torch.zeros_like(gradient)
+        level = mean if self.level is None else self.level.to(mean)
+        self.level = torch.lerp(level, mean, _BASELINE_RATE)
+        return gradient - level
 
 
 class _Statement(dist.TorchDistribution):
@@ -47,7 +73,8 @@ class _Statement(dist.TorchDistribution):
 
     def score_parts(self, value: Tensor) -> ScoreParts:
         if self.sampled is not None and value is self.sampled.value:
-            return ScoreParts(self.sampled.log_prob, _NO_SCORE_TERM, self.sampled.entropy_term)
+            _, log_prob, entropy_term, score = self.sampled
+            return ScoreParts(log_prob, _NO_SCORE_TERM if score is None else score, entropy_term)
         log_prob = self._log_prob_elsewhere(value)
         return ScoreParts(log_prob, _NO_SCORE_TERM, log_prob)
 
@@ -69,9 +96,13 @@ class SharedDraw(_Statement):
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.Size(sample_shape) + self.batch_shape
-        value, *terms = self.draw(shape.numel())
-        log_prob, entropy_term = (t.sum(-1).reshape(shape) for t in terms)
-        self.sampled = Sampled(value.reshape(shape + self.event_shape), log_prob, entropy_term)
+        value, total, path, score = self.draw(shape.numel())
+        log_prob, entropy_term = (t.sum(-1).reshape(shape) for t in (total, path))
+        value, score = (
+            value.reshape(shape + self.event_shape),
+            score if score is None else score.view(shape),
+        )
+        self.sampled = Sampled(value, log_prob, entropy_term, score)
         return self.sampled.value
 
     def _log_prob_elsewhere(self, value: Tensor) -> Tensor:
@@ -96,7 +127,7 @@ class PointMass(_Statement):
         batch_shape = torch.Size(batch_shape)
         if batch_shape == self.batch_shape:
             return self
-        value, log_prob, entropy_term = self.sampled
+        value, log_prob, entropy_term, _ = self.sampled
         value = value.expand(batch_shape + self.event_shape)
         sampled = Sampled(value, log_prob.expand(batch_shape), entropy_term.expand(batch_shape))
         return PointMass(sampled, len(self.event_shape))

@@ -40,7 +40,7 @@ class Loaded(NamedTuple):
     prefix: str
     is_same_model: bool
     observed: frozenset[str]
-    hyperparameters: tuple[str, ...] | None
+    choices: dict[str, Any]
     digest: int
 
     def fits(self, blueprint: str) -> bool:
@@ -50,8 +50,9 @@ class Loaded(NamedTuple):
 def _loaded(prefix: str, signature: Tensor, model_name: str) -> Loaded:
     digest, model, *text = map(int, signature.tolist())
     sites = json.loads(bytes(text))
-    observed, hyper = (sites, None) if isinstance(sites, list) else map(tuple, sites.values())
-    return Loaded(prefix, model == _digest(model_name), frozenset(observed or ()), hyper, digest)
+    choices = {"observed": sites} if isinstance(sites, list) else sites
+    observed = frozenset(choices.pop("observed"))
+    return Loaded(prefix, model == _digest(model_name), observed, choices, digest)
 
 
 def loaded_guides(base_name: str, model_name: str) -> list[Loaded]:
@@ -74,8 +75,8 @@ class StoreLink:
     ) -> None:
         self.module, self.base_name = module, base_name
         sites: Any = sorted(layout.observed)
-        if layout.hyperparameters is not None:
-            sites = {"observed": sites, "hyperparameters": layout.hyperparameters}
+        if layout.choices:
+            sites = {"observed": sites, **layout.choices}
         # Numbers, because the store holds nothing else.
         signature = [_digest(blueprint), _digest(model_name), *json.dumps(sites).encode()]
         self.signature = torch.tensor(signature, dtype=torch.float32)

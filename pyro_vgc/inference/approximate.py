@@ -7,12 +7,17 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from ..family.gaussians import Moments
 from ..guide.approximation import Approximation
-from ..guide.conditioning import conditioned
+from ..guide.conditioning import Conditioned
+from ..guide.exploring import Exploration, explore_by_elbo, explore_by_newton
+from ..guide.mixing import split
 from ..guide.starting import start_family
 from ..model.reading import Reading, search_points
-from ..numerics.conditional import Survey
+from ..numerics.modes import Mode
 from ..numerics.refine import path_loss, refine_by_steps, refine_on_fixed_draws
 from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, Start, improving_starts, sound_modes
 from .monitor import Monitor
@@ -36,23 +41,42 @@ class Variational(NamedTuple):
     elbo: float | None = None
 
 
-def find_start(reading: Reading, monitor: Monitor) -> Iterator[Start]:
+def find_start(
+    reading: Reading, monitor: Monitor, hints: Tensor | None = None
+) -> tuple[Start, Exploration | None]:
+    """The best Gaussian, and the modes if the model is one density. `hints` are further starts."""
     monitor.stage("Finding a start")
     target, view = reading.target, reading.view
     count = _SLOW_STARTS if target.why_slow else reading.search_count(_MOST_STARTS)
     points, scale = search_points(view, max(count, _FEWEST_STARTS))
-    for start in improving_starts(
+    points = points if hints is None else torch.cat([points, hints])
+
+    def explored() -> tuple[list[Mode], Exploration | None]:
+        modes = sound_modes(target, points, scale) if view.layout.size <= DENSE_LIMIT else []
+        found = None if reading.obstacle else explore_by_newton(reading, modes)
+        if found and (found.count > 1 or not any(mode is found.modes[0] for mode in modes)):
+            modes = found.modes + [m for m in modes if all(m is not o.mode for o in found.orbits)]
+        return modes, found
+
+    # The user's start chooses the mode to fit, and learnt parameters move the others.
+    is_late = bool(view.given or reading.parameters)
+    modes, found = (None, None) if is_late else explored()
+    starts = improving_starts(
         target,
         points[:1] if view.given else points,
         scale,
+        modes=modes,
         effort=1.0 if reading.is_cheap else LOW_EFFORT,
         model_parameters=reading.parameters,
         on_evaluation=monitor.record,
-    ):
-        yield start
-    # The user's start chose the mode to fit, and learnt parameters have moved the others.
-    if (view.given or reading.parameters) and view.layout.size <= DENSE_LIMIT:
-        yield start._replace(modes=sound_modes(target, points, scale))
+    )
+    start = monitor.last(starts)
+    if is_late:
+        modes, found = explored()
+        start = monitor.keep(start._replace(modes=modes))
+    if found is None and not reading.obstacle and start.converged:
+        found = explore_by_elbo(reading, start)
+    return start, found
 
 
 def started(reading: Reading, blank: Approximation, gaussian: Moments) -> Variational:
@@ -87,15 +111,17 @@ def approximate(
     yield fit._replace(converged=converged)
 
 
-def approximate_conditionally(
-    reading: Reading, blank: Approximation, monitor: Monitor
-) -> tuple[Variational, Survey] | None:
-    monitor.stage("Finding the structure")
-    found = conditioned(reading, blank.options, monitor.record)
-    if found is None:
-        return None
+def as_variational(blank: Approximation, found: Conditioned) -> Variational:
     approximation = replace(blank, layout=found.layout, family=found.family)
-    return Variational(approximation, found.survey.peak.converged), found.survey
+    return Variational(approximation, found.survey.peak.converged)
+
+
+def as_mixture(reading: Reading, fit: Variational, monitor: Monitor) -> Variational:
+    """Of a posterior with one mode."""
+    monitor.stage("Fitting the components")
+    own = fit.approximation
+    layout, family = split(reading, own.options, own.family, monitor.record)
+    return fit._replace(approximation=replace(own, layout=layout, family=family))
 
 
 def _step_on_minibatches(

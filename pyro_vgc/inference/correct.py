@@ -8,19 +8,25 @@ import torch
 from torch import Tensor
 
 from ..family.distribution import GaussianCopulaDistribution
+from ..family.tabulated import Tabulated
 from ..model.reading import Reading
+from ..numerics.random import even_normal
 from ..numerics.start import DENSE_LIMIT, Start
+from ..results.diagnostics import Mode
 from ..results.draws import Draws
 from ..sampling import checks
-from ..sampling.chains import MIN_ESS, Chains
+from ..sampling.chains import MIN_ESS, Chains, Transition
 from ..sampling.checks import Problem
+from ..sampling.gibbs import GibbsSampler, chain_starts
 from ..sampling.hmc import Sampler
 from ..sampling.importance import (
     MAX_KEPT_ELEMENTS,
+    Pool,
     bridged_evidence,
 )
 from ..sampling.run import run_chains
 from ..sampling.shelf import Shelf
+from ..sampling.transport import Transport
 from ..sampling.white import WhiteSampler, WhiteTarget
 from .monitor import Monitor
 from .weigh import Weights
@@ -44,6 +50,7 @@ class Correction(NamedTuple):
     problem: Problem | None = None
     chains: Chains | None = None
     log_evidence: tuple[float, float] | None = None
+    modes: tuple[Mode, ...] = (Mode(1.0),)
 
 
 def needs_chains(weights: Weights, start: Start) -> bool:
@@ -109,6 +116,8 @@ def _sampler(
             _FEWEST_CHAINS, min(_MOST_WHITE_CHAINS, _WHITE_CHAIN_ELEMENTS // target.elements)
         )
         return WhiteSampler(weights.target, fit.head, proposal.white, count)
+    if isinstance(table := proposal.fit, Tabulated) and weights.places is not None:
+        return GibbsSampler(target, table, chain_starts(target, table, weights.places))
     if not metric.is_dense:
         metric = metric.rescaled(metric.loc, proposal.scale)
     return Sampler(target, _chain_starts(reading, weights), metric)
@@ -135,7 +144,20 @@ def _run_chains(
     log_weights = few.log_p.flatten() - proposal.log_prob(states.flatten(0, 1))
     ess = max(1, min(float(chains.ess.min()), len(log_weights)))
     evidence = bridged_evidence(weights.pool, log_weights, ess)
+    if type(sampler) is Sampler:  # what the chains have learnt may be a far better proposal
+        again = _evidence_by_transport(reading, sampler.transport, few, ess)
+        evidence = again if not evidence[1] < again[1] and math.isfinite(sum(again)) else evidence
     yield found._replace(problem=checks.poor_chains(chains), log_evidence=evidence)
+
+
+def _evidence_by_transport(
+    reading: Reading, transport: Transport, states: Transition, ess: float
+) -> tuple[float, float]:
+    points = states.point.flatten(0, 1)
+    drawn = transport.forward(even_normal(2 * len(points), points.shape[1], points))[0]
+    log_p, log_q = reading.target(drawn), transport.log_prob(drawn)
+    pool = Pool(None, drawn[:, :0], log_p, log_q, log_q, log_p.isfinite())
+    return bridged_evidence(pool, states.log_p.flatten() - transport.log_prob(points), ess)
 
 
 def _chain_starts(reading: Reading, weights: Weights) -> Tensor:

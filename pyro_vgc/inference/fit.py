@@ -27,8 +27,9 @@ from ..results.result import FitResult
 from . import verdict
 from .approximate import Variational, started
 from .correct import Correction
+from .job import Job
 from .monitor import Monitor, OutOfTime
-from .stages import Job, run_stages
+from .stages import run_stages
 from .weigh import Weights
 
 # A subsampled model is run on all its rows if one draw touches no more numbers than this.
@@ -119,12 +120,16 @@ def _read(
         program = replace(program, indices=plate_rows(options.create_plates, *call))
     prototype = read_model(program.differentiable(), init_loc_fn=options.init_loc_fn)
     family = build_family(prototype.layout, options, prototype.like)
-    limit = math.inf if options.wants_conditional else _FULL_DATA_ELEMENTS
+    limit = (
+        math.inf
+        if options.wants_conditional or options.copula == "mixture"
+        else _FULL_DATA_ELEMENTS
+    )
     reading = read_density(prototype, options.init_loc_fn, limit, parameters)
     reading.target.on_chunk = monitor.tick
     if reading.target.why_slow:
         monitor.say(verdict.slow_notice(reading.target.why_slow))
-    return reading, Approximation(program.model, options, prototype.layout, family, call)
+    return reading, Approximation(program.model, options, reading.prototype.layout, family, call)
 
 
 def _unrefined(reading: Reading, blank: Approximation, start: Start | None) -> Variational:

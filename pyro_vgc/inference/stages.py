@@ -2,45 +2,24 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 
-from ..family.gaussians import Moments
-from ..guide.approximation import Approximation
-from ..guide.conditioning import SMALL_MODEL
-from ..model.reading import Reading
-from ..numerics.start import Start
-from .approximate import Variational, approximate, approximate_conditionally, find_start
-from .correct import Correction, can_afford_chains, correct, needs_chains
-from .monitor import Monitor
-from .rivals import rival_modes
-from .verdict import Verdict, judge, uncheckable
-from .weigh import Weights, weigh, weigh_in_white
+from ..guide.conditioning import SMALL_MODEL, Conditioned, conditioned, conditioned_at
+from ..guide.exploring import MANY_SPLITS, Exploration, explore_conditionally
+from ..guide.margins import can_tabulate, has_independent_margins, tabulate_all
+from ..guide.mixing import MOST_CONDITIONAL, check_mixable, mixed, why_unmixable
+from ..sampling.checks import MODES_REMEDY, Problem
+from .approximate import find_start
+from .correct import can_afford_chains, needs_chains
+from .job import Job, Judged, Weighed, judged
+from .pieces import mode_by_mode
+from .routes import by_margins, conditionally, fitted_plainly, plainly
+from .verdict import Verdict, uncheckable
 
 # Up to this many numbers in a draw, a conditional fit's batches are too small to share out.
 _SMALL_FIELD = 2**16
-
-
-class Job(NamedTuple):
-    reading: Reading
-    blank: Approximation
-    draws: int
-    method: str | None
-    monitor: Monitor
-
-
-class _Weighed(NamedTuple):
-    start: Start
-    fit: Variational
-    weights: Weights
-
-
-class _Judged(NamedTuple):
-    fit: Variational
-    weights: Weights
-    correction: Correction
-    verdict: Verdict
 
 
 def run_stages(job: Job) -> Verdict:
@@ -65,20 +44,24 @@ def _by_family(job: Job) -> Verdict:
     The monitor is left with the records that the verdict is about.
     """
     reading, options, monitor = job.reading, job.blank.options, job.monitor
+    if options.copula == "mixture":
+        check_mixable(reading)
     if reading.obstacle and options.copula != "conditional":
-        return uncheckable(_fitted_plainly(job)[1], *reading.obstacle)
+        return uncheckable(fitted_plainly(job, find_start(reading, monitor)[0]), *reading.obstacle)
     may_condition = options.wants_conditional or options.leaves_choice
     is_small = job.blank.layout.size <= SMALL_MODEL and not options.wants_conditional
     plain = None
     # Only the plain fit learns a model's own parameters, so it goes first if there are any.
     if is_small or reading.parameters or not may_condition:
-        plain = _weighed_plainly(job)
-        is_enough = not may_condition or not needs_chains(plain.weights, plain.start)
-        if is_enough and not options.wants_conditional:
-            return _judged(job, plain).verdict
+        plain = _plainly(job)
+        is_enough = isinstance(plain, Judged) or not needs_chains(plain.weights, plain.start)
+        if (is_enough or not may_condition) and not options.wants_conditional:
+            return judged(job, plain).verdict
+    if (apart := _independently(job)) and not apart.verdict.problems:
+        return apart.verdict
     with _one_thread(reading.target.elements <= _SMALL_FIELD):
-        weighed = _weighed_conditionally(job)
-        first = weighed and _judged(job, weighed)
+        weighed = _conditionally(job)
+        first = weighed and judged(job, weighed)
     if first and (
         not first.verdict.problems
         or first.weights.missed_modes
@@ -86,52 +69,103 @@ def _by_family(job: Job) -> Verdict:
         or not _plain_may_help(job, first)
     ):
         return first.verdict
-    second = _judged(job, plain or _weighed_plainly(job))
+    second = judged(job, plain or _plainly(job))
     if first and second.verdict.problems and not plain and not second.weights.missed_modes:
-        return monitor.keep(*first)
+        return judged(job, first).verdict
     return second.verdict
 
 
-def _plain_may_help(job: Job, first: _Judged) -> bool:
+def _plain_may_help(job: Job, first: Judged) -> bool:
     """Only chains can, if they are affordable, and if the conditional fit's were at fault."""
     is_sampled = first.correction.chains is not None and first.correction.problem is not None
     return is_sampled and can_afford_chains(job.reading, 0, job.draws)
 
 
-def _fitted_plainly(job: Job) -> tuple[Start, Variational]:
-    reading, blank, _, method, monitor = job
-    start = monitor.last(find_start(reading, monitor))
-    return start, monitor.last(approximate(reading, blank, start, method is None, monitor))
+def _plainly(job: Job) -> Weighed | Judged:
+    start, found = find_start(job.reading, job.monitor, job.hints)
+    if found is None or _is_single(found):
+        return plainly(job, start, splits=job.blank.options.copula == "mixture")
+    several = _several(job, found, None)
+    if several and not (several.verdict.problems and found.is_local):
+        return several
+    # The modes may lie along one ridge, which chains can follow.
+    weighed = plainly(job, start)
+    if found.is_local and not weighed.weights.missed_modes and len(found.splits) < MANY_SPLITS:
+        return weighed
+    return several or weighed.missing(_missed(found, weighed.weights.missed_modes))
 
 
-def _weighed_plainly(job: Job) -> _Weighed:
-    reading, _, count, method, monitor = job
-    start, fit = _fitted_plainly(job)
-    distribution = fit.approximation.family.forward()
-    monitor.stage("Checking the fit")
-    weights = weigh(reading, distribution, start.modes, count, method)
-    return _Weighed(start, fit, monitor.keep(weights))
-
-
-def _weighed_conditionally(job: Job) -> _Weighed | None:
-    reading, blank, count, method, monitor = job
-    found = approximate_conditionally(reading, blank, monitor)
-    if found is None:
+def _conditionally(job: Job) -> Weighed | Judged | None:
+    job.monitor.stage("Finding the structure")
+    first = conditioned(job.reading, job.blank.options, job.monitor.record)
+    if first is None:
         return None
-    fit, survey = monitor.keep(found[0]), found[1]
-    distribution = fit.approximation.family.forward()
-    monitor.stage("Checking the fit")
-    weights = weigh_in_white(reading, distribution, survey, count, method)
-    weights = weights._replace(missed_modes=rival_modes(reading, survey, distribution))
-    gaussian = Moments(weights.proposal.centre, weights.proposal.scale)
-    return _Weighed(Start(gaussian, [], fit.converged), fit, weights)
+    found = explore_conditionally(job.reading, first.survey, job.hints)
+    if not _is_single(found):
+        return _several(job, found, first) or conditionally(job, first).missing(_missed(found))
+    own = conditioned_at(job.reading, job.blank.options, first, found.orbits[0].mode)
+    if own is None:
+        return conditionally(job, first).missing(_missed(found))
+    done = judged(job, conditionally(job, own))
+    return _as_one_component(job, done) if job.blank.options.copula == "mixture" else done
 
 
-def _judged(job: Job, weighed: _Weighed) -> _Judged:
-    (reading, _, count, method, monitor), (start, fit, weights) = job, weighed
-    monitor.keep(fit, weights)
-    distribution = fit.approximation.family.forward()
-    correction = monitor.last(
-        correct(reading, distribution, weights, start, count, method, monitor)
+def _as_one_component(job: Job, done: Judged) -> Judged:
+    own, draws = done.fit.approximation, done.correction.draws
+    layout, family = mixed(own.layout, [[own.family]], [0.0])
+    if draws is not None:
+        points = draws.whole(own.family.forward())
+        draws = replace(draws, points=points, noise=None, places=None)
+    fit = done.fit._replace(approximation=replace(own, layout=layout, family=family))
+    return done._replace(fit=fit, correction=done.correction._replace(draws=draws))
+
+
+def _independently(job: Job) -> Judged | None:
+    """Independent coordinates need only a table each, whatever their shapes."""
+    reading, options = job.reading, job.blank.options
+    is_open = options.copula == "auto" and not options.wants_conditional and job.method == "auto"
+    if not is_open or not options.leaves_choice or not has_independent_margins(reading):
+        return None
+    centre, scale, _ = reading.region
+    table = tabulate_all(reading, centre, scale.clamp(max=1.0))
+    return judged(job, by_margins(job, table, table.median()[None])) if table else None
+
+
+def _is_single(found: Exploration) -> bool:
+    return found.is_complete and found.count == 1
+
+
+def _several(job: Job, found: Exploration, first: Conditioned | None) -> Judged | None:
+    """By a component for each mode, or by margins that have two. None if neither may be used."""
+    reading, options, pieces = job.reading, job.blank.options, None
+    is_few = found.is_complete and (first is None or found.count <= MOST_CONDITIONAL)
+    if is_few and options.may_mix and not why_unmixable(reading) and found.cells.is_sound:
+        pieces = mode_by_mode(job, found, first)
+    if pieces and not pieces.verdict.problems:
+        return pieces
+    if (
+        not found.splits
+        or options.wants_conditional
+        or options.init_loc_fn
+        or not can_tabulate(reading)
+    ):
+        return pieces
+    places = found.places
+    table = tabulate_all(
+        reading, places[0], found.orbits[0].mode.gaussian.conditional_scale.to(places)
     )
-    return _Judged(fit, weights, correction, judge(reading, start, fit, weights, correction))
+    apart = table and judged(job, by_margins(job, table, places))
+    return apart if apart and not (apart.verdict.problems and pieces) else pieces
+
+
+def _missed(found: Exploration, seen: Problem | None = None) -> Problem:
+    """`seen` is what the weights showed."""
+    gaussian, layout = found.orbits[0].mode.gaussian, found.reading.view.layout
+    badness = ((found.places - gaussian.loc) / gaussian.scale).abs().amax(0)
+    badness[found.splits] = badness.max() + 1
+    what = "the posterior has separate modes, and the fit misses at least one"
+    if not found.is_complete:
+        what = "the posterior has separate modes, and the search keeps finding more that matter"
+    elif seen:
+        return seen
+    return Problem(what, layout.worst_sites(badness), MODES_REMEDY)

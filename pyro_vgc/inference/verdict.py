@@ -9,7 +9,7 @@ from torch import Tensor
 from ..model.precision import saturated_sites
 from ..model.reading import Reading
 from ..numerics.random import even_sample
-from ..numerics.start import DENSE_LIMIT, Start
+from ..numerics.start import Start
 from ..results.diagnostics import Diagnostics
 from ..sampling import checks
 from ..sampling.checks import Problem
@@ -57,16 +57,13 @@ def judge(
     if not fit.converged and not correction.chains:
         remedy = "Check that the posterior is proper, and compare with NUTS"
         problems.append(Problem("the fit never settled", proposal.scale, remedy))
-    unchecked = [f"separate modes, with over {DENSE_LIMIT} coordinates"]
     problems = [
         p._replace(where=distribution.in_order(p.where)) if isinstance(p.where, Tensor) else p
         for p in problems
     ]
     if problems and (cause := checks.failing_gradient(reading.target, points[:4])):
         problems.insert(0, cause)
-    return Verdict(
-        problems, unchecked * (proposal.size > DENSE_LIMIT), fit.converged or not problems
-    )
+    return Verdict(problems, [], fit.converged or not problems)
 
 
 def uncheckable(fit: Variational, reason: str, remedy: str) -> Verdict:
@@ -105,6 +102,8 @@ def diagnose(
     text = f"Reliable: {_HOW[fix.method]}."
     if faults:
         text = f"Not reliable: {'; '.join(faults)}. {verdict.problems[0].remedy}."
+    if any(mode.relabels is not None for mode in fix.modes):
+        text += " Means across its relabelled modes are meaningless."
     if verdict.unchecked:
         text += f" Not checked: {'; '.join(verdict.unchecked)}."
     pool, chains = weights.pool if weights else None, fix.chains
@@ -126,6 +125,7 @@ def diagnose(
         worst_sites=tuple(dict.fromkeys(sites)),
         unchecked=tuple(verdict.unchecked),
         why_slow=why_slow,
+        modes=fix.modes if len(fix.modes) > 1 or not faults else (),
     )
 
 

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.distributions import AffineTransform, ComposeTransform, constraints
 
 from .program import base_distribution
-from .supports import Support, is_known, support_of
+from .supports import Circle, Support, compact, is_known, support_of
 
 
 def latent_support(fn: Any) -> Support:
     base = base_distribution(fn)
     if isinstance(base, dist.VonMises):  # periodic, so one turn must do for the whole line
-        return support_of(constraints.interval(base.loc - math.pi, base.loc + math.pi))
+        return Circle(compact(base.loc - math.pi), compact(base.loc + math.pi))
     return support_of(true_constraint(base))
 
 

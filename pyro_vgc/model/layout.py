@@ -14,7 +14,7 @@ from torch import Tensor
 from ..family import normal
 from .constraints import latent_support
 from .program import Program, Visit, base_distribution
-from .supports import Support, restore_support
+from .supports import Circle, Interval, Support, restore_support
 
 
 class StructureError(ValueError):
@@ -39,6 +39,8 @@ class Site:
     is_dependent: bool = False
     # Its masked entries enter no density, as with padding or `obs_mask`.
     is_padded: bool = False
+    # For each angle of a circular site, how far its cut has been moved; None if no cut has.
+    turns: tuple[float, ...] | None = None
     # As first seen; None if only the model can give it.
     support: Support | None = field(default=None, compare=False)
 
@@ -54,6 +56,13 @@ class Site:
     def is_exact(self) -> bool:
         """Whether each value is a fixed increasing function of one coordinate."""
         return self.kind != "other" and not self.is_dependent
+
+    def turned(self, support: Support) -> Support:
+        """The support, with its circle cut where this site's is."""
+        if self.turns is None or not isinstance(support, Interval):
+            return support
+        turn = torch.tensor(self.turns, dtype=torch.float64).view(self.shape)
+        return Circle(support.lower, support.upper, turn)
 
     def log_jacobian(self, visit: Visit, free: Tensor, log_jacobian: Tensor) -> Tensor:
         """log |det T′| for each batch element, given that of each of the support's events."""
@@ -96,6 +105,26 @@ class Layout:
     plate_nesting: int
     # The sites that the others are drawn given; None unless the copula is conditional.
     hyperparameters: tuple[str, ...] | None = None
+    # None unless the copula is a mixture.
+    components: int | None = None
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What was chosen from the posterior, and so is saved with the parameters. Plain JSON."""
+        turns = {name: site.turns for name, site in self.sites.items() if site.turns}
+        found = {"hyperparameters": self.hyperparameters, "components": self.components}
+        return {k: v for k, v in (found | {"turns": turns or None}).items() if v is not None}
+
+    def with_choices(self, choices: Mapping[str, Any]) -> "Layout":
+        hyper, turns = choices.get("hyperparameters"), choices.get("turns", {})
+        sites = {
+            name: replace(site, turns=tuple(turns[name]) if name in turns else None)
+            for name, site in self.sites.items()
+        }
+        hyper = None if hyper is None else tuple(hyper)
+        return replace(
+            self, sites=sites, hyperparameters=hyper, components=choices.get("components")
+        )
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -175,7 +204,7 @@ class Layout:
                         "build a new guide."
                     )
                 return
-            support = latent_support(visit.fn)
+            support = site.turned(latent_support(visit.fn))
             if check_shapes:
                 _check_unchanged(site, full_shape(visit, program.data), support)
             visit.take(support, free_of(site, visit))
@@ -214,14 +243,14 @@ class Layout:
         for site in self.sites.values():
             bounds = site.support.bounds if site.support else ()
             listed = [b.tolist() if isinstance(b, Tensor) else b for b in bounds]
-            fields = {k: v for k, v in vars(site).items() if k != "support"}
+            fields = {k: v for k, v in vars(site).items() if k not in ("support", "turns")}
             sites.append({**fields, "bounds": listed})
         return {
             "sites": sites,
             "observed": sorted(self.observed),
             "enumerated": sorted(self.enumerated),
             "plate_nesting": self.plate_nesting,
-            "hyperparameters": self.hyperparameters,
+            **self.choices,
         }
 
     @classmethod
@@ -237,9 +266,7 @@ class Layout:
             support = restore_support(fields["kind"], fields["label"], bounds)
             sites[fields["name"]] = Site(**fields, support=support)
         observed, enumerated = frozenset(data["observed"]), frozenset(data["enumerated"])
-        hyper = data.get("hyperparameters")
-        hyper = None if hyper is None else tuple(hyper)
-        return cls(sites, observed, enumerated, data["plate_nesting"], hyper)
+        return cls(sites, observed, enumerated, data["plate_nesting"]).with_choices(data)
 
 
 def choose_feasible(visit: Visit, make: Callable[..., Tensor]) -> None:

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from ..numerics.random import seeded
+from ..numerics.slices import Region
 from ..numerics.start import DENSE_LIMIT, plausible_range
+from ..numerics.target import Target
 from .batching import MODEL_FAILURES
+from .circles import find_turns, with_turns
 from .log_joint import LogJoint
 from .parameters import ModelParameters
 from .program import has_hidden_latents, skips_rows
@@ -23,11 +26,15 @@ _SEARCH_ELEMENTS = 5_000_000
 
 @dataclass(frozen=True)
 class Reading:
-    """`prototype` is the model as written. `target` is over `view`, the model made one density."""
+    """`prototype` is the model as written. `joint` is over `view`, the model made one density.
+
+    `target` is that density, or the piece of it about one mode.
+    """
 
     prototype: Prototype
     view: Prototype
-    target: LogJoint
+    joint: LogJoint
+    target: Target
     parameters: list[Tensor]
 
     @property
@@ -41,7 +48,7 @@ class Reading:
             return "poutine.block hides latent sites", "Fit the whole model"
         if self.view.program.data == "batch":
             return "the model sees one minibatch at a time", "Run it on all its rows"
-        if self.target.is_random:
+        if self.joint.is_random:
             return "the model changes from run to run", "Make its randomness latent sites"
         return None
 
@@ -49,6 +56,12 @@ class Reading:
     def readout(self) -> Readout:
         with seeded(0):  # the model may draw discrete sites
             return Readout(self.view.program, self.prototype.layout, self.view.point)
+
+    @cached_property
+    def region(self) -> Region:
+        view = self.view
+        guesses = view.flat(view.guesses, len(next(iter(view.guesses.values()))))
+        return Region(view.point, search_points(view, 1)[1], guesses)
 
     def search_count(self, most: int) -> int:
         """How many starts cost little more than one: a Newton step takes p draws for each."""
@@ -68,7 +81,10 @@ def read_density(
     if parameters is not None:
         parameters.find(partial(view.layout.visit, view.program, view.point))
     target = LogJoint(view.program, view.layout, view.point)
-    return Reading(prototype, view, target, parameters.tensors if parameters else [])
+    if turns := find_turns(view, prototype.layout, target, partial(search_points, view, 2)):
+        prototype, view = with_turns(prototype, turns), with_turns(view, turns)
+        target = LogJoint(view.program, view.layout, view.point)
+    return Reading(prototype, view, target, target, parameters.tensors if parameters else [])
 
 
 def _fixed_view(prototype: Prototype, init_loc_fn: InitFn | None, max_elements: float) -> Prototype:

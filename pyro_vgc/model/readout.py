@@ -156,7 +156,7 @@ class Readout:
 
             def free_of(site: Site, visit: Visit) -> Tensor:
                 value = visit.select_rows(given[site.name], site.event_dim)
-                return _checked_inverse(latent_support(visit.fn), value)
+                return _checked_inverse(site.turned(latent_support(visit.fn)), value)
 
             visits = self.program.run(self.layout.chooser(self.program, free_of))
             frees = []

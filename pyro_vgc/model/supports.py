@@ -40,6 +40,10 @@ class Support(ABC):
         return self.kind != "other"
 
     @property
+    def is_increasing(self) -> bool:
+        return self.is_elementwise
+
+    @property
     def label(self) -> str:
         return self.kind
 
@@ -119,6 +123,31 @@ class Interval(Support):
         return f"({_shown(self.lower, 'low')}, {_shown(self.upper, 'high')})"
 
 
+@dataclass
+class Circle(Interval):
+    """One turn, whose two ends meet. The coordinate runs from a cut that is `turn` further on."""
+
+    turn: Tensor | None = None
+
+    def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        value, log_jacobian = super().constrain(free)
+        return self._turned(value, 1), log_jacobian
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        inside = (self.lower < value) & (value < self.upper)
+        return super().unconstrain(torch.where(inside, self._turned(value, -1), value))
+
+    def _turned(self, value: Tensor, sign: int) -> Tensor:
+        if self.turn is None:
+            return value
+        value = self.lower + (value - self.lower + sign * self.turn.to(value)) % math.tau
+        return _inside(_inside(value, self.lower, 1), self.upper, -1)
+
+    @property
+    def is_increasing(self) -> bool:
+        return self.turn is None
+
+
 class Bijected(Support):
     """Any support that Pyro can biject."""
 
@@ -148,14 +177,22 @@ class Simplex(Support):
     label = "simplex"
 
     def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        logits = free - self._log_remaining(free)
-        log_rest = pad(logsigmoid(-logits).cumsum(-1), (1, 0))
-        log_value = pad(logsigmoid(logits), (0, 1)) + log_rest
+        log_value = self.log_entries(free)
         return log_value.exp().clamp(min=torch.finfo(free.dtype).tiny), log_value.sum(-1)
 
     def unconstrain(self, value: Tensor) -> Tensor:
         rest = value.flip(-1).cumsum(-1).flip(-1)[..., 1:]
         return value[..., :-1].log() - rest.log() + self._log_remaining(rest)
+
+    @classmethod
+    def log_entries(cls, free: Tensor) -> Tensor:
+        logits = free - cls._log_remaining(free)
+        return pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(-1), (1, 0))
+
+    @classmethod
+    def from_logs(cls, logs: Tensor) -> Tensor:
+        rest = logs.flip(-1).logcumsumexp(-1).flip(-1)[..., 1:]
+        return logs[..., :-1] - rest + cls._log_remaining(rest)
 
     @staticmethod
     def _log_remaining(free: Tensor) -> Tensor:

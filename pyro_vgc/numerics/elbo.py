@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ..family.mixture import MixtureFamily
 from ..family.modules import Family
 from .lbfgs import minimise
 from .target import Target
@@ -42,6 +43,8 @@ def _accumulate(
     target: Target, family: Family, noise: Tensor, own: Sequence[Tensor], others: Sequence[Tensor]
 ) -> float:
     """The ELBO. Its gradient, summed over the draws, is added to the tensors' own."""
+    if isinstance(family, MixtureFamily):
+        return _accumulate_by_component(target, family, noise, own)
     weights = []
     for piece in noise.split(max(1, _CHUNK_ELEMENTS // noise.shape[1])):
         points, log_q = family.forward().transport(piece)
@@ -50,6 +53,19 @@ def _accumulate(
         usable = weights[-1].isfinite()
         ((points * pull).sum(-1) - log_q)[usable].sum().backward(inputs=own)
     return average(torch.cat(weights))
+
+
+def _accumulate_by_component(
+    target: Target, family: MixtureFamily, noise: Tensor, own: Sequence[Tensor]
+) -> float:
+    """Every component takes all the noise, so that the ELBO is smooth in the shares too."""
+    mixture = family.forward()
+    points = torch.cat([each.transport(noise)[0] for each in mixture.components])
+    terms = (target.linearised(points) - mixture.log_prob(points)).view(-1, len(noise))
+    if not terms.isfinite().all():
+        return -torch.inf
+    (total := terms.sum(1) @ mixture.log_shares.exp().to(terms)).backward(inputs=own)
+    return float(total.detach()) / len(noise)
 
 
 def ascend_elbo(

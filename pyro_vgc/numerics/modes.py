@@ -25,6 +25,11 @@ class Mode(NamedTuple):
     log_density: float
     converged: bool
 
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's method, up to a constant."""
+        return self.log_density + float(self.gaussian.log_determinant())
+
 
 def find_modes(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
     """The distinct ends of all starts (m, p), highest first. `scale` (p,) is a plausible range."""

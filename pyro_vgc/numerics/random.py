@@ -2,8 +2,9 @@
 
 import math
 import random
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,11 @@ def seeded(seed: int | None) -> Iterator[None]:
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+def aside() -> AbstractContextManager[None]:
+    """Random numbers of its own, so that a look which finds nothing changes no later draw."""
+    return seeded(zlib.crc32(torch.get_rng_state().numpy().tobytes()))
 
 
 def generator_state() -> tuple[Any, ...]:

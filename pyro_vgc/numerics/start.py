@@ -54,17 +54,20 @@ def improving_starts(
     points: Tensor,
     scale: Tensor,
     *,
+    modes: list[Mode] | None = None,
     effort: float = 1.0,
     model_parameters: Sequence[Tensor] = (),
     on_evaluation: Callable[[float], None] = lambda elbo: None,
 ) -> Iterator[Start]:
     """Ever better Gaussians, from starting points (m, p) and a plausible range (p,).
 
-    The target must be finite at the first point. `effort` below 1 spends fewer draws.
+    The target must be finite at the first point. `effort` below 1 spends fewer draws. `modes`
+    saves the search for them.
     """
     size = points.shape[1]
     is_dense = size <= DENSE_LIMIT
-    modes = sound_modes(target, points, scale) if is_dense else []
+    if modes is None:
+        modes = sound_modes(target, points, scale) if is_dense else []
     gaussian = _best_candidate(target, modes, points[:2], scale)
     yield Start(gaussian, modes, False)
 
@@ -101,6 +104,14 @@ def improving_starts(
         matched = match_moments(target, gaussian, int(1024 * effort))
         if matched is not None and _is_usable(matched):
             yield Start(matched, modes, True, has_walls=True)
+
+
+def settled(target: Target, start: Start) -> Mode:
+    """A fitted Gaussian as a mode, whose height gives its ELBO as the mass."""
+    gaussian = start.gaussian
+    noise = matched_normal(32, len(gaussian.loc), gaussian.loc)
+    height = average(target(gaussian.loc + gaussian.colour(noise))) + len(gaussian.loc) / 2
+    return Mode(gaussian, height, True)
 
 
 def roughness(target: Target, gaussian: Moments) -> float:

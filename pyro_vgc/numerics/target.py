@@ -38,6 +38,19 @@ class Target:
         self.tape: Tape | None = None
         self.needs_differences = False
 
+    @property
+    def why_slow(self) -> str | None:
+        """Why points are taken one at a time, if they are."""
+        return None
+
+    def linearised(self, points: Tensor) -> Tensor:
+        """The values, with their first derivatives alone, for a density built on this one."""
+        if not points.requires_grad:
+            return self(points)
+        values, gradients = self.value_and_gradient(points.detach())
+        linear = (points * gradients).sum(1)
+        return values + (linear - linear.detach())
+
     def _evaluate(self, points: Tensor) -> Tensor:
         self.on_chunk()
         return self.log_density(points)

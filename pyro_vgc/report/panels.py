@@ -99,7 +99,7 @@ def _exact_margin(fitted: Fitted, entry: Entry) -> Marginal | None:
     name, position = entry
     site = fitted.layout.sites.get(name)
     support = None if site is None else fitted.readout.fixed_support(site)
-    if site is None or support is None or not support.is_elementwise:
+    if site is None or support is None or not support.is_increasing:
         return None
     bounds = [
         b.expand(site.shape).flatten()[position] if isinstance(b, Tensor) else b

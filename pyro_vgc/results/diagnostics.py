@@ -8,6 +8,16 @@ class UnreliableFitWarning(UserWarning):
 
 
 @dataclass(frozen=True)
+class Mode:
+    """One of the posterior's modes."""
+
+    #: Its share of the mass.
+    share: float
+    #: The index of the mode of which it is a mere relabelling, by flipped signs or swapped labels.
+    relabels: int | None = None
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     """A figure is None where it does not apply or could not be found."""
 
@@ -35,3 +45,5 @@ class Diagnostics:
     unchecked: tuple[str, ...] = ()
     #: Why the model ran one draw at a time, if it did.
     why_slow: str | None = None
+    #: The modes that the draws cover, heaviest first. Empty if an unreliable fit has only one.
+    modes: tuple[Mode, ...] = ()

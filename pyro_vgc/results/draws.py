@@ -19,6 +19,8 @@ class Draws:
     """Points (n, p), chain after chain, and statistics (n,) under their names in ArviZ.
 
     Of a conditional fit, `points` has only the head. Row `places[i]` of `noise` makes the rest.
+    With several modes, the statistic "mode" says whose each draw is, and `codes` has each mode's
+    relabelling.
     """
 
     points: Tensor
@@ -26,6 +28,7 @@ class Draws:
     statistics: dict[str, Tensor]
     noise: Tensor | None = None
     places: Tensor | None = None
+    codes: Tensor | None = None
 
     @classmethod
     def resampled(cls, pool: Pool, count: int) -> "Draws":
@@ -63,7 +66,7 @@ class Draws:
     def take(self, rows: Tensor, chains: int = 1) -> "Draws":
         statistics = {name: values[rows] for name, values in self.statistics.items()}
         places = None if self.noise is None else rows if self.places is None else self.places[rows]
-        return Draws(self.points[rows], chains, statistics, self.noise, places)
+        return Draws(self.points[rows], chains, statistics, self.noise, places, self.codes)
 
     def evenly(self, count: int) -> "Draws":
         """This many, spread over all chains."""

@@ -179,6 +179,8 @@ def _attributes(answer: Answer) -> dict[str, Any]:
         "correction": "none",
     }
     figures = dataclasses.asdict(answer.diagnostics) if answer.diagnostics else {}
+    if len(modes := figures.pop("modes", ())) > 1:
+        attributes["mode_shares"] = np.array([mode["share"] for mode in modes])
     for name, value in figures.items():
         if isinstance(value, tuple | list):
             value = "; ".join(value) or None

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..arguments import check_choice
 from ..guide.approximation import Approximation
 from ..guide.fitted import Fitted
 from ..model.parameters import ModelParameters
+from ..model.relabelling import Relabeller
 from ..numerics.random import even_sample, seeded
 from .diagnostics import Diagnostics
 from .draws import Draws
@@ -59,6 +61,29 @@ class Record:
     draws: Draws | None
     num_samples: int
     seed: int
+
+    def of_mode(self, index: int | None) -> "Record":
+        """With the draws of one mode alone, and those of its relabellings mapped on to it."""
+        if index is None:
+            return self
+        modes, draws = self.diagnostics.modes, self.draws
+        check_choice("mode", index, tuple(range(max(1, len(modes)))))
+        if draws is None or "mode" not in draws.statistics:
+            return self
+        labels = draws.statistics["mode"]
+        orbits = labels.new_tensor(
+            [k if m.relabels is None else m.relabels for k, m in enumerate(modes)]
+        )
+        draws = draws.take((orbits[labels] == orbits[index]).nonzero()[:, 0])
+        if not len(draws.points):
+            raise ValueError(f"mode {index} is too light to have any draws. Raise num_samples.")
+        if draws.codes is not None:
+            relabel, points = Relabeller(self.approximation.layout), draws.points.clone()
+            for label in (labels := draws.statistics["mode"]).unique().tolist():
+                code = relabel.then(relabel.inverse(draws.codes[label]), draws.codes[index])
+                points[labels == label] = relabel(code[None], points[labels == label])
+            draws = Draws(points, 1, {"mode": torch.full_like(labels, index)})
+        return replace(self, draws=draws, num_samples=len(draws.points))
 
     @contextmanager
     def opened(self, *call: Any) -> Iterator[Answer]:

@@ -23,7 +23,7 @@ from .diagnostics import Diagnostics
 from .draws import Draws
 from .export import export
 from .record import Answer, Record
-from .summary import Summary, summarise
+from .summary import Summary, mode_lines, summarise
 
 
 class FitResult:
@@ -67,17 +67,20 @@ class FitResult:
         *,
         group_by_chain: bool = False,
         deterministic: bool = True,
+        mode: int | None = None,
     ) -> dict[str, Tensor]:
         """Draws by site, deterministic sites included: all of them, or `num_samples` of them.
 
         `group_by_chain` adds a leading dimension of chains, of size 1 unless MCMC was used.
         `Predictive` holds every given site fixed, so for new inputs pass `deterministic=False`.
+        `mode` picks one of `diagnostics.modes`, on to which its relabellings' draws are mapped.
         """
-        count = self._record.num_samples if num_samples is None else num_samples
-        check_count("num_samples", count, most=self._record.num_samples)
+        record = self._record.of_mode(mode)
+        count = record.num_samples if num_samples is None else num_samples
+        check_count("num_samples", count, most=record.num_samples)
         if group_by_chain and num_samples is not None:
             raise ValueError("group_by_chain gives whole chains. Drop num_samples.")
-        with self._record.opened() as answer:
+        with record.opened() as answer:
             draws = answer.draws
             chosen = draws if draws is None or group_by_chain else draws.evenly(count)
             values = answer.values(count, chosen, deterministic)
@@ -97,21 +100,24 @@ class FitResult:
         with self._record.parameters.active(), seeded(self._record.seed):
             return dict(Predictive(self.guide.model, latents)(*args, **(model_kwargs or {})))
 
-    def summary(self, prob: float = 0.9) -> Summary:
+    def summary(self, prob: float = 0.9, *, mode: int | None = None) -> Summary:
         """A table of the latent sites and the verdict, as text; its `table` is a DataFrame."""
         if not 0 < prob < 1:
             raise ValueError(f"prob must lie between 0 and 1; got {prob!r}.")
-        with self._record.opened() as answer:
+        with self._record.of_mode(mode).opened() as answer:
             approximation = self._record.approximation
             count = min(answer.count, max(256, MAX_KEPT_ELEMENTS // approximation.layout.size))
             draws = answer.draws and answer.draws.thinned(count)
             values = answer.values(count, draws, deterministic=False)
-        closing = [*structure_lines(approximation.layout, approximation.family)]
+        closing = structure_lines(approximation.layout, approximation.family)
+        closing += mode_lines(self.diagnostics.modes, mode)
         return summarise(values, prob, "\n".join([*closing, self.diagnostics.verdict]))
 
-    def to_arviz(self, **options: Any) -> Any:
-        """The draws for ArviZ; takes the options of `pyro_vgc.to_arviz`."""
-        return to_arviz(self, **options)
+    def to_arviz(self, *, mode: int | None = None, **options: Any) -> Any:
+        """The draws for ArviZ, of one `mode` if given; takes the options of `pyro_vgc.to_arviz`."""
+        part = FitResult.__new__(FitResult)
+        part._record = self._record.of_mode(mode)
+        return to_arviz(part, **options)
 
     def save(self, path: str | PathLike[str], *, include_args: bool = True) -> None:
         """Write the result for `pyro_vgc.load`, with the model's arguments unless told not to."""

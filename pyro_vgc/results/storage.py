@@ -5,7 +5,7 @@ import os
 import pickle
 import uuid
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from ..model.batching import MODEL_FAILURES
 from ..model.parameters import ModelParameters
 from ..model.program import Program
 from ..numerics.random import seeded
-from .diagnostics import Diagnostics
+from .diagnostics import Diagnostics, Mode
 from .draws import Draws
 from .record import Answer, Record
 
@@ -85,7 +85,7 @@ def restore(
     record = Record(
         approximation("guide"),
         ModelParameters(),
-        Diagnostics(**content["diagnostics"]),
+        _diagnostics(**content["diagnostics"]),
         tuple(content["elbo_trace"].tolist()),
         None if content["draws"] is None else Draws(**content["draws"]),
         content["num_samples"],
@@ -98,6 +98,10 @@ def restore(
             f"{path} was saved for a different model, or for different data: {error}"
         ) from error
     return record, guide_for(approximation("trained_guide"))
+
+
+def _diagnostics(modes: Sequence[Mapping[str, Any]] = (), **fields: Any) -> Diagnostics:
+    return Diagnostics(**fields, modes=tuple(Mode(**mode) for mode in modes))
 
 
 def _attach_to_model(record: Record, program: Program, content: Mapping[str, Any]) -> None:

@@ -1,14 +1,16 @@
 """Tables of draws, one row per entry of a site."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 import torch
 from torch import Tensor
 
+from ..guide.build import listed_shares
 from ..guide.fitted import quantiles_of_draws
 from ..model.layout import labels_of
+from .diagnostics import Mode
 
 _SHOWN_ROWS = 60
 
@@ -51,3 +53,17 @@ def as_summary(table: pd.DataFrame, closing: str) -> Summary:
 
 def summarise(values: Mapping[str, Tensor], prob: float, verdict: str) -> Summary:
     return as_summary(describe(*as_columns(values), prob), verdict)
+
+
+def mode_lines(modes: Sequence[Mode], shown: int | None) -> list[str]:
+    """No line for one mode. `shown` is the mode that the table is of, if not all."""
+    if len(modes) < 2:
+        return []
+    text = f"Modes: {len(modes)}, with shares {listed_shares([mode.share for mode in modes])}."
+    distinct = sum(mode.relabels is None for mode in modes)
+    if distinct < len(modes):
+        which = "They" if distinct == 1 else f"All but {distinct}"
+        text += f" {which} are relabellings of one another, by flipped signs or swapped labels."
+    if shown is not None:
+        return [f"{text} This table is of mode {shown}."]
+    return [f"{text} For one alone, use summary(mode=0) and get_samples(mode=0)."]

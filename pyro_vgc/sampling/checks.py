@@ -38,8 +38,9 @@ _RETRIED = 8
 _BLAME_ELEMENTS = 2**20
 
 MODES_REMEDY = (
-    "Break the symmetry (an ordered or positive constraint), or fit each mode with "
-    "init_loc_fn; one chain of NUTS would miss modes too"
+    "Break the symmetry (an ordered or positive constraint), or narrow the prior; with no "
+    "init_loc_fn and copula='auto', fit covers a few modes itself. One chain of NUTS would miss "
+    "modes too"
 )
 _REPARAMETERISE = (
     "Try a non-centred form (poutine.reparam with LocScaleReparam) or tighter priors, "

@@ -56,12 +56,15 @@ class Transport:
         assert self.bend is not None
         return replace(self, twist=Twist.fitted(self.inverse(points)[0], self.bend.drivers))
 
-    def fitness(self, points: Tensor) -> float:
-        """The mean log density of the points, were the map exact."""
+    def log_prob(self, points: Tensor) -> Tensor:
+        """The density, were the map exact."""
         white, log_jacobian = self.inverse(points)
         constant = self.gaussian.log_determinant() + self.scale.log().sum()
-        fitness = (normal.log_pdf(white).sum(-1) - log_jacobian).mean() - constant
-        return float(fitness.nan_to_num(-torch.inf))
+        found: Tensor = normal.log_pdf(white).sum(-1) - log_jacobian - constant
+        return found
+
+    def fitness(self, points: Tensor) -> float:
+        return float(self.log_prob(points).mean().nan_to_num(-torch.inf))
 
     def refitted(self, states: Tensor) -> tuple["Transport", float]:
         """A map for states (chains, iterations, p), and the nats it gains on this one."""

@@ -41,11 +41,7 @@ class WhiteTarget(Target):
     def _at(self, states: Tensor) -> Tensor:
         points, log_det = self.points(states)
         log_det = torch.where(self.fit.resolves(states[:, : self.head_size]), log_det, torch.nan)
-        if not points.requires_grad:
-            return self.inner(points) + log_det
-        log_p, gradient = self.inner.value_and_gradient(points.detach())
-        linear = (points * gradient).sum(1)
-        return log_p + log_det + (linear - linear.detach())
+        return self.inner.linearised(points) + log_det
 
 
 class WhiteSampler(Sampler):

@@ -1,0 +1,213 @@
+"""What modes a model has: by Newton's method if it is small, and in its hyperparameters if long."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ..model.reading import Reading, search_points
+from ..model.relabelling import Relabeller
+from ..numerics.cells import Cells, Piece
+from ..numerics.conditional import Survey
+from ..numerics.leads import along_rays, climb_hyperparameters, mode_of, scanned
+from ..numerics.modes import Mode
+from ..numerics.random import aside, matched_normal
+from ..numerics.search import MATTERS, Orbit, search
+from ..numerics.shaping import moments_of
+from ..numerics.slices import Region, second_peaks, tabulate, wavering
+from ..numerics.start import LOW_EFFORT, Start, improving_starts, settled, sound_modes
+from ..numerics.target import Target
+
+# With this many margins of two modes, their 2ⁿ joint modes are no job for components.
+MANY_SPLITS = 3
+# The most coordinates that are sliced or scanned, and the largest site scanned in a long model.
+_MOST_LINES, _SMALL_SITE = 24, 3
+# With this many ends to the first climbs, there may well be more.
+_RUGGED, _RESTARTS = 4, 18
+# Each climb of the ELBO costs as much as the start did.
+_MOST_ELBO_CLIMBS = 3
+
+
+@dataclass(frozen=True)
+class Exploration:
+    reading: Reading
+    relabeller: Relabeller
+    # The modes that matter, heaviest first, and whether the search for them came to an end.
+    orbits: list[Orbit]
+    is_complete: bool
+    # Coordinates that have a second mode of their own, with all others held still.
+    splits: list[int]
+    # Whether the modes' Gaussians are exact curvatures, so that weights can see one that is missed.
+    is_local: bool
+
+    @property
+    def count(self) -> int:
+        return sum(len(orbit.codes) for orbit in self.orbits)
+
+    @property
+    def places(self) -> Tensor:
+        return torch.cat([orbit.places for orbit in self.orbits]).to(self.reading.view.point)
+
+    def images(self, orbit: Orbit, points: Tensor) -> Iterator[Tensor]:
+        return (self.relabeller(code[None], points) for code in orbit.codes)
+
+    @cached_property
+    def _draws(self) -> list[Tensor]:
+        found: list[Tensor] = []
+        for orbit in self.orbits:
+            gaussian = orbit.mode.gaussian
+            count = 4 * len(gaussian.loc) * self.is_local + 32
+            noise = matched_normal(count, len(gaussian.loc), gaussian.loc)
+            found += self.images(orbit, gaussian.loc + gaussian.colour(noise))
+        return found
+
+    @property
+    def modes(self) -> list[Mode]:
+        """With their relabellings."""
+        if self.count == len(self.orbits):
+            return [orbit.mode for orbit in self.orbits]
+        own = [orbit.mode for orbit in self.orbits for _ in orbit.codes]
+        return [m._replace(gaussian=moments_of(d)) for m, d in zip(own, self._draws, strict=True)]
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self.relabeller.features, self._draws, self.is_local)
+
+    def pieces(self) -> Iterator[tuple[Orbit, Reading]]:
+        """The model about each mode, with any parameters of its own held still."""
+        index, reading = 0, self.reading
+        for orbit in self.orbits:
+            target = Piece(reading.target, self.cells, index) if self.count > 1 else reading.target
+            yield orbit, replace(reading, target=target, parameters=[])
+            index += len(orbit.codes)
+
+
+def explore_by_newton(reading: Reading, modes: list[Mode]) -> Exploration | None:
+    """From the ends of the first climbs. None if none of them is a peak."""
+    if not (peaks := [mode for mode in modes if mode.converged]):
+        return None
+    target, region = reading.target, reading.region
+    is_rugged = len(modes) > 1 and not target.why_slow
+
+    def columns(point: Tensor, scale: Tensor) -> Tensor:
+        if len(point) > _MOST_LINES:
+            return wavering(target, point, scale, region, _MOST_LINES)
+        return torch.arange(len(point) * is_rugged, device=point.device)
+
+    def leads(new: list[Mode], has_several: bool) -> Tensor:
+        found = [region.guesses[:0]]
+        for mode in new[:2] if is_rugged or has_several else ():
+            points, drops = scanned(target, mode.gaussian.loc, region, _short_sites(reading, 8))
+            found.append(points[drops < 2 * MATTERS][:_RESTARTS])
+        if has_several or len(peaks) >= _RUGGED:
+            found.append(_restarts(reading, reading.search_count(_RESTARTS)))
+        return torch.cat(found)
+
+    climb = partial(sound_modes, target, scale=region.scale)
+    with aside():
+        return _explored(reading, target, peaks, columns, leads, climb, is_local=True)
+
+
+def explore_by_elbo(reading: Reading, start: Start) -> Exploration:
+    """From a fitted Gaussian, where Newton's method costs too much or finds no peak."""
+    target, region = reading.target, reading.region
+
+    def columns(point: Tensor, scale: Tensor) -> Tensor:
+        return wavering(target, point, scale, region, _MOST_LINES * (not target.why_slow))
+
+    def leads(new: list[Mode], has_several: bool) -> Tensor:
+        lines = _short_sites(reading, 0 if target.why_slow else _SMALL_SITE)
+        points, drops = scanned(target, new[0].gaussian.loc, region, lines)
+        return points[drops < MATTERS]
+
+    def climb(points: Tensor) -> list[Mode]:
+        best = points[target(points).nan_to_num(-torch.inf).argsort(descending=True)]
+        climbs = (
+            improving_starts(target, point[None], start.gaussian.scale, modes=[], effort=LOW_EFFORT)
+            for point in best[:_MOST_ELBO_CLIMBS]
+        )
+        ends = (deque(each, maxlen=1)[0] for each in climbs)
+        return [settled(target, end) for end in ends if end.converged]
+
+    with aside():
+        return _explored(reading, target, [settled(target, start)], columns, leads, climb)
+
+
+def explore_conditionally(
+    reading: Reading, survey: Survey, hints: Tensor | None = None
+) -> Exploration:
+    """`hints` (n, p) are further places to climb from."""
+    laplace, region = survey.laplace, Region(*(part.double() for part in reading.region))
+    target, structure = laplace.curvature.target, laplace.curvature.structure
+
+    def columns(point: Tensor, scale: Tensor) -> Tensor:
+        if laplace.is_gaussian:
+            return structure.field[:0]
+        scale = structure.joined(0 * survey.peak.node.hyper, survey.peak.node.width)[0]
+        return wavering(target, point, scale, region, _MOST_LINES)
+
+    def leads(new: list[Mode], has_several: bool) -> Tensor:
+        point, top = new[0].gaussian.loc, survey.peak.node
+        points, drops = scanned(target, point, region, _short_sites(reading, _SMALL_SITE))
+        node = (
+            top
+            if not has_several
+            else laplace.at(point[None, structure.hyper], structure.field_of(point[None]), top)
+        )
+        found = [points[drops < 2 * MATTERS], along_rays(survey, node, region)]
+        if not laplace.is_concave and not laplace.is_gaussian and not has_several:
+            found.append(search_points(reading.view, 6)[0].to(point))
+            found[-1][:, structure.hyper] = top.hyper
+        return torch.cat(found if hints is None or has_several else [*found, hints.to(point)])
+
+    climb = partial(climb_hyperparameters, survey, scale=region.scale)
+    with aside():
+        return _explored(reading, target, [mode_of(survey)], columns, leads, climb, region=region)
+
+
+def _explored(
+    reading: Reading,
+    target: Target,
+    modes: list[Mode],
+    columns: Callable[[Tensor, Tensor], Tensor],
+    leads: Callable[[list[Mode], bool], Tensor],
+    climb: Callable[[Tensor], list[Mode]],
+    is_local: bool = False,
+    region: Region | None = None,
+) -> Exploration:
+    """Margins with two modes are sought first, since many of them would keep the search going."""
+    relabeller, region = Relabeller(reading.view.layout), region or reading.region
+    best = max(modes, key=lambda mode: mode.log_mass)
+    point, scale = best.gaussian.loc, best.gaussian.conditional_scale
+    seconds = {}
+    if len(lines := columns(point, scale)):
+        table = tabulate(target, point[None], scale, region, lines, far=False)
+        seconds = {int(lines[r]): x for r, x in second_peaks(table, point[lines]).items()}
+    splits, extra = list(seconds), point.repeat(len(seconds), 1)
+    extra[range(len(splits)), splits] = point.new_tensor([*seconds.values()])
+    is_moved = extra != point
+    if len(splits) >= MANY_SPLITS:
+        orbits, _ = search(target, [best], relabeller, lambda *_: extra[:0], lambda _: [])
+        return Exploration(reading, relabeller, orbits, False, splits, is_local)
+
+    def all_leads(new: list[Mode], has_several: bool) -> Tensor:
+        moved = [torch.where(is_moved, extra, mode.gaussian.loc) for mode in new]
+        return torch.cat([*moved, leads(new, has_several)])
+
+    orbits, is_complete = search(target, modes, relabeller, all_leads, climb)
+    return Exploration(reading, relabeller, orbits, is_complete, splits, is_local)
+
+
+def _short_sites(reading: Reading, longest: int) -> Tensor:
+    layout = reading.view.layout
+    columns = layout.columns(n for n, site in layout.sites.items() if site.size <= longest)
+    return columns[:_MOST_LINES].to(reading.view.point.device)
+
+
+def _restarts(reading: Reading, count: int) -> Tensor:
+    region = reading.region
+    widths = region.scale.new_tensor([0.5, 1.0, 2.0]).repeat(count)[:count, None]
+    return region.centre + widths * region.scale * torch.randn(count, len(region.scale)).to(widths)

@@ -1,0 +1,128 @@
+"""Families for posteriors with several modes: mixtures, and margins that are bent to each mode."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..family.gaussians import Moments, lower_root
+from ..family.mixture import MixtureFamily
+from ..family.modules import Family
+from ..family.tabulated import Tabulated
+from ..model.layout import Layout
+from ..model.reading import Reading
+from ..numerics.elbo import maximise_elbo
+from ..numerics.modes import Mode
+from ..numerics.random import even_sample, matched_normal
+from ..numerics.search import Orbit
+from ..numerics.shaping import bend, moments_of, quantile_scores
+from ..numerics.slices import second_peaks
+from ..numerics.start import LOW_EFFORT, Start, improving_starts
+from .build import build_family
+from .conditioning import SMALL_MODEL, Conditioned, refitted
+from .exploring import Exploration
+from .options import Options
+
+# Each conditional component is fitted afresh, so there can be no more than this.
+MOST_CONDITIONAL = 24
+# Components for one mode, their distances from its centre and their width, in standard deviations.
+_OFFSETS, _WIDTH = (-1.2, -0.4, 0.4, 1.2), 0.7
+# Draws for each of those, evaluations for each round, and the gain that ends the rounds.
+_DRAWS, _EVALUATIONS, _ROUNDS, _ENOUGH = 512, 40, 2, 2e-4
+# Draws that carry a component's shape to a relabelling of it.
+_SHAPE_DRAWS = 2048
+
+
+def why_unmixable(reading: Reading) -> tuple[str, str] | None:
+    """The reason and the remedy."""
+    for name, site in reading.prototype.layout.sites.items():
+        if site.is_local:
+            return f"site {name!r} is subsampled", "Run the model on all its rows"
+    return reading.obstacle
+
+
+def check_mixable(reading: Reading) -> None:
+    if found := why_unmixable(reading):
+        raise ValueError(
+            f"copula='mixture' does not suit this model: {found[0]}. {found[1]}, or use "
+            "copula='auto'."
+        )
+
+
+def start_at(piece: Reading, mode: Mode) -> Start:
+    effort, point = 1.0 if piece.is_cheap else LOW_EFFORT, mode.gaussian.loc[None]
+    starts = improving_starts(piece.target, point, piece.region.scale, modes=[mode], effort=effort)
+    return deque(starts, maxlen=1)[0]._replace(modes=[])
+
+
+def with_relabellings(
+    found: Exploration, orbit: Orbit, family: Family, options: Options, first: Conditioned | None
+) -> list[Family]:
+    """A component for each of an orbit's modes, given that of its own."""
+    reading, families = found.reading, [family]
+    if first is not None:
+        ends = (refitted(reading, options, first, place) for place in orbit.places[1:])
+        return families + [end.family for end in ends if end]
+    if len(orbit.codes) > 1:
+        points = even_sample(family.forward(), _SHAPE_DRAWS, family.like)[0]
+        for image in list(found.images(orbit, points))[1:]:
+            families.append(build_family(reading.prototype.layout, options, family.like))
+            families[-1].start(moments_of(image))
+    return families
+
+
+def mixed(
+    layout: Layout, orbits: Sequence[Sequence[Family]], log_masses: Sequence[float]
+) -> tuple[Layout, MixtureFamily]:
+    """`log_masses` has that of one mode of each orbit."""
+    family = MixtureFamily([each for orbit in orbits for each in orbit])
+    masses = [mass for mass, orbit in zip(log_masses, orbits, strict=True) for _ in orbit]
+    family.share_out(torch.tensor(masses, dtype=torch.float64))
+    return replace(layout, components=len(masses)), family
+
+
+def split(
+    reading: Reading, options: Options, family: Family, record: Callable[[float], None]
+) -> tuple[Layout, MixtureFamily]:
+    """For one mode: overlapping components along its longest axis, refined together."""
+    layout, like = reading.prototype.layout, family.like
+    if layout.size > SMALL_MODEL:
+        return mixed(layout, [[family]], [0.0])
+    whole = moments_of(even_sample(family.forward(), _SHAPE_DRAWS, like)[0])
+    axis = torch.linalg.svd(whole.root / whole.scale[:, None])[2][0]
+    root = whole.root @ (torch.eye(layout.size).to(like) - (1 - _WIDTH) * axis.outer(axis))
+    families = [build_family(layout, options, like) for _ in _OFFSETS]
+    for each, offset in zip(families, _OFFSETS, strict=True):
+        each.start(Moments(whole.loc + offset * whole.root @ axis, lower_root(root)))
+    layout, mixture = mixed(layout, [families], [0.0])
+    for _ in range(_ROUNDS):
+        noise = matched_normal(_DRAWS, families[0].forward().noise_size, like)
+        if maximise_elbo(
+            reading.target,
+            mixture,
+            noise,
+            tolerance=_ENOUGH,
+            max_evaluations=_EVALUATIONS,
+            on_evaluation=record,
+        ):
+            break
+    return layout, mixture
+
+
+def take_margins(family: Family, table: Tabulated, states: Tensor | None) -> None:
+    """Come near to a table's margins, with the correlations of any states (n, p) of chains."""
+    centre, like = table.median(), family.like
+    moments = Moments(centre, table.spread())
+    if states is not None and len(states) > 20 * len(centre):
+        moments = moments_of(states)
+    is_fine = bool(second_peaks(table, centre))
+    scores = quantile_scores(like, is_fine)
+    quantiles = table.at_scores(scores[:, None].expand(-1, len(centre)))
+    columns = torch.arange(len(centre), device=like.device).split([p.size for p in family.parts])
+    for part, own in zip(family.parts, columns, strict=True):
+        if is_fine:
+            bend(part, moments.select(own), scores, quantiles[:, own])
+        else:
+            part.start_at(moments.select(own), scores, quantiles[:, own])

@@ -1,0 +1,100 @@
+"""Places to climb from, where a mode may lie that the known ones do not hint at."""
+
+import torch
+from torch import Tensor
+
+from ..family.gaussians import Moments
+from .conditional import Survey
+from .design import find_peak
+from .laplace import LOOSE, Nodes
+from .modes import Mode
+from .search import MATTERS
+from .slices import Region, along, peaks
+from .target import Target
+
+# Knots of a first scan, and of the densest. A line with this many peaks oscillates.
+_COARSE, _DENSEST, _OSCILLATES = 40, 2**14, 3
+# A scan has resolved its peaks with this many knots for each. It may touch this many numbers.
+_KNOTS_PER_PEAK, _SCAN_ELEMENTS = 24, 2**26
+_PEAKS_PER_LINE = 6
+# Along a ray in the hyperparameters, in plausible ranges; the most rays; the numbers they may cost.
+_RAY, _MOST_RAYS, _RAY_COST = (0.5, 1.0, 1.7, 2.6), 12, 2**21
+# In nats: a rise along a ray that is no noise, and how far below the peak a climb may start.
+_RISE, _HOPELESS = 0.05, 4 * MATTERS
+_MOST_CLIMBS = 6
+
+
+def scanned(
+    target: Target, point: Tensor, region: Region, columns: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Other peaks (n, p) of the lines through a point, and how far below it each is.
+
+    Those of a line that oscillates count as level with it, since other coordinates may be far off.
+    """
+    knots = region.grid(columns, _COARSE)
+    found, drops, height = [point[None][:0]], [], float(target(point[None]))
+    lines = along(target, point[None], columns, knots)[0] if len(columns) else knots
+    for column, places, heights in zip(columns[:, None], knots, lines, strict=True):
+        tops, most = peaks(heights, _RISE), min(_DENSEST, _SCAN_ELEMENTS // target.elements)
+        while len(tops) >= _OSCILLATES and len(tops) * _KNOTS_PER_PEAK > len(places) <= most // 4:
+            places = region.grid(column, 4 * len(places))[0]
+            heights = along(target, point[None], column, places[None])[0, 0]
+            tops = peaks(heights, _RISE)
+        for top in tops[:_PEAKS_PER_LINE].tolist() if len(tops) else ():
+            if not places[top - 1] <= point[column] <= places[top + 1]:
+                found.append(point.index_put((column,), places[top])[None])
+                drops.append(0.0 if len(tops) >= _OSCILLATES else height - float(heights[top]))
+    return torch.cat(found), point.new_tensor(drops)
+
+
+def along_rays(survey: Survey, node: Nodes, region: Region) -> Tensor:
+    """Points (n, p) where the hyperparameters' marginal rises again, on rays from a peak."""
+    laplace, structure = survey.laplace, survey.laplace.curvature.structure
+    size, count = len(structure.hyper), min(_MOST_RAYS, _RAY_COST // survey.node_cost // len(_RAY))
+    if not size or count < 2 or laplace.is_costly:
+        return structure.joined(node.hyper, node.mode)[:0]
+    # Rivals often lie along the ridge, as when two scales can each explain the same variation.
+    ridge = torch.linalg.svd(survey.peak.gaussian.root / region.scale[structure.hyper, None])[0].T
+    ways = torch.cat([ridge[:1], torch.eye(size).to(ridge), torch.randn(count, size).to(ridge)])
+    ways = (ways / ways.abs().amax(1, keepdim=True))[: count // 2 if size > 1 else 1]
+    ways = torch.cat([ways, -ways]) * region.scale[structure.hyper]
+    hyper = (node.hyper + ways[:, None] * ways.new_tensor(_RAY)[:, None]).flatten(0, 1)
+    nodes = laplace.at(hyper, node.mode, node, LOOSE)
+    heights = nodes.log_marginal.view(len(ways), -1)
+    rises = heights.diff(prepend=node.log_marginal.expand(len(ways), 1)).nan_to_num(0.0, 0.0, 0.0)
+    best, step = heights.masked_fill(rises < 4 * LOOSE, -torch.inf).max(1)
+    rows = (torch.arange(len(ways)).to(step) * len(_RAY) + step)[best.isfinite()]
+    return structure.joined(nodes.hyper[rows], nodes.mode[rows])
+
+
+def climb_hyperparameters(survey: Survey, points: Tensor, scale: Tensor) -> list[Mode]:
+    """Newton's method on the field from each point (n, p), then on the marginal from the best."""
+    laplace, top = survey.laplace, survey.peak.node
+    structure = laplace.curvature.structure
+    nodes = laplace.at(points[:, structure.hyper], structure.field_of(points), top, LOOSE)
+    found, seen = list[Mode](), [top.mode[0]]
+    for row in nodes.log_marginal.argsort(descending=True).tolist():
+        node = nodes.take([row])
+        if not node.log_marginal > top.log_marginal - _HOPELESS or len(found) == _MOST_CLIMBS:
+            break
+        is_known = any(((node.mode - mode).abs() < top.width).all() for mode in seen)
+        if not is_known or ((node.hyper - top.hyper).abs() > survey.peak.gaussian.scale).any():
+            seen.append(node.mode[0])
+            peak = find_peak(laplace, node, scale[structure.hyper])
+            found.append(mode_of(survey._replace(peak=peak)))
+    return found
+
+
+def mode_of(survey: Survey) -> Mode:
+    """With every coordinate's marginal scale, and a height that gives the marginal's mass."""
+    laplace, (node, gaussian, tangent, converged) = survey.laplace, survey.peak
+    structure = laplace.curvature.structure
+    noise = torch.randn(16, len(laplace.widest)).to(node.mode)
+    variance = laplace.offsets(node, noise)[0].square().mean(0)
+    spread = (variance + (gaussian.root.T @ tangent).square().sum(0)).sqrt()
+    whole = Moments(
+        structure.joined(node.hyper, node.mode)[0],
+        structure.joined(gaussian.scale[None], spread[None])[0],
+    )
+    height = node.log_marginal + gaussian.log_determinant() - whole.log_determinant()
+    return Mode(whole, float(height), converged)
