@@ -1,6 +1,7 @@
 """Several modes and awkward shapes, each with exact draws."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -154,7 +155,7 @@ def exact_clusters(d: Data) -> Draws:
     return {site: np.take_along_axis(value, order, 1) for site, value in draws.items()}
 
 
-def _problem(model, exact, data, *args, **kwargs) -> Problem:
+def _problem(model: Any, exact: Any, data: Any, *args: Any, **kwargs: Any) -> Problem:
     return Problem(model, partial(data, *args, **kwargs), exact=exact)
 
 

@@ -18,17 +18,19 @@ from ..numerics.random import aside, matched_normal
 from ..numerics.search import MATTERS, Orbit, search
 from ..numerics.shaping import moments_of
 from ..numerics.slices import Region, second_peaks, tabulate, wavering
-from ..numerics.start import LOW_EFFORT, Start, improving_starts, settled, sound_modes
+from ..numerics.start import LOW_EFFORT, Start, improving_starts, is_ridge, settled, sound_modes
 from ..numerics.target import Target
 
 # With this many margins of two modes, their 2ⁿ joint modes are no job for components.
 MANY_SPLITS = 3
-# The most coordinates that are sliced or scanned, and the largest site scanned in a long model.
-_MOST_LINES, _SMALL_SITE = 24, 3
+# The most coordinates that are sliced or scanned; the largest site scanned in a long model, or any.
+_MOST_LINES, _SMALL_SITE, _LONGEST_SITE = 24, 3, 8
 # With this many ends to the first climbs, there may well be more.
 _RUGGED, _RESTARTS = 4, 18
 # Each climb of the ELBO costs as much as the start did.
 _MOST_ELBO_CLIMBS = 3
+# The share of a piece's mass by which its relabellings may differ from it.
+_ASYMMETRY = 0.005
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,15 @@ class Exploration:
     def cells(self) -> Cells:
         return Cells(self.relabeller.features, self._draws, self.is_local)
 
+    def is_symmetric(self, index: int, points: Tensor) -> bool:
+        """Whether an orbit's piece, relabelled, is the piece in each other cell at these points."""
+        first = sum(len(orbit.codes) for orbit in self.orbits[:index])
+        images = self.images(self.orbits[index], points)
+        weights = torch.stack(
+            [self.cells.log_weight(k, x) for k, x in enumerate(images, first)]
+        ).exp()
+        return bool((weights - weights[0]).abs().mean(1).max() < _ASYMMETRY)
+
     def pieces(self) -> Iterator[tuple[Orbit, Reading]]:
         """The model about each mode, with any parameters of its own held still."""
         index, reading = 0, self.reading
@@ -87,9 +98,11 @@ class Exploration:
 
 def explore_by_newton(reading: Reading, modes: list[Mode]) -> Exploration | None:
     """From the ends of the first climbs. None if none of them is a peak."""
-    if not (peaks := [mode for mode in modes if mode.converged]):
-        return None
     target, region = reading.target, reading.region
+    with aside():
+        peaks = [mode for mode in modes if mode.converged and not is_ridge(target, mode)]
+    if not peaks:
+        return None
     is_rugged = len(modes) > 1 and not target.why_slow
 
     def columns(point: Tensor, scale: Tensor) -> Tensor:
@@ -100,13 +113,17 @@ def explore_by_newton(reading: Reading, modes: list[Mode]) -> Exploration | None
     def leads(new: list[Mode], has_several: bool) -> Tensor:
         found = [region.guesses[:0]]
         for mode in new[:2] if is_rugged or has_several else ():
-            points, drops = scanned(target, mode.gaussian.loc, region, _short_sites(reading, 8))
-            found.append(points[drops < 2 * MATTERS][:_RESTARTS])
+            lines = _short_sites(reading, _LONGEST_SITE)
+            found.append(scanned(target, mode.gaussian.loc, region, lines, 2 * MATTERS))
         if has_several or len(peaks) >= _RUGGED:
             found.append(_restarts(reading, reading.search_count(_RESTARTS)))
         return torch.cat(found)
 
-    climb = partial(sound_modes, target, scale=region.scale)
+    def climb(points: Tensor) -> list[Mode]:
+        ends = sound_modes(target, points, region.scale, most=len(points))
+        top = max(mode.log_mass for mode in [*peaks, *ends])
+        return [m for m in ends if m.log_mass > top - 3 * MATTERS and not is_ridge(target, m)]
+
     with aside():
         return _explored(reading, target, peaks, columns, leads, climb, is_local=True)
 
@@ -120,8 +137,7 @@ def explore_by_elbo(reading: Reading, start: Start) -> Exploration:
 
     def leads(new: list[Mode], has_several: bool) -> Tensor:
         lines = _short_sites(reading, 0 if target.why_slow else _SMALL_SITE)
-        points, drops = scanned(target, new[0].gaussian.loc, region, lines)
-        return points[drops < MATTERS]
+        return scanned(target, new[0].gaussian.loc, region, lines, MATTERS)
 
     def climb(points: Tensor) -> list[Mode]:
         best = points[target(points).nan_to_num(-torch.inf).argsort(descending=True)]
@@ -146,18 +162,18 @@ def explore_conditionally(
     def columns(point: Tensor, scale: Tensor) -> Tensor:
         if laplace.is_gaussian:
             return structure.field[:0]
-        scale = structure.joined(0 * survey.peak.node.hyper, survey.peak.node.width)[0]
+        scale = torch.zeros_like(point).index_put((structure.field,), survey.peak.node.width[0])
         return wavering(target, point, scale, region, _MOST_LINES)
 
     def leads(new: list[Mode], has_several: bool) -> Tensor:
         point, top = new[0].gaussian.loc, survey.peak.node
-        points, drops = scanned(target, point, region, _short_sites(reading, _SMALL_SITE))
+        points = scanned(target, point, region, _short_sites(reading, _SMALL_SITE), 2 * MATTERS)
         node = (
             top
             if not has_several
             else laplace.at(point[None, structure.hyper], structure.field_of(point[None]), top)
         )
-        found = [points[drops < 2 * MATTERS], along_rays(survey, node, region)]
+        found = [points, along_rays(survey, node, region)]
         if not laplace.is_concave and not laplace.is_gaussian and not has_several:
             found.append(search_points(reading.view, 6)[0].to(point))
             found[-1][:, structure.hyper] = top.hyper
@@ -184,7 +200,7 @@ def _explored(
     point, scale = best.gaussian.loc, best.gaussian.conditional_scale
     seconds = {}
     if len(lines := columns(point, scale)):
-        table = tabulate(target, point[None], scale, region, lines, far=False)
+        table = tabulate(target, point[None], scale, region, lines)
         seconds = {int(lines[r]): x for r, x in second_peaks(table, point[lines]).items()}
     splits, extra = list(seconds), point.repeat(len(seconds), 1)
     extra[range(len(splits)), splits] = point.new_tensor([*seconds.values()])

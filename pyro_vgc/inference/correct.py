@@ -38,7 +38,7 @@ _MAX_CROSSING_COST = 2**27
 _CHAIN_ELEMENTS, _FEWEST_CHAINS, _MOST_CHAINS, _SLOW_CHAINS = 150_000, 8, 100, 4
 # In white coordinates warm-up is short and draws are many, so fewer chains each run longer.
 _WHITE_CHAIN_ELEMENTS, _MOST_WHITE_CHAINS = 600_000, 48
-# Effective draws that chains aim at, for each that is kept: one copula's, and white ones.
+# Effective draws that chains aim at, for each that is kept: one copula's, and others.
 _CHAIN_SURPLUS, _WHITE_SURPLUS = 0.75, 0.35
 # The draws, and the numbers in them, whose density under the fit is found for the evidence.
 _BRIDGE_DRAWS, _BRIDGE_ELEMENTS = 2000, 2**21
@@ -133,7 +133,8 @@ def _run_chains(
 ) -> Iterator[Correction]:
     monitor.stage("Correcting by MCMC")
     proposal, sampler = weights.proposal, _sampler(reading, fit, weights, start)
-    wanted = max(1.2 * MIN_ESS, (_WHITE_SURPLUS if proposal.white else _CHAIN_SURPLUS) * count)
+    surplus = _CHAIN_SURPLUS if type(sampler) is Sampler else _WHITE_SURPLUS
+    wanted = max(1.2 * MIN_ESS, surplus * count)
     # Where a conditional fit's chains diverge twice, one dense copula is the better hope.
     impatient = {"retries": 1} if proposal.white and proposal.size <= DENSE_LIMIT else {}
     for chains in run_chains(sampler, wanted_ess=wanted, wanted_draws=count, **impatient):

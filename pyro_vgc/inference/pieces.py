@@ -1,6 +1,5 @@
 """Several modes: each goes through the stages alone, and its evidence sets its share."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -22,10 +21,12 @@ from .routes import conditionally, plainly
 _MAX_SHARE_ERROR = 0.03
 # A mode with less of the mass is left out: it would get no draw.
 _LEAST_SHARE = 1e-4
+# Draws at which the symmetry of the cells is checked.
+_LOOKED_AT = 128
 
 
 def mode_by_mode(job: Job, found: Exploration, first: Conditioned | None) -> Judged | None:
-    """None if a mode has no conditional fit. Only one of a set of relabellings is weighed."""
+    """None if the modes cannot be parted. Only one of a set of relabellings is weighed."""
     pieces: list[Judged] = []
     for orbit, reading in found.pieces():
         own = job._replace(reading=reading)
@@ -36,7 +37,11 @@ def mode_by_mode(job: Job, found: Exploration, first: Conditioned | None) -> Jud
             weighed = conditionally(own, fitted)
         else:
             return None
-        pieces.append(judged(own, weighed))
+        pieces.append(piece := judged(own, weighed))
+        if len(orbit.codes) > 1 and not found.is_symmetric(
+            len(pieces) - 1, _points(piece, _LOOKED_AT)
+        ):
+            return None
     return _joined(job, found, first, pieces)
 
 
@@ -88,6 +93,13 @@ def _joined(
     )
 
 
+def _points(piece: Judged, count: int) -> torch.Tensor:
+    distribution, draws = piece.fit.approximation.family.forward(), piece.correction.draws
+    if draws is None:
+        return even_sample(distribution, count, distribution.like)[0]
+    return draws.evenly(count).whole(distribution)
+
+
 def _doubtful_shares(shares: torch.Tensor, errors: torch.Tensor) -> Problem | None:
     if len(shares) == 1:
         return None
@@ -113,17 +125,10 @@ def _pooled(
     for k, piece in pieces.items():
         ends = start, (start := start + len(found.orbits[k].codes))
         (rows,) = ((ends[0] <= labels) & (labels < ends[1])).nonzero().T
-        distribution, own = piece.fit.approximation.family.forward(), piece.correction.draws
-        if not len(rows):
-            continue
-        own = (
-            own.evenly(len(rows))
-            if own
-            else Draws(even_sample(distribution, len(rows), points)[0], 1, {})
-        )
-        own, chunk = own.take(torch.randperm(len(rows))), math.ceil(2**21 / points.shape[1])
-        for at in range(0, len(rows), chunk):
-            some, whole = rows[at : at + chunk], own.whole(distribution, slice(at, at + chunk))
-            points[order[some]] = found.relabeller(codes[labels[some].cpu()], whole.to(points))
+        if len(rows):
+            points[order[rows]] = _points(piece, len(rows))[torch.randperm(len(rows))].to(points)
+        for label in range(ends[0] + 1, ends[1]):
+            rows = order[labels == label]
+            points[rows] = found.relabeller(codes[label, None], points[rows])
     has_copies = len(codes) > len(pieces)
     return Draws(points, 1, {"mode": labels[order.argsort()]}, codes=codes if has_copies else None)

@@ -8,12 +8,14 @@ from ..guide.conditioning import Conditioned
 from ..guide.mixing import take_margins
 from ..numerics.elbo import average, log_weights
 from ..numerics.start import Start
-from ..sampling.gibbs import retabulate
+from ..sampling.gibbs import CHAINS, retabulate
 from .approximate import Variational, approximate, as_mixture, as_variational
 from .job import Job, Weighed
 from .weigh import weigh, weigh_in_white
 
 _ELBO_DRAWS = 256
+# With this spread of the log weights, the coordinates' dependence is worth a second table.
+_UNEVEN = 0.5
 
 
 def fitted_plainly(job: Job, start: Start) -> Variational:
@@ -47,9 +49,9 @@ def by_margins(job: Job, table: Tabulated, places: Tensor) -> Weighed:
     reading, count, method, monitor = job.reading, job.draws, job.method, job.monitor
     monitor.stage("Fitting the margins")
     weights, states = weigh(reading, table, [], count, method), None
-    if not weights.suffices or weights.pool.unevenness > 0.5:
+    if not weights.suffices or weights.pool.unevenness > _UNEVEN:
         table, states = retabulate(reading.target, table, places, reading.region)
-        weights = weigh(reading, table, [], count, method)
+        weights, places = weigh(reading, table, [], count, method), states[-CHAINS:]
     approximation = job.blank.copy()
     take_margins(family := approximation.family, table, states)
     if method is None:

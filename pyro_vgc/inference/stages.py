@@ -7,9 +7,11 @@ from dataclasses import replace
 import torch
 
 from ..guide.conditioning import SMALL_MODEL, Conditioned, conditioned, conditioned_at
-from ..guide.exploring import MANY_SPLITS, Exploration, explore_conditionally
+from ..guide.exploring import MANY_SPLITS, Exploration, explore_by_newton, explore_conditionally
 from ..guide.margins import can_tabulate, has_independent_margins, tabulate_all
 from ..guide.mixing import MOST_CONDITIONAL, check_mixable, mixed, why_unmixable
+from ..numerics.random import aside
+from ..numerics.start import sound_modes
 from ..sampling.checks import MODES_REMEDY, Problem
 from .approximate import find_start
 from .correct import can_afford_chains, needs_chains
@@ -20,6 +22,8 @@ from .verdict import Verdict, uncheckable
 
 # Up to this many numbers in a draw, a conditional fit's batches are too small to share out.
 _SMALL_FIELD = 2**16
+# The draws that a second search for modes starts from.
+_HEAVIEST = 6
 
 
 def run_stages(job: Job) -> Verdict:
@@ -83,22 +87,40 @@ def _plain_may_help(job: Job, first: Judged) -> bool:
 
 def _plainly(job: Job) -> Weighed | Judged:
     start, found = find_start(job.reading, job.monitor, job.hints)
+    weighed = None
     if found is None or _is_single(found):
-        return plainly(job, start, splits=job.blank.options.copula == "mixture")
+        weighed = plainly(job, start, splits=job.blank.options.copula == "mixture")
+        found = _look_again(job, weighed)
+        if found is None or _is_single(found):
+            return weighed
     several = _several(job, found, None)
     if several and not (several.verdict.problems and found.is_local):
         return several
     # The modes may lie along one ridge, which chains can follow.
-    weighed = plainly(job, start)
+    weighed = weighed or plainly(job, start)
     if found.is_local and not weighed.weights.missed_modes and len(found.splits) < MANY_SPLITS:
         return weighed
     return several or weighed.missing(_missed(found, weighed.weights.missed_modes))
 
 
+def _look_again(job: Job, weighed: Weighed) -> Exploration | None:
+    """Draws that are too heavy may lie by a mode that no start reached."""
+    reading, pool, distant = job.reading, weighed.weights.pool, weighed.weights.distant
+    is_cheap = reading.is_cheap and job.blank.layout.size <= SMALL_MODEL
+    if not weighed.weights.untamed or not is_cheap or pool.points is None:
+        return None
+    points = pool.points[pool.log_weights.topk(_HEAVIEST).indices]
+    points = points if distant is None else torch.cat([points, distant[:_HEAVIEST]])
+    with aside():
+        ends = [m for m in sound_modes(reading.target, points, reading.region.scale) if m.converged]
+    return explore_by_newton(reading, weighed.start.modes + ends) if ends else None
+
+
 def _conditionally(job: Job) -> Weighed | Judged | None:
     job.monitor.stage("Finding the structure")
     first = conditioned(job.reading, job.blank.options, job.monitor.record)
-    if first is None:
+    is_small = job.blank.layout.size <= SMALL_MODEL and not job.blank.options.wants_conditional
+    if first is None or (is_small and not first.layout.hyperparameters):  # one copula has failed
         return None
     found = explore_conditionally(job.reading, first.survey, job.hints)
     if not _is_single(found):

@@ -59,7 +59,7 @@ class Weights(NamedTuple):
     least_ess: float = 0.0
     # What made the pool's fields, if the fit did not. It has no gradient for chains to follow.
     exact: ExactField | None = None
-    # Modes at which some chains must start, if the proposal is a table of the margins.
+    # Modes or states from which chains start, if the proposal is a table of the margins.
     places: Tensor | None = None
 
     @property

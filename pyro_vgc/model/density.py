@@ -52,8 +52,11 @@ def total(terms: Tensor) -> Tensor:
 def log_prob(visit: Visit) -> Tensor:
     """The site's log density per batch element, masked but not scaled."""
     message, fn = visit.message, visit.fn
-    if type(fn) is dist.MixtureSameFamily and type(fn.component_distribution) in _ELEMENTWISE:
-        terms = _mixture_log_prob(fn, visit.value)
+    if (own := _own_log_prob(inner := _without_events(fn))) is not None:
+        terms, dims = own(inner, visit.value), len(fn.event_shape) - len(inner.event_shape)
+        if dims:
+            whole = torch.broadcast_shapes(terms.shape, inner.batch_shape)
+            terms = terms.expand(whole).sum(tuple(range(-dims, 0)))
     else:
         lean = _with_parameters(fn, compact) if type(fn) in _ELEMENTWISE else fn
         value, wide = visit.value, widest_dtype(visit.value.device)
@@ -93,6 +96,27 @@ def _mixture_log_prob(fn: Any, value: Tensor) -> Tensor:
     return (terms + components_first(fn.mixture_distribution.logits)).logsumexp(0)
 
 
+def _without_events(fn: Any) -> Any:
+    while isinstance(fn, torch.distributions.Independent):
+        fn = fn.base_dist
+    return fn
+
+
+def _own_log_prob(fn: Any) -> Callable[[Any, Tensor], Tensor] | None:
+    if type(fn) is dist.MixtureSameFamily and type(fn.component_distribution) in _ELEMENTWISE:
+        return _mixture_log_prob
+    return _multinomial_log_prob if type(fn) is dist.Multinomial else None
+
+
+def _multinomial_log_prob(fn: Any, value: Tensor) -> Tensor:
+    """torch's own indexes by a mask, which cannot be batched."""
+    wide = widest_dtype(value.device)
+    logits, counts = fn.logits.to(wide), value.to(wide)
+    terms = counts * torch.where(counts == 0, 0.0, logits) - (counts + 1).lgamma()
+    total: Tensor = terms.sum(-1) + (counts.sum(-1) + 1).lgamma()
+    return total
+
+
 def total_log_prob(visit: Visit) -> Tensor | float:
     """The site's whole contribution to the log joint."""
     fn, scale = visit.fn, visit.message["scale"]
@@ -100,8 +124,7 @@ def total_log_prob(visit: Visit) -> Tensor | float:
         return 0.0
     if isinstance(scale, Tensor):
         return total(log_prob(visit) * scale)
-    while isinstance(fn, torch.distributions.Independent):
-        fn = fn.base_dist
+    fn = _without_events(fn)
     is_plain_normal = type(fn) is dist.Normal and visit.message["mask"] is None
     found = _normal_total(fn, visit.value) if is_plain_normal else total(log_prob(visit))
     return found if scale == 1 else found * scale

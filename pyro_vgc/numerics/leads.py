@@ -8,15 +8,17 @@ from .conditional import Survey
 from .design import find_peak
 from .laplace import LOOSE, Nodes
 from .modes import Mode
+from .random import matched_normal
 from .search import MATTERS
 from .slices import Region, along, peaks
 from .target import Target
 
 # Knots of a first scan, and of the densest. A line with this many peaks oscillates.
-_COARSE, _DENSEST, _OSCILLATES = 40, 2**14, 3
+_COARSE, _DENSEST, _OSCILLATES = 40, 2**15, 3
 # A scan has resolved its peaks with this many knots for each. It may touch this many numbers.
-_KNOTS_PER_PEAK, _SCAN_ELEMENTS = 24, 2**26
-_PEAKS_PER_LINE = 6
+_KNOTS_PER_PEAK, _SCAN_ELEMENTS = 12, 2**25
+# Lines at the prior's draws, and the peaks that are taken of each line, or of all if that is more.
+_CONTEXTS, _PEAKS_PER_LINE, _PEAKS_IN_ALL = 10, 4, 30
 # Along a ray in the hyperparameters, in plausible ranges; the most rays; the numbers they may cost.
 _RAY, _MOST_RAYS, _RAY_COST = (0.5, 1.0, 1.7, 2.6), 12, 2**21
 # In nats: a rise along a ray that is no noise, and how far below the peak a climb may start.
@@ -24,27 +26,44 @@ _RISE, _HOPELESS = 0.05, 4 * MATTERS
 _MOST_CLIMBS = 6
 
 
-def scanned(
-    target: Target, point: Tensor, region: Region, columns: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Other peaks (n, p) of the lines through a point, and how far below it each is.
-
-    Those of a line that oscillates count as level with it, since other coordinates may be far off.
-    """
+def scanned(target: Target, point: Tensor, region: Region, columns: Tensor, depth: float) -> Tensor:
+    """Other peaks (n, p) of the lines through a point, down to `depth` nats below it."""
     knots = region.grid(columns, _COARSE)
-    found, drops, height = [point[None][:0]], [], float(target(point[None]))
+    found, lowest = [point[None][:0]], float(target(point[None])) - depth
     lines = along(target, point[None], columns, knots)[0] if len(columns) else knots
     for column, places, heights in zip(columns[:, None], knots, lines, strict=True):
-        tops, most = peaks(heights, _RISE), min(_DENSEST, _SCAN_ELEMENTS // target.elements)
-        while len(tops) >= _OSCILLATES and len(tops) * _KNOTS_PER_PEAK > len(places) <= most // 4:
-            places = region.grid(column, 4 * len(places))[0]
-            heights = along(target, point[None], column, places[None])[0, 0]
-            tops = peaks(heights, _RISE)
-        for top in tops[:_PEAKS_PER_LINE].tolist() if len(tops) else ():
-            if not places[top - 1] <= point[column] <= places[top + 1]:
+        if len(tops := peaks(heights, _RISE)) >= _OSCILLATES:
+            found.append(_resonances(target, point, region, column, columns))
+            continue
+        for top in tops.tolist():
+            if heights[top] > lowest and not places[top - 1] <= point[column] <= places[top + 1]:
                 found.append(point.index_put((column,), places[top])[None])
-                drops.append(0.0 if len(tops) >= _OSCILLATES else height - float(heights[top]))
-    return torch.cat(found), point.new_tensor(drops)
+    return torch.cat(found)
+
+
+def _resonances(
+    target: Target, point: Tensor, region: Region, column: Tensor, others: Tensor
+) -> Tensor:
+    """The highest peaks of a line that oscillates, however low they are.
+
+    A frequency shows only at the right phase, so the `others` take the prior's draws in turn.
+    """
+    most, count, size = min(_DENSEST, _SCAN_ELEMENTS // target.elements), 0, _COARSE
+    while True:
+        places = region.grid(column, size := 3 * size)
+        heights = along(target, point[None], column, places)[0]
+        count, before = len(peaks(heights[0], _RISE)), count
+        if size > most // 3 or (count < 1.15 * before and count * _KNOTS_PER_PEAK < size):
+            break
+    contexts = point.repeat(1 + min(_CONTEXTS * (len(others) > 1), 2 * most // size), 1)
+    contexts[1:, others] = region.guesses[: len(contexts) - 1, others]
+    if len(contexts) > 1:
+        heights = torch.cat([heights, along(target, contexts[1:], column, places)[:, 0]])
+    found = [point[None][:0]]
+    for context, line in zip(contexts, heights, strict=True):
+        tops = peaks(line, _RISE)[: max(_PEAKS_PER_LINE, _PEAKS_IN_ALL // len(contexts))].tolist()
+        found += [context.index_put((column,), places[0, top])[None] for top in tops]
+    return torch.cat(found)
 
 
 def along_rays(survey: Survey, node: Nodes, region: Region) -> Tensor:
@@ -89,12 +108,13 @@ def mode_of(survey: Survey) -> Mode:
     """With every coordinate's marginal scale, and a height that gives the marginal's mass."""
     laplace, (node, gaussian, tangent, converged) = survey.laplace, survey.peak
     structure = laplace.curvature.structure
-    noise = torch.randn(16, len(laplace.widest)).to(node.mode)
-    variance = laplace.offsets(node, noise)[0].square().mean(0)
-    spread = (variance + (gaussian.root.T @ tangent).square().sum(0)).sqrt()
-    whole = Moments(
-        structure.joined(node.hyper, node.mode)[0],
-        structure.joined(gaussian.scale[None], spread[None])[0],
+    noise = matched_normal(32, len(laplace.widest) + len(structure.hyper), node.mode)
+    moves = gaussian.colour(noise[:, : len(structure.hyper)])
+    field = laplace.offsets(node, noise[:, len(structure.hyper) :])[0] + moves @ tangent
+    point = structure.joined(node.hyper, node.mode)[0]
+    spread = (
+        (structure.joined(node.hyper + moves, node.mode + field) - point).square().mean(0).sqrt()
     )
+    whole = Moments(point, spread.nan_to_num(1.0, 1.0).clamp(min=1e-150))
     height = node.log_marginal + gaussian.log_determinant() - whole.log_determinant()
     return Mode(whole, float(height), converged)

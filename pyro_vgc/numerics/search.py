@@ -61,9 +61,9 @@ def search(
     orbits: list[Orbit] = []
     for round_ in range(_ROUNDS):
         top = max(mode.log_mass for mode in [*modes, *(orbit.mode for orbit in orbits)])
-        orbits, new = [o for o in orbits if o.mode.log_mass > top - MATTERS], []
+        orbits, new = [o for o in orbits if o.mode.log_mass >= top - MATTERS], []
         for mode in sorted(modes, key=lambda mode: -mode.log_mass):
-            if mode.log_mass > top - MATTERS and not _is_among(target, mode, orbits):
+            if mode.log_mass >= top - MATTERS and not _is_among(target, mode, orbits):
                 new.append(_orbit(target, mode, symmetries, candidates))
                 orbits.append(new[-1])
         orbits.sort(key=lambda orbit: -orbit.mode.log_mass)
@@ -101,7 +101,9 @@ def _orbit(target: Target, mode: Mode, symmetries: Symmetries, candidates: Tenso
     heights = target(torch.cat([point, images, (point + images) / 2]))
     drop, dip = (heights[0] - heights[1:]).nan_to_num(torch.inf, torch.inf).chunk(2)
     is_near = (drop < _NEAR_NATS) | ((drop < _NEAR_SHARE * dip) & dip.isfinite())
-    is_near &= (dip > drop.clamp(min=0) + _DIP) & ((images - point).abs() > gaussian.scale).any(1)
+    is_near &= (dip > drop.clamp(min=0) + _DIP) & (
+        gaussian.whiten(images - point).abs() > _SAME / 2
+    ).any(1)
     candidates, images, drop = candidates[is_near.cpu()], images[is_near], drop[is_near]
     if not len(candidates):
         return Orbit(mode, codes[0][None], point, point[:0])
@@ -113,7 +115,7 @@ def _orbit(target: Target, mode: Mode, symmetries: Symmetries, candidates: Tenso
     for code in codes:  # it grows until the group is closed
         for generator in candidates[is_exact.cpu()] if len(codes) <= _MOST_MODES else ():
             image = symmetries((product := symmetries.then(code, generator))[None], point)
-            if ((places - image).abs() > gaussian.scale / 2).any(1).all():
+            if (gaussian.whiten(places - image).abs() > _SAME / 4).any(1).all():
                 codes.append(product)
                 places = torch.cat([places, image])
     leads = images[~is_exact][drop[~is_exact].argsort()[:_MOST_IMAGES]]

@@ -11,10 +11,12 @@ from torch import Tensor
 from ..family.tabulated import Tabulated, cell_masses, floored
 from .target import Target, by_chunks
 
-# Knots on both sides of a point, in local standard deviations: near it, and in the far tails.
-_NEAR, _FAR = (0.5, 1.0, 1.6, 2.4, 3.5, 5.0, 8.0, 14.0), (30.0, 80.0, 300.0)
+# Knots on both sides of a point, in local standard deviations.
+_NEAR = (0.5, 1.0, 1.6, 2.4, 3.5, 5.0, 8.0, 14.0)
 # Rounds of refinement, and the cells that each cuts in three: enough to resolve a narrow spike.
 _ROUNDS, _CUT_CELLS = 5, 14
+# An end within this many nats of the peak moves out by these factors, at most this many times.
+_TAIL_NATS, _FURTHER, _EXTENSIONS = 20.0, (1.6, 2.6, 4.0), 6
 # A second peak matters with this share of the mass, at this many of the narrower one's widths.
 _LEAST_SHARE, _APART = 0.002, 4.0
 # A table is closed if the mass beyond its ends can be no more than this.
@@ -51,17 +53,27 @@ def along(target: Target, points: Tensor, columns: Tensor, knots: Tensor) -> Ten
 
 
 def tabulate(
-    target: Target, points: Tensor, scale: Tensor, region: Region, columns: Tensor, far: bool = True
+    target: Target, points: Tensor, scale: Tensor, region: Region, columns: Tensor
 ) -> Tabulated:
     """Each column's density given the rest of a point, averaged over the points (n, p).
 
     `scale` (p,) is about a standard deviation. Spikes usually lie at zero or at the prior's draws.
     """
-    steps = scale.new_tensor(_NEAR + _FAR * far)
+    steps = scale.new_tensor(_NEAR)
     near = points[0, columns, None] + scale[columns, None] * torch.cat([-steps, steps])
     hints = torch.cat([points, region.guesses, 0 * points[:1]])[:, columns].T
     knots = torch.cat([near, region.grid(columns, 20), hints], 1)
     heights = along(target, points, columns, knots)
+    for _ in range(_EXTENSIONS):
+        centre, ends = points[0, columns, None], torch.stack([knots.argmin(1), knots.argmax(1)], 1)
+        is_open = floored(heights).amax(0).gather(1, ends) > -_TAIL_NATS
+        if not is_open.any():
+            break
+        reach = (knots.gather(1, ends) - centre)[..., None]
+        factors = scale.new_tensor(_FURTHER)
+        factors = torch.where(is_open[..., None], factors, 1 / factors)
+        knots = torch.cat([knots, new := centre + (reach * factors).flatten(1)], 1)
+        heights = torch.cat([heights, along(target, points, columns, new)], 2)
     for left in reversed(range(_ROUNDS + 1)):
         knots, order = knots.sort(1)
         heights = heights.take_along_dim(order[None], 2)
@@ -73,8 +85,8 @@ def tabulate(
         top = torch.maximum(mean[:, 1:], mean[:, :-1])
         doubt = knots.diff() ** 1.3 * (0.6 * top).exp() * (0.1 + mean.diff().abs().clamp(max=2.0))
         cells = doubt.topk(_CUT_CELLS).indices
-        ends = knots.gather(1, cells), knots.gather(1, cells + 1)
-        new = torch.cat([torch.lerp(*ends, share) for share in (1 / 3, 2 / 3)], 1)
+        sides = knots.gather(1, cells), knots.gather(1, cells + 1)
+        new = torch.cat([torch.lerp(*sides, share) for share in (1 / 3, 2 / 3)], 1)
         knots = torch.cat([knots, new], 1)
         heights = torch.cat([heights, along(target, points, columns, new)], 2)
     return Tabulated(knots, mean)
@@ -127,8 +139,8 @@ def wavering(target: Target, point: Tensor, scale: Tensor, region: Region, most:
     return columns[counts > 0]
 
 
-def is_separable(target: Target, points: Tensor) -> bool:
-    """Whether the coordinates are independent and not all Gaussian, as far as two points show."""
+def is_separable(target: Target, points: Tensor) -> tuple[bool, bool]:
+    """Whether the coordinates are independent, and whether Gaussian, as far as two points show."""
     first, second = points
     masks = torch.rand(_INDEPENDENCE_TRIALS, len(first), device=points.device) < 0.5
     middle = torch.lerp(first, second, 0.3)[None]
@@ -138,4 +150,4 @@ def is_separable(target: Target, points: Tensor) -> bool:
     slack = 1e3 * torch.finfo(points.dtype).eps * (slopes[:2].abs().amax(0) + slopes.abs().mean())
     is_apart = ((slopes[3:] - torch.where(masks, slopes[0], slopes[1])).abs() <= slack).all()
     is_linear = ((slopes[2] - torch.lerp(slopes[0], slopes[1], 0.3)).abs() <= slack).all()
-    return bool(values.isfinite().all() and is_apart and not is_linear)
+    return bool(values.isfinite().all() and is_apart), bool(is_linear)

@@ -21,6 +21,8 @@ DENSE_LIMIT = 256
 LOW_EFFORT = 0.25
 # Lower modes than the tenth seldom hold mass, and each costs draws to weigh.
 _MAX_MODES = 10
+# For each coordinate, half a standard deviation out, where a Gaussian falls by an eighth of a nat.
+_RIDGE_NATS = 2.0
 # Importance weights cannot steer a Gaussian in more dimensions than this.
 _WALL_LIMIT = 16
 
@@ -131,9 +133,11 @@ def roughness(target: Target, gaussian: Moments) -> float:
     return float(unexplained.median().clamp(min=0)) if len(unexplained) else 0.0
 
 
-def sound_modes(target: Target, points: Tensor, scale: Tensor) -> list[Mode]:
+def sound_modes(
+    target: Target, points: Tensor, scale: Tensor, most: int = _MAX_MODES
+) -> list[Mode]:
     """The highest modes, less those that only rounding made: searches run far down funnels."""
-    modes = find_modes(target, points, scale)[:_MAX_MODES]
+    modes = find_modes(target, points, scale)[:most]
     if len(modes) == 1 and modes[0].converged and len(points) > 2:
         return modes
     return [
@@ -143,6 +147,14 @@ def sound_modes(target: Target, points: Tensor, scale: Tensor) -> list[Mode]:
         and _is_no_spike(target, mode)
         and roughness(target, mode.gaussian) < 1
     ]
+
+
+def is_ridge(target: Target, mode: Mode) -> bool:
+    """Whether the curvature is no guide at all to the mass, as on a ring."""
+    gaussian, size = mode.gaussian, len(mode.gaussian.loc)
+    points = gaussian.loc + gaussian.colour(matched_normal(16, size, gaussian.loc)) / 2
+    drops = mode.log_density - target(points)
+    return bool(drops.isfinite().all() and drops.median() > _RIDGE_NATS * (size + 1))
 
 
 def _is_resolved(mode: Mode) -> bool:

@@ -1,5 +1,7 @@
 """Chains that move one coordinate at a time, and so can jump between each margin's own modes."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,11 +15,15 @@ CHAINS = 48
 # The share of proposals that come from the table, and the range of the others' steps, in
 # logarithms of a margin's spread.
 _FROM_TABLE, _STEPS = 0.7, (-3.0, 1.5)
-# A sweep counts as a gradient for this many coordinates, and as no fewer than that in all.
-_PER_GRADIENT, _LEAST_COST = 6, 10
-_WARM_UP_SWEEPS = 12
+# Runs of the model that count as one gradient of the budget.
+_PER_GRADIENT = 2
+# Sweeps between looks at the chains, the most looks, and the drift, in spreads, that ends them.
+_WINDOW, _MAX_WINDOWS, _DRIFT = 12, 5, 0.4
+# A block's chance of refusal, and the sweeps that measure each coordinate's. Every so often all
+# move singly, since only their own steps reach beyond the table.
+_BLOCK_MISS, _TRIAL_SWEEPS, _SINGLY_EVERY = 0.4, 3, 10
 # States whose slices are averaged, and the numbers that all their slices may touch.
-_MOST_STATES, _SLICE_ELEMENTS = 12, 2**20
+_MOST_STATES, _SLICE_ELEMENTS = 12, 2**17
 # Coordinates that are correlated move together, along up to this many directions of this variance.
 _DIRECTIONS, _RIDGE = 6, 1.6
 
@@ -29,7 +35,8 @@ class GibbsSampler(Sampler):
         target.record(points[0])
         self.target, self.table, self.scale = target, table, table.spread()
         self.point, self.log_p, self.gradients, self.step_size = points, target(points), 0, 1.0
-        self.cost, self.ridges = max(_LEAST_COST, points.shape[1] // _PER_GRADIENT), points[:0]
+        self.sweeps, self.ridges = 0, points[:0]
+        self.misses: Tensor | None = None
 
     def _try(self, trial: Tensor, threshold: Tensor) -> Tensor:
         log_p = self.target(trial)
@@ -38,34 +45,59 @@ class GibbsSampler(Sampler):
         self.log_p = torch.where(accepted, log_p, self.log_p)
         return accepted
 
+    def _blocks(self) -> list[Tensor]:
+        """Coordinates that the table serves well move together, which saves runs of the model."""
+        order = torch.randperm(self.point.shape[1], device=self.point.device)
+        if self.misses is None or self.sweeps % _SINGLY_EVERY == 0:
+            return list(order[:, None])
+        is_easy = self.misses[order] < _BLOCK_MISS / 2
+        easy = order[is_easy]
+        groups = (self.misses[easy].square().cumsum(0) / _BLOCK_MISS**2).long()
+        sizes = groups.unique_consecutive(return_counts=True)[1].tolist()
+        return [*easy.split(sizes), *order[~is_easy, None]] if sizes else list(order[:, None])
+
     @torch.no_grad()
     def step(self, most: int = 0) -> Transition:
-        point, table = self.point, self.table
+        point, table, blocks = self.point, self.table, self._blocks()
+        is_drawn = torch.rand_like(point) < _FROM_TABLE
+        for block in blocks:
+            is_drawn[:, block] |= len(block) > 1
         lengths = self.scale * torch.empty_like(point).uniform_(*_STEPS).exp()
-        drawn, is_drawn = (
-            table.at_scores(torch.randn_like(point)),
-            torch.rand_like(point) < _FROM_TABLE,
-        )
+        drawn = table.at_scores(torch.randn_like(point))
         proposed = torch.where(is_drawn, drawn, point + lengths * torch.randn_like(point))
         bias = table.marginal_log_prob(drawn) - table.marginal_log_prob(point)
-        thresholds = torch.rand_like(bias).log() + torch.where(is_drawn, bias, 0.0)
-        accepted = []
-        for column in range(point.shape[1]):
-            trial = self.point.clone()
-            trial[:, column] = proposed[:, column]
-            accepted.append(self._try(trial, thresholds[:, column]))
-        for ridge in self.ridges.repeat(2, 1):
+        bias, accepted = torch.where(is_drawn, bias, 0.0), torch.empty_like(is_drawn)
+        for block, luck in zip(
+            blocks, torch.rand(len(blocks), len(point)).to(bias).log(), strict=True
+        ):
+            trial = self.point.index_copy(1, block, proposed[:, block])
+            accepted[:, block] = self._try(trial, luck + bias[:, block].sum(1))[:, None]
+        for ridge in self.ridges:
             step = ridge * torch.randn_like(point[:, :1])
             self._try(self.point + step, torch.rand_like(self.log_p).log())
-        self.gradients += self.cost
-        rate = torch.stack(accepted).to(point).mean(0)
+        self.gradients += math.ceil((len(blocks) + len(self.ridges)) / _PER_GRADIENT)
+        self.sweeps, self.refused = self.sweeps + 1, (is_drawn & ~accepted).sum(0) / is_drawn.sum(0)
+        rate = accepted.to(point).mean(1)
         ones, never = torch.ones_like(rate), torch.zeros_like(rate, dtype=torch.bool)
         return Transition(
             self.point, ones.long(), self.log_p, rate, 0 * rate, never, ones, ones.long()
         )
 
+    def run(self, sweeps: int) -> Tensor:
+        """States (sweeps, chains, p). The first sweeps show which coordinates can move together."""
+        states, refused = [], []
+        for _ in range(sweeps):
+            states.append(self.step().point)
+            if self.misses is None and len(refused := [*refused, self.refused]) == _TRIAL_SWEEPS:
+                self.misses = torch.stack(refused).nanmean(0).clamp(min=0.02)
+        return torch.stack(states)
+
     def warm_up(self) -> None:
-        states = torch.cat([self.step().point for _ in range(_WARM_UP_SWEEPS)][2:])
+        """Until the chains' mean has stopped drifting."""
+        for _ in range(_MAX_WINDOWS):
+            if _has_settled(window := self.run(_WINDOW)):
+                break
+        states = window.flatten(0, 1)
         scale = states.std(0)
         _, spreads, directions = torch.linalg.svd(
             ((states - states.mean(0)) / scale).nan_to_num(0.0) / len(states) ** 0.5, False
@@ -80,25 +112,33 @@ class GibbsSampler(Sampler):
         """There is no trajectory."""
 
     def affordable(self) -> float:
-        return (GRADIENT_BUDGET - self.gradients) / self.cost
+        return (GRADIENT_BUDGET - self.gradients) * self.sweeps / self.gradients
 
 
 def chain_starts(target: Target, table: Tabulated, places: Tensor) -> Tensor:
     """Some start at each of these places (n, p). If they stay apart, R̂ shows it."""
+    if len(places) == CHAINS:
+        return places
     points = table.at_scores(places.new_empty(2 * CHAINS, places.shape[1]).normal_())
     places = places[: CHAINS // 4]
     return torch.cat([places, points[target(points).isfinite()], places[[0] * CHAINS]])[:CHAINS]
 
 
+def _has_settled(states: Tensor) -> bool:
+    early, late = (half.flatten(0, 1) for half in states.chunk(2))
+    return bool(((early.mean(0) - late.mean(0)).abs() <= _DRIFT * late.std(0)).all())
+
+
 def retabulate(
     target: Target, table: Tabulated, places: Tensor, region: Region
 ) -> tuple[Tabulated, Tensor]:
-    """Margins that allow for dependence, from a short run; and its states (n, p)."""
-    sampler, size = (
-        GibbsSampler(target, table, chain_starts(target, table, places)),
-        places.shape[1],
-    )
-    states = torch.cat([sampler.step().point for _ in range(_WARM_UP_SWEEPS)][4:]).flip(0)
+    """Margins that allow for dependence, from short runs of chains; and their last states (n, p)."""
+    points, size = chain_starts(target, table, places), places.shape[1]
     count = max(3, min(_MOST_STATES, _SLICE_ELEMENTS // (size * target.elements)))
-    columns = torch.arange(size, device=states.device)
-    return tabulate(target, states[:count], table.spread() / 2, region, columns), states
+    for _ in range(_MAX_WINDOWS):
+        states = GibbsSampler(target, table, points).run(_WINDOW)
+        points, columns = states[-1], torch.arange(size, device=points.device)
+        table = tabulate(target, points[-count:], table.spread() / 2, region, columns)
+        if _has_settled(states):
+            break
+    return table, states[_WINDOW // 3 :].flatten(0, 1)
