@@ -3,6 +3,7 @@
 from . import moved  # noqa: F401
 from .guide import AutoGaussianCopulaBP
 from .guide.distributed import DistributedSVI
+from .inference.check import check
 from .inference.fit import fit
 from .paper import Algorithm1, IndependenceMH, kl_decomposition
 from .report.comparison import compare_with_nuts
@@ -22,6 +23,7 @@ __all__ = [
     "IndependenceMH",
     "PoorReferenceWarning",
     "UnreliableFitWarning",
+    "check",
     "compare_with_nuts",
     "fit",
     "kl_decomposition",

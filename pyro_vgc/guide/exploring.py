@@ -12,7 +12,7 @@ from ..model.reading import Reading, search_points
 from ..model.relabelling import Relabeller
 from ..numerics.cells import Cells, Piece
 from ..numerics.conditional import Survey
-from ..numerics.leads import along_rays, climb_hyperparameters, mode_of, scanned
+from ..numerics.leads import along_profiles, along_rays, climb_hyperparameters, mode_of, scanned
 from ..numerics.modes import Mode
 from ..numerics.random import aside, matched_normal
 from ..numerics.search import MATTERS, Orbit, search
@@ -167,13 +167,14 @@ def explore_conditionally(
 
     def leads(new: list[Mode], has_several: bool) -> Tensor:
         point, top = new[0].gaussian.loc, survey.peak.node
-        points = scanned(target, point, region, _short_sites(reading, _SMALL_SITE), 2 * MATTERS)
+        lines = _short_sites(reading, _SMALL_SITE)
+        points = scanned(target, point, region, lines, 2 * MATTERS)
         node = (
             top
             if not has_several
             else laplace.at(point[None, structure.hyper], structure.field_of(point[None]), top)
         )
-        found = [points, along_rays(survey, node, region)]
+        found = [points, along_rays(survey, node, region), along_profiles(survey, node, lines)]
         if not laplace.is_concave and not laplace.is_gaussian and not has_several:
             found.append(search_points(reading.view, 6)[0].to(point))
             found[-1][:, structure.hyper] = top.hyper

@@ -149,6 +149,10 @@ class Options:
         return self.copula == "conditional" or self.hyperparameters is not None
 
     @property
+    def needs_all_rows(self) -> bool:
+        return self.wants_conditional or self.copula == "mixture"
+
+    @property
     def leaves_choice(self) -> bool:
         """Whether no option shapes the family in a way that the conditional one would not keep."""
         shaping = ("margins", "reference", "rank", "init_scale")

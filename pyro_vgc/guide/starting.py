@@ -47,10 +47,8 @@ _EVIDENCE_DRAWS = 1024
 def started(prototype: Prototype, options: Options, may_condition: bool) -> tuple[Layout, Family]:
     """The family that the options call for or that serves best, at its start."""
     build_family(prototype.layout, options, prototype.like)  # bad options fail before any work
-    is_whole = options.wants_conditional or options.copula == "mixture"
-    reading = read_density(
-        prototype, options.init_loc_fn, math.inf if is_whole else _FULL_DATA_ELEMENTS
-    )
+    limit = math.inf if options.needs_all_rows else _FULL_DATA_ELEMENTS
+    reading = read_density(prototype, options.init_loc_fn, limit)
     if options.copula == "mixture":
         return _mixture(reading, options)
     prototype = reading.prototype

@@ -17,7 +17,7 @@ from ..results.draws import Draws
 from ..sampling import checks
 from ..sampling.chains import MIN_ESS, Chains, Transition
 from ..sampling.checks import Problem
-from ..sampling.gibbs import GibbsSampler, chain_starts
+from ..sampling.gibbs import GibbsSampler
 from ..sampling.hmc import Sampler
 from ..sampling.importance import (
     MAX_KEPT_ELEMENTS,
@@ -117,7 +117,7 @@ def _sampler(
         )
         return WhiteSampler(weights.target, fit.head, proposal.white, count)
     if isinstance(table := proposal.fit, Tabulated) and weights.places is not None:
-        return GibbsSampler(target, table, chain_starts(target, table, weights.places))
+        return GibbsSampler(target, table, *weights.places)
     if not metric.is_dense:
         metric = metric.rescaled(metric.loc, proposal.scale)
     return Sampler(target, _chain_starts(reading, weights), metric)

@@ -45,6 +45,9 @@ class Monitor:
             self.bar.set_postfix_str("", refresh=False)
             self.bar.set_description_str(name)
 
+    def conclude(self, is_reliable: bool) -> None:
+        self.stage("Reliable" if is_reliable else "Not reliable")
+
     def note(self, text: str) -> None:
         if self.bar is not None:
             self.bar.set_postfix_str(text, refresh=False)

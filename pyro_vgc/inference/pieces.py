@@ -25,8 +25,13 @@ _LEAST_SHARE = 1e-4
 _LOOKED_AT = 128
 
 
-def mode_by_mode(job: Job, found: Exploration, first: Conditioned | None) -> Judged | None:
-    """None if the modes cannot be parted. Only one of a set of relabellings is weighed."""
+def mode_by_mode(
+    job: Job, found: Exploration, first: Conditioned | None, is_trial: bool = False
+) -> Judged | None:
+    """None if the modes cannot be parted, or one fails a trial.
+
+    Only one of a set of relabellings is weighed.
+    """
     pieces: list[Judged] = []
     for orbit, reading in found.pieces():
         own = job._replace(reading=reading)
@@ -38,6 +43,8 @@ def mode_by_mode(job: Job, found: Exploration, first: Conditioned | None) -> Jud
         else:
             return None
         pieces.append(piece := judged(own, weighed))
+        if is_trial and piece.verdict.problems:
+            return None
         if len(orbit.codes) > 1 and not found.is_symmetric(
             len(pieces) - 1, _points(piece, _LOOKED_AT)
         ):

@@ -1,5 +1,7 @@
 """The ways to fit and weigh one mode: one copula, a conditional one, or tables of the margins."""
 
+import math
+
 from torch import Tensor
 
 from ..family.gaussians import Moments
@@ -8,7 +10,7 @@ from ..guide.conditioning import Conditioned
 from ..guide.mixing import take_margins
 from ..numerics.elbo import average, log_weights
 from ..numerics.start import Start
-from ..sampling.gibbs import CHAINS, retabulate
+from ..sampling.gibbs import CHAINS, chain_starts, retabulate
 from .approximate import Variational, approximate, as_mixture, as_variational
 from .job import Job, Weighed
 from .weigh import weigh, weigh_in_white
@@ -16,6 +18,8 @@ from .weigh import weigh, weigh_in_white
 _ELBO_DRAWS = 256
 # With this spread of the log weights, the coordinates' dependence is worth a second table.
 _UNEVEN = 0.5
+# Draws for each effective one, beyond which chains cost less.
+_PATIENCE = 6.0
 
 
 def fitted_plainly(job: Job, start: Start) -> Variational:
@@ -48,10 +52,12 @@ def by_margins(job: Job, table: Tabulated, places: Tensor) -> Weighed:
     """Tables correct the fit, and its margins follow them. `places` (n, p) are known modes."""
     reading, count, method, monitor = job.reading, job.draws, job.method, job.monitor
     monitor.stage("Fitting the margins")
-    weights, states = weigh(reading, table, [], count, method), None
+    patience = _PATIENCE if method == "auto" else math.inf
+    weights, states = weigh(reading, table, [], count, method, patience), None
+    starts = chain_starts(reading.target, table, places)
     if not weights.suffices or weights.pool.unevenness > _UNEVEN:
         table, states = retabulate(reading.target, table, places, reading.region)
-        weights, places = weigh(reading, table, [], count, method), states[-CHAINS:]
+        weights, starts = weigh(reading, table, [], count, method, patience), states[-CHAINS:]
     approximation = job.blank.copy()
     take_margins(family := approximation.family, table, states)
     if method is None:
@@ -59,5 +65,7 @@ def by_margins(job: Job, table: Tabulated, places: Tensor) -> Weighed:
     elbo = average(log_weights(reading.target, family, family.forward().noise(_ELBO_DRAWS)))
     start = Start(Moments(table.median(), table.spread()), [], True)
     return Weighed(
-        start, Variational(approximation, True), weights._replace(elbo=elbo, places=places)
+        start,
+        Variational(approximation, True),
+        weights._replace(elbo=elbo, places=(starts, places)),
     )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -159,25 +160,30 @@ def _is_single(found: Exploration) -> bool:
 
 def _several(job: Job, found: Exploration, first: Conditioned | None) -> Judged | None:
     """By a component for each mode, or by margins that have two. None if neither may be used."""
-    reading, options, pieces = job.reading, job.blank.options, None
+    reading, options = job.reading, job.blank.options
     is_few = found.is_complete and (first is None or found.count <= MOST_CONDITIONAL)
-    if is_few and options.may_mix and not why_unmixable(reading) and found.cells.is_sound:
-        pieces = mode_by_mode(job, found, first)
-    if pieces and not pieces.verdict.problems:
-        return pieces
-    if (
-        not found.splits
-        or options.wants_conditional
-        or options.init_loc_fn
-        or not can_tabulate(reading)
-    ):
-        return pieces
-    places = found.places
-    table = tabulate_all(
-        reading, places[0], found.orbits[0].mode.gaussian.conditional_scale.to(places)
-    )
-    apart = table and judged(job, by_margins(job, table, places))
-    return apart if apart and not (apart.verdict.problems and pieces) else pieces
+    may_mix = is_few and options.may_mix and not why_unmixable(reading) and found.cells.is_sound
+    is_free = not options.wants_conditional and options.init_loc_fn is None
+    attempts = [partial(mode_by_mode, job, found, first)] * may_mix
+    if found.splits and is_free and options.copula != "mixture" and can_tabulate(reading):
+        attempts.append(partial(_by_split_margins, job, found))
+        if may_mix and len(found.orbits) > 2 and job.method == "auto":  # chains for each cost most
+            quick = partial(mode_by_mode, job._replace(method="importance"), found, first, True)
+            attempts = [quick, *reversed(attempts)]
+    failed = None
+    for attempt in attempts:
+        if (done := attempt()) and not done.verdict.problems:
+            return done
+        failed = done or failed
+    return failed
+
+
+def _by_split_margins(job: Job, found: Exploration) -> Judged | None:
+    places, scale = found.places, found.orbits[0].mode.gaussian.conditional_scale
+    if (table := tabulate_all(job.reading, places[0], scale.to(places))) is None:
+        return None
+    done = judged(job, by_margins(job, table, places))
+    return done._replace(correction=done.correction._replace(modes=()))
 
 
 def _missed(found: Exploration, seen: Problem | None = None) -> Problem:

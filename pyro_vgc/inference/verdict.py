@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..model.layout import Layout
 from ..model.precision import saturated_sites
 from ..model.reading import Reading
 from ..numerics.random import even_sample
@@ -91,17 +92,24 @@ def _invalid_draws(reading: Reading, points: Tensor) -> Problem | None:
     return Problem(what, sites[:1], "State the constraint in the prior") if sites else None
 
 
+def in_words(problems: Sequence[Problem], layout: Layout, how: str) -> tuple[str, tuple[str, ...]]:
+    """The verdict and the worst sites. `how` says why draws with no problem can be trusted."""
+    faults, sites = [], list[str]()
+    for what, where, _ in problems:
+        worst = layout.worst_sites(where) if isinstance(where, Tensor) else where
+        sites += (named := worst[:_NAMED_SITES])
+        faults.append(f"{what} (worst sites: {', '.join(map(repr, named))})" if named else what)
+    if not faults:
+        return f"Reliable: {how}.", ()
+    text = f"Not reliable: {'; '.join(dict.fromkeys(faults))}. {problems[0].remedy}."
+    return text, tuple(dict.fromkeys(sites))
+
+
 def diagnose(
     reading: Reading, fit: Variational, weights: Weights | None, fix: Correction, verdict: Verdict
 ) -> Diagnostics:
-    faults, sites, why_slow = [], list[str](), reading.target.why_slow
-    for what, where, _ in verdict.problems:
-        worst = fit.approximation.layout.worst_sites(where) if isinstance(where, Tensor) else where
-        sites += (named := worst[:_NAMED_SITES])
-        faults.append(f"{what} (worst sites: {', '.join(map(repr, named))})" if named else what)
-    text = f"Reliable: {_HOW[fix.method]}."
-    if faults:
-        text = f"Not reliable: {'; '.join(faults)}. {verdict.problems[0].remedy}."
+    why_slow = reading.target.why_slow
+    text, sites = in_words(verdict.problems, fit.approximation.layout, _HOW[fix.method])
     if any(mode.relabels is not None for mode in fix.modes):
         text += " Means across its relabelled modes are meaningless."
     if verdict.unchecked:
@@ -110,7 +118,7 @@ def diagnose(
     estimates = [e for e in (fix.log_evidence, pool and pool.log_evidence) if e]
     evidence = next((e for e in estimates if math.isfinite(sum(e))), (None, None))
     return Diagnostics(
-        reliable=not faults,
+        reliable=not verdict.problems,
         verdict=f"{text} {slow_notice(why_slow)}" if why_slow else text,
         converged=verdict.converged,
         correction=fix.method,
@@ -122,10 +130,10 @@ def diagnose(
         r_hat=float(chains.r_hat.max()) if chains else None,
         divergences=chains.divergences if chains else None,
         failed_fraction=pool.failed_fraction if pool else None,
-        worst_sites=tuple(dict.fromkeys(sites)),
+        worst_sites=sites,
         unchecked=tuple(verdict.unchecked),
         why_slow=why_slow,
-        modes=fix.modes if len(fix.modes) > 1 or not faults else (),
+        modes=fix.modes if len(fix.modes) > 1 or not verdict.problems else (),
     )
 
 

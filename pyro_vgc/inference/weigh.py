@@ -59,8 +59,8 @@ class Weights(NamedTuple):
     least_ess: float = 0.0
     # What made the pool's fields, if the fit did not. It has no gradient for chains to follow.
     exact: ExactField | None = None
-    # Modes or states from which chains start, if the proposal is a table of the margins.
-    places: Tensor | None = None
+    # If the proposal is a table of the margins: where chains start, and the known modes.
+    places: tuple[Tensor, Tensor] | None = None
 
     @property
     def suffices(self) -> bool:
@@ -68,16 +68,22 @@ class Weights(NamedTuple):
 
 
 def weigh(
-    reading: Reading, fit: Fit, modes: Sequence[Mode], count: int, method: str | None
+    reading: Reading,
+    fit: Fit,
+    modes: Sequence[Mode],
+    count: int,
+    method: str | None,
+    patience: float = math.inf,
 ) -> Weights:
     target, proposal = reading.target, Proposal(fit)
     wanted = max(count, 2 * MIN_ESS) * (_CHEAP_SURPLUS if reading.is_cheap else 1)
-    pool = draw_pool(target, proposal, wanted if method != "mcmc" else MIN_ESS)
+    pool = draw_pool(target, proposal, wanted if method != "mcmc" else MIN_ESS, patience=patience)
     missed = checks.separate_modes(target, proposal, pool, modes)
     can_scatter = reading.is_cheap and proposal.size <= _MAX_SCATTER_SIZE
     distant = checks.distant_mass(target, proposal, pool) if can_scatter else None
     untamed = checks.untamed_weights(proposal, pool, distant)
-    return Weights(target, proposal, pool, distant, missed, untamed, pool.elbo)
+    least = wanted / 2 if patience < math.inf else 0.0
+    return Weights(target, proposal, pool, distant, missed, untamed, pool.elbo, least)
 
 
 def weigh_in_white(

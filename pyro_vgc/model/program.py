@@ -10,6 +10,7 @@ from typing import Any, Literal
 import pyro.distributions as dist
 import torch
 from pyro.distributions import util as distribution_util
+from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine import runtime
 from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.messenger import Messenger
@@ -196,14 +197,24 @@ class _Recorder(Messenger):
         return rows
 
 
+def without_initialisers(model: Any) -> Any:
+    """Pyro's autoguides wrap their model in a handler that would choose its latents' values."""
+    while isinstance(_outer_handler(model), InitMessenger):
+        model = model.func.args[1]
+    return model
+
+
+def _outer_handler(model: Any) -> Any:
+    is_wrapped = isinstance(model, partial) and isinstance(model.func, partial)
+    return model.func.args[0] if is_wrapped and len(model.func.args) == 2 else None
+
+
 def _peel_blocks(model: Any) -> tuple[Any, list[BlockMessenger]]:
     """Take `poutine.block` off a model: the guide must still see plates and hidden sites."""
     blocks = []
-    while isinstance(model, partial) and isinstance(call := model.func, partial):
-        if len(call.args) != 2 or not isinstance(call.args[0], BlockMessenger):
-            break
-        blocks.append(call.args[0])
-        model = call.args[1]
+    while isinstance(block := _outer_handler(model), BlockMessenger):
+        blocks.append(block)
+        model = model.func.args[1]
     return model, blocks
 
 

@@ -8,7 +8,7 @@ from .conditional import Survey
 from .design import find_peak
 from .laplace import LOOSE, Nodes
 from .modes import Mode
-from .random import matched_normal
+from .random import even_normal, matched_normal
 from .search import MATTERS
 from .slices import Region, along, peaks
 from .target import Target
@@ -19,11 +19,15 @@ _COARSE, _DENSEST, _OSCILLATES = 40, 2**15, 3
 _KNOTS_PER_PEAK, _SCAN_ELEMENTS = 12, 2**25
 # Lines at the prior's draws, and the peaks that are taken of each line, or of all if that is more.
 _CONTEXTS, _PEAKS_PER_LINE, _PEAKS_IN_ALL = 10, 4, 30
-# Along a ray in the hyperparameters, in plausible ranges; the most rays; the numbers they may cost.
-_RAY, _MOST_RAYS, _RAY_COST = (0.5, 1.0, 1.7, 2.6), 12, 2**21
+# Along a ray in the hyperparameters, in plausible ranges; and the most rays.
+_RAY, _MOST_RAYS = (0.5, 1.0, 1.7, 2.6), 14
+# They may cost this many numbers, and as much again as this many draws.
+_RAY_COST, _RAY_DRAWS = 2**21, 500
 # In nats: a rise along a ray that is no noise, and how far below the peak a climb may start.
 _RISE, _HOPELESS = 0.05, 4 * MATTERS
 _MOST_CLIMBS = 6
+# In standard deviations: where a slice's curvature is read, and where climbs then start.
+_BENDS, _PROFILE = (-12.0, -7, -4, -2, 0, 2, 4, 7, 12), (-60.0, -20, -7, 7, 20, 60)
 
 
 def scanned(target: Target, point: Tensor, region: Region, columns: Tensor, depth: float) -> Tensor:
@@ -69,12 +73,15 @@ def _resonances(
 def along_rays(survey: Survey, node: Nodes, region: Region) -> Tensor:
     """Points (n, p) where the hyperparameters' marginal rises again, on rays from a peak."""
     laplace, structure = survey.laplace, survey.laplace.curvature.structure
-    size, count = len(structure.hyper), min(_MOST_RAYS, _RAY_COST // survey.node_cost // len(_RAY))
-    if not size or count < 2 or laplace.is_costly:
+    size, budget = len(structure.hyper), _RAY_COST + _RAY_DRAWS * laplace.curvature.target.elements
+    count = max(2, min(_MOST_RAYS, budget // survey.node_cost // len(_RAY)))
+    if not size or laplace.is_costly:
         return structure.joined(node.hyper, node.mode)[:0]
     # Rivals often lie along the ridge, as when two scales can each explain the same variation.
     ridge = torch.linalg.svd(survey.peak.gaussian.root / region.scale[structure.hyper, None])[0].T
-    ways = torch.cat([ridge[:1], torch.eye(size).to(ridge), torch.randn(count, size).to(ridge)])
+    angles = torch.arange(count // 2).to(ridge)[:, None] * (torch.pi / (count // 2))
+    others = ridge[1:] if size == 2 else even_normal(count // 2, size, ridge)
+    ways = angles.cos() * ridge[0] + angles.sin() * others
     ways = (ways / ways.abs().amax(1, keepdim=True))[: count // 2 if size > 1 else 1]
     ways = torch.cat([ways, -ways]) * region.scale[structure.hyper]
     hyper = (node.hyper + ways[:, None] * ways.new_tensor(_RAY)[:, None]).flatten(0, 1)
@@ -84,6 +91,28 @@ def along_rays(survey: Survey, node: Nodes, region: Region) -> Tensor:
     best, step = heights.masked_fill(rises < 4 * LOOSE, -torch.inf).max(1)
     rows = (torch.arange(len(ways)).to(step) * len(_RAY) + step)[best.isfinite()]
     return structure.joined(nodes.hyper[rows], nodes.mode[rows])
+
+
+def along_profiles(survey: Survey, node: Nodes, columns: Tensor) -> Tensor:
+    """Points (n, p) far out along those of the field's columns whose slices are not concave.
+
+    The rest of the field follows, as effects follow a mean that has a heavy-tailed prior.
+    """
+    curvature = survey.laplace.curvature
+    structure, point = curvature.structure, curvature.structure.joined(node.hyper, node.mode)
+    units = (structure.field == columns[:, None]).to(point)
+    columns, units = columns[units.any(1)], units[units.any(1)]
+    if survey.laplace.is_gaussian or not len(columns):
+        return point[:0]
+    steps = point.new_tensor(_BENDS)
+    knots = point[0, columns, None] + (units @ node.width[0])[:, None] * steps
+    slopes = along(curvature.target, point, columns, knots)[0].diff() / steps.diff()
+    if not len(units := units[(slopes.diff() > _RISE).any(1)]):
+        return point[:0]
+    ways = node.take([0] * len(units)).factors.covariance_times(curvature.links, units)
+    ways = ways / (ways * units).sum(1, keepdim=True).sqrt()
+    fields = (node.mode + point.new_tensor(_PROFILE)[:, None, None] * ways).flatten(0, 1)
+    return structure.joined(node.hyper.expand(len(fields), -1), fields)
 
 
 def climb_hyperparameters(survey: Survey, points: Tensor, scale: Tensor) -> list[Mode]:

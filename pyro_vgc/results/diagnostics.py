@@ -45,5 +45,5 @@ class Diagnostics:
     unchecked: tuple[str, ...] = ()
     #: Why the model ran one draw at a time, if it did.
     why_slow: str | None = None
-    #: The modes that the draws cover, heaviest first. Empty if an unreliable fit has only one.
+    #: The modes that the draws cover, heaviest first. Empty if they were not counted.
     modes: tuple[Mode, ...] = ()

@@ -90,8 +90,9 @@ def _collect(
         statistics = {name: v[rows] for name, v in draws.statistics.items()} if draws else {}
         log_jacobian = _log_jacobian(fitted.readout, points)
         if log_jacobian is not None:
-            log_q = fitted.distribution.log_prob(points) if log_q is None else log_q
-            statistics["log_q"] = log_q - log_jacobian
+            if "log_q" not in statistics:  # another kind of guide brings its own
+                log_q = fitted.distribution.log_prob(points) if log_q is None else log_q
+                statistics["log_q"] = log_q - log_jacobian
             if log_joint is not None:
                 statistics["lp"] = log_joint(points) - log_jacobian
         for group, pieces in (found | {"sample_stats": statistics}).items():

@@ -26,6 +26,8 @@ _SCATTER_WIDTHS, _SCATTER_DRAWS = (3.0, 7.2, 18.0, 48.0), 2048
 _MAX_FAILED_FRACTION = 0.02
 # In standard deviations: with the draws' own noise, this comes to an error of 0.1.
 _MAX_VARIATIONAL_GAP = 0.08
+# Quantiles at which two samples are compared.
+_LEVELS = 1000
 # In nats. Noise beyond this shows in the weights and in the chains' acceptance.
 _MAX_ROUGHNESS = 0.2
 # A weight this far below the usual is nil. Missing this much of a tail moves it by about 0.02 sd.
@@ -214,6 +216,28 @@ def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:
         return None
     what = f"the uncorrected fit is off by about {gaps[over[0]]:.2f} standard deviations"
     return Problem(what, over, "Use correction='auto', or NUTS")
+
+
+def differing_margins(
+    draws: Mapping[str, Tensor], truth: Mapping[str, Tensor], ess: float
+) -> Problem | None:
+    """How far each margin of some draws (n, k) is from that of trusted ones, beyond their noise."""
+    gaps, count = {}, len(next(iter(draws.values())))
+    for name, exact in truth.items():
+        both = (t.double().nan_to_num(0.0).sort(0).values for t in (draws[name], exact))
+        levels = (torch.arange(_LEVELS, device=exact.device) + 0.5) / _LEVELS
+        own, other = (ordered[(levels * len(ordered)).long()] for ordered in both)
+        rounding = 100 * torch.finfo(exact.dtype).eps * other.abs().amax(0)
+        distance = (own - other).abs().mean(0) / torch.maximum(other.std(0), rounding)
+        gaps[name] = float(distance.nan_to_num(0.0).max())
+    # The largest of so many distances between two samples of one distribution.
+    margins = sum(exact.shape[1] for exact in truth.values())
+    noise = math.sqrt(1 / ess + 1 / count) * (1.6 + 0.6 * math.sqrt(2 * math.log(margins)))
+    limit = max(_MAX_VARIATIONAL_GAP, noise)
+    if not (over := sorted((n for n in gaps if gaps[n] > limit), key=lambda n: -gaps[n])):
+        return None
+    what = f"the guide is off by about {gaps[over[0]]:.2f} standard deviations"
+    return Problem(what, over, "Use correction='auto', or train it longer or with a richer family")
 
 
 def poor_chains(chains: Chains) -> Problem | None:

@@ -22,6 +22,8 @@ _WINDOW, _MAX_WINDOWS, _DRIFT = 12, 5, 0.4
 # A block's chance of refusal, and the sweeps that measure each coordinate's. Every so often all
 # move singly, since only their own steps reach beyond the table.
 _BLOCK_MISS, _TRIAL_SWEEPS, _SINGLY_EVERY = 0.4, 3, 10
+# Steps between modes that each sweep tries.
+_LEAPS = 4
 # States whose slices are averaged, and the numbers that all their slices may touch.
 _MOST_STATES, _SLICE_ELEMENTS = 12, 2**17
 # Coordinates that are correlated move together, along up to this many directions of this variance.
@@ -29,9 +31,13 @@ _DIRECTIONS, _RIDGE = 6, 1.6
 
 
 class GibbsSampler(Sampler):
-    """Metropolis within Gibbs, proposing from a table of the margins. It starts at `points`."""
+    """Metropolis within Gibbs, proposing from a table of the margins. It starts at `points`.
 
-    def __init__(self, target: Target, table: Tabulated, points: Tensor) -> None:
+    It also tries the steps between `modes` (n, p), which may need several coordinates to move.
+    """
+
+    def __init__(self, target: Target, table: Tabulated, points: Tensor, modes: Tensor) -> None:
+        self.modes = modes
         target.record(points[0])
         self.target, self.table, self.scale = target, table, table.spread()
         self.point, self.log_p, self.gradients, self.step_size = points, target(points), 0, 1.0
@@ -75,6 +81,9 @@ class GibbsSampler(Sampler):
         for ridge in self.ridges:
             step = ridge * torch.randn_like(point[:, :1])
             self._try(self.point + step, torch.rand_like(self.log_p).log())
+        for _ in range(min(_LEAPS, len(self.modes) - 1)):
+            ends = self.modes[torch.randint(len(self.modes), (2, len(point)))]
+            self._try(self.point + ends[0] - ends[1], torch.rand_like(self.log_p).log())
         self.gradients += math.ceil((len(blocks) + len(self.ridges)) / _PER_GRADIENT)
         self.sweeps, self.refused = self.sweeps + 1, (is_drawn & ~accepted).sum(0) / is_drawn.sum(0)
         rate = accepted.to(point).mean(1)
@@ -85,7 +94,7 @@ class GibbsSampler(Sampler):
 
     def run(self, sweeps: int) -> Tensor:
         """States (sweeps, chains, p). The first sweeps show which coordinates can move together."""
-        states, refused = [], []
+        states, refused = [], list[Tensor]()
         for _ in range(sweeps):
             states.append(self.step().point)
             if self.misses is None and len(refused := [*refused, self.refused]) == _TRIAL_SWEEPS:
@@ -117,8 +126,6 @@ class GibbsSampler(Sampler):
 
 def chain_starts(target: Target, table: Tabulated, places: Tensor) -> Tensor:
     """Some start at each of these places (n, p). If they stay apart, R̂ shows it."""
-    if len(places) == CHAINS:
-        return places
     points = table.at_scores(places.new_empty(2 * CHAINS, places.shape[1]).normal_())
     places = places[: CHAINS // 4]
     return torch.cat([places, points[target(points).isfinite()], places[[0] * CHAINS]])[:CHAINS]
@@ -132,11 +139,11 @@ def _has_settled(states: Tensor) -> bool:
 def retabulate(
     target: Target, table: Tabulated, places: Tensor, region: Region
 ) -> tuple[Tabulated, Tensor]:
-    """Margins that allow for dependence, from short runs of chains; and their last states (n, p)."""
+    """Margins that allow for dependence, from short runs of chains; and their states (n, p)."""
     points, size = chain_starts(target, table, places), places.shape[1]
     count = max(3, min(_MOST_STATES, _SLICE_ELEMENTS // (size * target.elements)))
     for _ in range(_MAX_WINDOWS):
-        states = GibbsSampler(target, table, points).run(_WINDOW)
+        states = GibbsSampler(target, table, points, places).run(_WINDOW)
         points, columns = states[-1], torch.arange(size, device=points.device)
         table = tabulate(target, points[-count:], table.spread() / 2, region, columns)
         if _has_settled(states):

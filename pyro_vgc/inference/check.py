@@ -1,0 +1,215 @@
+"""`check`: the verdict of `fit`, for a guide that the user has trained."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from pyro.infer.autoguide import AutoGuide
+from pyro.poutine.guide import GuideMessenger
+from torch import Tensor
+
+from .. import arguments
+from ..guide import AutoGaussianCopulaBP, approximation_of
+from ..guide.approximation import Approximation
+from ..guide.options import Options
+from ..model.foreign import guide_draws, point_masses
+from ..model.program import Program, without_initialisers
+from ..model.reading import Reading
+from ..model.readout import Readout
+from ..numerics.random import even_sample
+from ..numerics.shaping import moments_of
+from ..results.draws import Draws
+from ..results.record import DEFAULT_DRAWS, Answer
+from ..results.result import FitResult
+from ..sampling import checks
+from ..sampling.checks import Problem
+from ..sampling.importance import MAX_KEPT_ELEMENTS, Pool
+from .approximate import started
+from .job import Job
+from .solving import Run, Solution
+from .verdict import in_words
+
+# The guide's draws that are compared, if they fit in memory, and those that the search starts from.
+_COMPARED_DRAWS, _HINTS = 4 * DEFAULT_DRAWS, 4
+# Of a long site, evenly spaced entries are compared, up to this many.
+_COMPARED_ENTRIES = 1000
+# A larger share of draws outside the supports is more than rounding.
+_MAX_OUTSIDE = 0.005
+
+
+class _Drawn(NamedTuple):
+    """A guide's own draws, with the family and the readout that they belong to."""
+
+    approximation: Approximation
+    readout: Readout
+    draws: Draws
+    log_q: Tensor
+    outside: float = 0.0
+
+
+def check(
+    guide: Any,
+    *args: Any,
+    model_kwargs: Mapping[str, Any] | None = None,
+    num_samples: int = DEFAULT_DRAWS,
+    seed: int | None = 0,
+    progress: bool = True,
+    correction: str | None = None,
+    max_seconds: float | None = None,
+) -> FitResult:
+    """Judge a trained guide: an `AutoGaussianCopulaBP`, or one of Pyro's continuous autoguides.
+
+    It finds the posterior as `fit` does, and compares every margin of the guide with it. The guide,
+    the parameter store and the random state are left alone. The options are those of `fit`.
+
+    >>> import pyro, pyro.distributions as dist
+    >>> def model():
+    ...     pyro.sample("x", dist.Normal(3.0, 2.0))
+    >>> guide = AutoGaussianCopulaBP(model)
+    >>> _ = guide()
+    >>> check(guide, progress=False).diagnostics.reliable
+    True
+
+    :param args: the model's arguments, on all its rows.
+    :param correction: None returns the guide's own draws; any other gives corrected ones.
+    """
+    run, kwargs = (
+        Run.checked(num_samples, seed, correction, max_seconds),
+        arguments.checked_kwargs(model_kwargs),
+    )
+    with run.apart(progress) as monitor:
+        own = approximation_of(guide).copy() if isinstance(guide, AutoGaussianCopulaBP) else None
+        if own and own.call and not args and not kwargs:
+            args, kwargs = tuple(own.call[0]), dict(own.call[1])
+        program = Program(_model_of(guide), args, kwargs)
+        reading, blank = run.read(program, Options(), monitor, is_whole=True)
+        if reading.obstacle:
+            raise ValueError(
+                "the guide cannot be checked, because {}. {}.".format(*reading.obstacle)
+            )
+        reading = replace(reading, parameters=[])  # they stay as they were trained
+        count = max(run.count, min(_COMPARED_DRAWS, MAX_KEPT_ELEMENTS // blank.layout.size))
+        if own:
+            drawn = _draws_of_own(replace(own, call=(args, kwargs)), count)
+        else:
+            drawn = _draws_of_other(guide, reading, blank, count)
+        wanted = run.count if correction else DEFAULT_DRAWS
+        job = Job(reading, blank, wanted, correction or "auto", monitor, _hints(reading, drawn))
+        solution = run.solve(job)
+        if correction is None:
+            solution = _compared(reading, drawn, solution, run.count)
+            monitor.elbo_trace.clear()
+        monitor.conclude(solution.diagnostics.reliable)
+    return run.result(reading, solution, monitor)
+
+
+def _model_of(guide: Any) -> Any:
+    if not isinstance(guide, AutoGuide | GuideMessenger):
+        raise ValueError(
+            "guide must be an AutoGaussianCopulaBP or one of Pyro's autoguides; got a "
+            f"{type(guide).__name__}. To check a model, use fit."
+        )
+    if guide.model is None:
+        raise ValueError("the guide's model could not be pickled. Set guide.model = model.")
+    if isinstance(guide, torch.nn.Module) and not isinstance(guide, AutoGaussianCopulaBP):
+        is_new = (
+            guide.prototype_trace is None
+            if isinstance(guide, AutoGuide)
+            else not [*guide.parameters()]
+        )
+        if is_new:
+            raise ValueError("the guide has not seen its model yet. Train it with svi.step(*args).")
+    return without_initialisers(guide.model)
+
+
+def _draws_of_own(own: Approximation, count: int) -> _Drawn:
+    fitted = own.bound()
+    points, log_q = even_sample(fitted.distribution, count, fitted.centre)
+    return _Drawn(own, fitted.readout, Draws(points, 1, {}), log_q)
+
+
+def _draws_of_other(guide: Any, reading: Reading, blank: Approximation, count: int) -> _Drawn:
+    """A copula with the draws' moments stands for the guide in the result."""
+    like = reading.prototype.like
+    values, log_q = guide_draws(guide, reading.view.program, blank.layout, count, like)
+    if fixed := point_masses(values):
+        raise ValueError(
+            f"{type(guide).__name__} gives site {fixed[0]!r} one value and no distribution, so "
+            "there is nothing to check. Use a guide such as AutoNormal, or fit; for "
+            "AutoLaplaceApproximation, check its laplace_approximation(*args)."
+        )
+    points, log_jacobian = reading.readout.unconstrain(values)
+    if not (inside := points.isfinite().all(1)).float().mean() > 0.1:
+        sites = blank.layout.worst_sites((~points.isfinite()).float().mean(0))
+        raise ValueError(
+            f"most of the guide's draws of site {sites[0]!r} are NaN or outside its support. Train "
+            "a new guide with a smaller learning rate, or use fit."
+        )
+    (rows,) = inside.nonzero().T
+    rows = rows[torch.arange(count) % len(rows)]
+    approximation = started(reading, blank, moments_of(points[rows])).approximation
+    draws, outside = (
+        Draws(points[rows], 1, {"log_q": log_q[rows]}),
+        1 - float(inside.float().mean()),
+    )
+    return _Drawn(approximation, reading.readout, draws, (log_q + log_jacobian)[rows], outside)
+
+
+def _hints(reading: Reading, drawn: _Drawn) -> Tensor:
+    """The guide may have found a mode that the search would not."""
+    values = drawn.readout.values(drawn.draws.points[:_HINTS], deterministic=False)
+    points = reading.readout.unconstrain(values)[0].to(reading.view.point)
+    return points[points.isfinite().all(1)]
+
+
+def _entries(readout: Readout, batches: Iterable[Tensor]) -> dict[str, Tensor]:
+    found = []
+    for points in batches:
+        flat = {n: v.reshape(len(v), -1) for n, v in readout.values(points).items() if v.numel()}
+        strides = {n: math.ceil(v.shape[1] / _COMPARED_ENTRIES) for n, v in flat.items()}
+        found.append({n: v[:, :: strides[n]].to(points, copy=True) for n, v in flat.items()})
+    return {name: torch.cat([batch[name] for batch in found]) for name in found[0]}
+
+
+def _compared(reading: Reading, drawn: _Drawn, truth: Solution, count: int) -> Solution:
+    """The guide's own draws and weights, with the verdict of the comparison."""
+    known, points, problems = truth.diagnostics, drawn.draws.points, []
+    if drawn.outside > _MAX_OUTSIDE:
+        what = (
+            f"{drawn.outside:.1%} of the guide's draws lie outside the supports, and were dropped"
+        )
+        problems.append(Problem(what, [], "Use correction='auto', or AutoGaussianCopulaBP"))
+    if known.reliable:
+        answer = Answer(truth.approximation.bound())
+        exact = _entries(
+            reading.readout, (p for p, _ in answer.batches(DEFAULT_DRAWS, truth.draws))
+        )
+        own = _entries(drawn.readout, points.split(answer.fitted.chunk))
+        gap = checks.differing_margins(own, exact, min(known.ess or math.inf, DEFAULT_DRAWS))
+        if gap and len(known.modes) > 1:
+            gap = gap._replace(what=f"the posterior has {len(known.modes)} modes, and {gap.what}")
+        problems += [gap] if gap else []
+    how = "every margin of the guide agrees with the checked posterior"
+    text, sites = in_words(problems, drawn.approximation.layout, how)
+    if not known.reliable:
+        why = known.verdict.removeprefix("Not reliable: ")
+        text = f"Not reliable: the guide could not be checked, because fit fails too: {why}"
+    log_p, log_q = drawn.readout.log_joint()(points[:DEFAULT_DRAWS]), drawn.log_q[:DEFAULT_DRAWS]
+    pool = Pool(None, points[:0], log_p, log_q, log_q, torch.ones_like(log_p, dtype=torch.bool))
+    diagnostics = replace(
+        known,
+        reliable=known.reliable and not problems,
+        verdict=text,
+        worst_sites=sites or known.worst_sites,
+        correction=None,
+        pareto_k=pool.pareto_k,
+        ess=pool.ess,
+        elbo=pool.elbo,
+        failed_fraction=pool.failed_fraction,
+        r_hat=None,
+        divergences=None,
+        modes=known.modes if len(known.modes) == 1 else (),
+    )
+    return Solution(drawn.approximation, drawn.draws.take(torch.arange(count)), diagnostics)

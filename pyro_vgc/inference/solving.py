@@ -1,0 +1,132 @@
+"""What `fit` and `check` share: their settings, reading the model, and running the stages."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+from pyro import poutine
+
+from .. import arguments
+from ..guide import guide_for
+from ..guide.approximation import Approximation, plate_rows
+from ..guide.build import build_family
+from ..guide.options import Options
+from ..model.parameters import ModelParameters
+from ..model.program import Program
+from ..model.prototype import read_model
+from ..model.reading import Reading, read_density, search_points
+from ..numerics.random import seeded
+from ..numerics.start import Start, fallback_gaussian
+from ..results.diagnostics import Diagnostics, UnreliableFitWarning
+from ..results.draws import Draws
+from ..results.result import FitResult
+from . import verdict
+from .approximate import Variational, started
+from .correct import Correction
+from .job import Job
+from .monitor import Monitor, OutOfTime
+from .stages import run_stages
+from .weigh import Weights
+
+# A subsampled model is run on all its rows if one draw touches no more numbers than this.
+_FULL_DATA_ELEMENTS = 1_000_000
+
+
+class Solution(NamedTuple):
+    approximation: Approximation
+    draws: Draws | None
+    diagnostics: Diagnostics
+
+
+@dataclass(frozen=True)
+class Run:
+    """One call's settings, and the model's own parameters."""
+
+    count: int
+    seed: int
+    max_seconds: float | None
+    parameters: ModelParameters = field(default_factory=ModelParameters)
+
+    @classmethod
+    def checked(
+        cls, num_samples: int, seed: int | None, correction: str | None, max_seconds: float | None
+    ) -> "Run":
+        arguments.check_count("num_samples", num_samples)
+        arguments.check_choice("correction", correction, ("auto", "importance", "mcmc", None))
+        if max_seconds is not None:
+            arguments.check_positive("max_seconds", max_seconds)
+        seed = arguments.checked_seed(int(torch.randint(2**31, ())) if seed is None else seed)
+        return cls(int(num_samples), seed, max_seconds)
+
+    @contextmanager
+    def apart(self, progress: bool) -> Iterator[Monitor]:
+        """Nothing inside touches the user's parameter store or random state."""
+        with (
+            closing(Monitor(progress, self.max_seconds)) as monitor,
+            seeded(self.seed),
+            torch.inference_mode(False),
+            self.parameters.active(),
+            torch.no_grad(),
+        ):
+            yield monitor
+
+    def read(
+        self, program: Program, options: Options, monitor: Monitor, is_whole: bool = False
+    ) -> tuple[Reading, Approximation]:
+        """The model's density, and a family for it that has yet to start."""
+        call = program.args, program.kwargs
+        with poutine.block():
+            program = replace(program, indices=plate_rows(options.create_plates, *call))
+        prototype = read_model(program.differentiable(), init_loc_fn=options.init_loc_fn)
+        family = build_family(prototype.layout, options, prototype.like)
+        limit = math.inf if is_whole or options.needs_all_rows else _FULL_DATA_ELEMENTS
+        reading = read_density(prototype, options.init_loc_fn, limit, self.parameters)
+        reading.target.on_chunk = monitor.tick
+        if reading.target.why_slow:
+            monitor.say(verdict.slow_notice(reading.target.why_slow))
+        return reading, Approximation(
+            program.model, options, reading.prototype.layout, family, call
+        )
+
+    def solve(self, job: Job) -> Solution:
+        """The best that the stages reach, even if they are stopped."""
+        reading, monitor = job.reading, job.monitor
+        try:
+            judged = run_stages(job)
+        except KeyboardInterrupt:
+            judged = verdict.stopped("was interrupted")
+        except OutOfTime:
+            judged = verdict.stopped(f"reached max_seconds={self.max_seconds:g}")
+        monitor.deadline = math.inf
+        best = monitor.latest(Variational) or _unrefined(job, monitor.latest(Start))
+        fix = monitor.latest(Correction) or Correction()
+        diagnostics = verdict.diagnose(reading, best, monitor.latest(Weights), fix, judged)
+        return Solution(best.approximation, fix.draws, diagnostics)
+
+    def result(self, reading: Reading, solution: Solution, monitor: Monitor) -> FitResult:
+        """It warns, on behalf of the user's own call, if the draws are not reliable."""
+        approximation, draws, diagnostics = solution
+        approximation.family.zero_grad()
+        assert approximation.call is not None
+        result = FitResult(
+            guide=guide_for(approximation, reading.prototype.trace()),
+            diagnostics=diagnostics,
+            elbo_trace=tuple(monitor.elbo_trace),
+            call=approximation.call,
+            parameters=self.parameters,
+            draws=draws,
+            num_samples=self.count,
+            seed=self.seed,
+        )
+        if not diagnostics.reliable:
+            warnings.warn(diagnostics.verdict, UnreliableFitWarning, stacklevel=3)
+        return result
+
+
+def _unrefined(job: Job, start: Start | None) -> Variational:
+    gaussian = start.gaussian if start else fallback_gaussian(*search_points(job.reading.view, 1))
+    return started(job.reading, job.blank, gaussian)
