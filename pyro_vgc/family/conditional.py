@@ -92,6 +92,9 @@ class ConditionalDistribution(GaussianCopulaDistribution):
         is_lost = log_prob.isnan() & ~value.isnan().any(-1).reshape(-1)  # far out, by overflow
         return log_prob.masked_fill(is_lost, -torch.inf).to(value).reshape(value.shape[:-1])
 
+    def reaches(self, points: Tensor, score: float) -> Tensor:
+        return self.head.reaches(points[:, self.frame.order[: self.head.size]], score)
+
     def centre(self) -> Tensor:
         return self.transport(self.like.new_zeros(1, self.noise_size))[0][0]
 

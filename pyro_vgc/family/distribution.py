@@ -121,6 +121,11 @@ class GaussianCopulaDistribution(Distribution):
 
         return self._by_rows(quantile, scores)
 
+    def reaches(self, points: Tensor, score: float) -> Tensor:
+        """Whether each point (n, p) lies within this normal score in every closed-form margin."""
+        low, high = self.margins(points.new_tensor([[-score], [score]]).expand(2, self.size)).value
+        return ((low <= points) & (points <= high)).all(1)
+
     def median(self) -> Tensor:
         return self.at_scores(self.like.new_zeros(self.size))
 

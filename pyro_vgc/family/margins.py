@@ -1,6 +1,6 @@
 """Learnable margins. Each module turns the Gaussian's location and scale into a `MarginMap`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -96,6 +96,14 @@ class WindowMap(MarginMap):
         loc, scale, centre, width, weights = (take(t, columns) for t in tensors)
         references = select_references(self.references, columns)
         return WindowMap(loc, scale, centre, width, weights, references, self.is_precise)
+
+    @staticmethod
+    def interleaved(maps: Sequence["WindowMap"]) -> "WindowMap":
+        """Maps of the same coordinates as one, which takes each coordinate once for each."""
+        fields = zip(*((m.loc, m.scale, m.centre, m.width, m.weights) for m in maps), strict=True)
+        loc, scale, centre, width, weights = (torch.stack(f, -1).flatten(-2) for f in fields)
+        references = [(reference, size * len(maps)) for reference, size in maps[0].references]
+        return WindowMap(loc, scale, centre, width, weights, references, maps[0].is_precise)
 
 
 @dataclass

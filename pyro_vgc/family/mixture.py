@@ -13,15 +13,17 @@ from . import normal
 from .distribution import Draw, GaussianCopulaDistribution
 from .empirical import DrawnCopula
 from .maps import NoiseMap
+from .margins import WindowMap
 from .modules import Family, Part
 from .warp import MarginMap, Warp, invert
 
-# A component this many nats below the highest at a point adds nothing to the density there.
-_NEGLIGIBLE = 30.0
+# Beyond this normal score in any margin, a component adds nothing to one that is nearer.
+_REACH = 10.0
+_FEW_POINTS = 64
 # The draws that correlations are read from, and the most numbers in them.
 _DRAWS, _DRAWN_ELEMENTS = 2**13, 2**24
-# Bisection alone would reach the resolution of float64 within this many steps.
-_MAX_STEPS = 100
+# Quantiles are bisected on tables of the margins at this many scores, then polished by Newton.
+_KNOTS, _BISECTIONS, _POLISHES = 161, 50, 3
 # Logits move this much slower than the other parameters, since their gradient is noisier.
 _SHARE_GAIN = 0.25
 
@@ -37,43 +39,19 @@ class Blend:
         edges = self.log_shares.detach().exp().cumsum(0)[:-1]
         return (normal.cdf(noise[:, :1]) > edges).sum(1)
 
-    def place(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Points, and their log density under the component that made each."""
+    def place(self, noise: Tensor) -> Tensor:
         chosen = self.chosen(noise)
         rows = [(chosen == k).nonzero()[:, 0] for k in range(len(self.components))]
         pairs = zip(self.components, rows, strict=True)
-        found = [each.transport(noise[own, 1:]) for each, own in pairs if len(own)]
-        points, log_own = (
-            torch.cat(f)[torch.cat(rows).argsort()] for f in zip(*found, strict=True)
-        )
-        return points, log_own
+        found = [each.transport(noise[own, 1:])[0] for each, own in pairs if len(own)]
+        return torch.cat(found)[torch.cat(rows).argsort()]
 
     def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        points, log_own = self.place(noise)
-        return points, self._total(points, self.chosen(noise), log_own)
+        return (points := self.place(noise)), self.log_prob(points)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        nobody = value.new_full((len(value),), -1, dtype=torch.int64)
-        return self._total(value, nobody, value.new_zeros(len(value)))
-
-    def _total(self, points: Tensor, chosen: Tensor, log_own: Tensor) -> Tensor:
-        indices = torch.arange(len(self.components), device=points.device)[:, None]
-        with torch.no_grad():
-            terms = self._terms(points, chosen != indices, log_own)
-        if torch.is_grad_enabled():  # far from a component its gradient may overflow
-            matters = (terms > terms.amax(0) - _NEGLIGIBLE) | (chosen == indices)
-            again = self._terms(points, matters & (chosen != indices), log_own)
-            terms = torch.where(matters, again, terms)
-        return terms.logsumexp(0)
-
-    def _terms(self, points: Tensor, wanted: Tensor, others: Tensor) -> Tensor:
-        found = [
-            others.masked_scatter(rows, each.log_prob(points[rows]).to(others))
-            if rows.any()
-            else others
-            for each, rows in zip(self.components, wanted, strict=True)
-        ]
-        return torch.stack(found) + self.log_shares[:, None]
+        terms = torch.stack([each.log_prob(value) for each in self.components])
+        return (terms + self.log_shares[:, None]).logsumexp(0)
 
 
 @dataclass
@@ -99,22 +77,59 @@ class MixedMap(MarginMap):
     def __call__(self, scores: Tensor) -> Warp:
         low, high = torch.stack([each(scores).value for each in self.maps]).aminmax(dim=0)
         goal, side = torch.special.log_ndtr(-scores.abs()), torch.where(scores < 0, 1.0, -1.0)
-        values, tolerance = (low + high) / 2, torch.finfo(scores.dtype).eps ** 0.6
-        for step in range(_MAX_STEPS):
+        grid = torch.linspace(-_REACH, _REACH, _KNOTS).to(scores)
+        tables = torch.stack(
+            [f(grid[:, None].expand(-1, scores.shape[1])).value.T for f in self.maps]
+        )
+        left, right, tables = low, high, tables.contiguous()
+        for _ in range(_BISECTIONS):
+            values = (left + right) / 2
+            own = side * _interpolated_scores(tables, grid, values)
+            tail = (torch.special.log_ndtr(own) + self.log_shares[:, None, None]).logsumexp(0)
+            is_high = side * (tail - goal) > 0
+            left, right = torch.where(is_high, left, values), torch.where(is_high, values, right)
+        limit = (
+            tables.diff().median(2).values.amin(0)
+        )  # in a gap between modes, a step would be vast
+        for _ in range(_POLISHES):
             below, above, density = self.read(values)
             tail = torch.where(scores < 0, below, above)
-            excess = side * (tail - goal)
-            low, high = torch.where(excess > 0, low, values), torch.where(excess > 0, values, high)
-            done = (excess.abs() < tolerance) | (high - low <= tolerance**1.5 * values.abs())
-            if done.all():
-                break
-            newton = values - excess * (tail - density).exp()
-            inside = (low < newton) & (newton < high) & (step % 4 < 3)
-            values = torch.where(done, values, torch.where(inside, newton, (low + high) / 2))
+            step = (side * (tail - goal) * (tail - density).exp()).nan_to_num(0.0)
+            values = (values - step.clamp(-limit, limit)).clamp(low, high)
         return Warp(values, normal.log_pdf(scores) - density, torch.zeros_like(values))
 
     def select(self, columns: Tensor) -> MarginMap:
         return MixedMap([each.select(columns) for each in self.maps], self.log_shares)
+
+
+def _interpolated_scores(tables: Tensor, grid: Tensor, values: Tensor) -> Tensor:
+    """Scores (k, n, p) of values (n, p), from the values (k, p, g) at a grid of scores."""
+    values = values.T.expand(len(tables), -1, -1).contiguous()
+    cells = (torch.searchsorted(tables, values) - 1).clamp(0, len(grid) - 2)
+    left, right = tables.gather(2, cells), tables.gather(2, cells + 1)
+    return (
+        grid[cells] + (grid[1] - grid[0]) * ((values - left) / (right - left)).nan_to_num(0.5)
+    ).mT
+
+
+def _side_by_side(
+    components: Sequence[GaussianCopulaDistribution], points: Tensor
+) -> Tensor | None:
+    """Log densities (k, n) from one inversion of all margins. Few points cost only their calls."""
+    if len(points) > _FEW_POINTS or any(each.rest_size for each in components):
+        return None
+    maps = [each.margins for each in components if isinstance(each.margins, WindowMap)]
+    if len(maps) < max(2, len(components)):
+        return None
+    joined = WindowMap.interleaved(maps)
+    scores = invert(joined, points.repeat_interleave(len(maps), 1))
+    if not scores.abs().max() < 2 * _REACH:
+        return None
+    own, slopes = (
+        t.unflatten(1, (-1, len(maps))).unbind(2) for t in (scores, joined(scores).log_slope)
+    )
+    terms = zip(components, own, slopes, strict=True)
+    return torch.stack([(c.copula.evaluate(e).log_terms - slope).sum(1) for c, e, slope in terms])
 
 
 class MixtureDistribution(GaussianCopulaDistribution):
@@ -128,17 +143,17 @@ class MixtureDistribution(GaussianCopulaDistribution):
         self._set_sizes(components[0].size, self.blend.noise_size)
 
     def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        return self.blend.transport(noise)
+        return (points := self.blend.place(noise)), self.log_prob(points)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.Size(sample_shape)
-        return self.blend.place(self.noise(shape.numel()))[0].reshape(shape + self.event_shape)
+        return self.blend.place(self.noise(shape.numel())).reshape(shape + self.event_shape)
 
     def choice_log_prob(self, noise: Tensor) -> Tensor:
         return self.log_shares[self.blend.chosen(noise)]
 
     def draw(self, noise: Tensor, guard: Callable[[Tensor], Tensor] = lambda y: y) -> Draw:
-        points = guard(self.blend.place(noise)[0])
+        points = guard(self.blend.place(noise))
         total = path = self.log_prob(points)
         if points.requires_grad:
             (pull,) = torch.autograd.grad(total.sum(), points, retain_graph=True)
@@ -148,7 +163,18 @@ class MixtureDistribution(GaussianCopulaDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         value = self._checked(value)
-        return self.blend.log_prob(value.reshape(-1, self.size)).reshape(value.shape[:-1])
+        points = value.reshape(-1, self.size)
+        with torch.no_grad():
+            wanted = torch.stack([each.reaches(points, _REACH) for each in self.components])
+            wanted |= ~wanted.any(0)
+        (active,) = wanted.any(1).nonzero().T
+        components = [self.components[k] for k in active.tolist()]
+        terms = _side_by_side(components, points) if wanted[active].all() else None
+        if terms is None:
+            lowest = points.new_full((len(points),), -torch.inf)
+            pairs = zip(components, wanted[active], strict=True)
+            terms = torch.stack([lowest.masked_scatter(r, c.log_prob(points[r])) for c, r in pairs])
+        return (terms + self.log_shares[active, None]).logsumexp(0).reshape(value.shape[:-1])
 
     @cached_property
     def margins(self) -> MixedMap:  # type: ignore[override]
@@ -176,7 +202,7 @@ class MixtureDistribution(GaussianCopulaDistribution):
         count = max(512, min(_DRAWS, _DRAWN_ELEMENTS // self.size))
         noise = torch.randn(count, self.noise_size, generator=torch.Generator().manual_seed(0))
         with torch.no_grad():
-            return DrawnCopula(self.blend.place(noise.to(self.like))[0], self.like)
+            return DrawnCopula(self.blend.place(noise.to(self.like)), self.like)
 
 
 class MixtureFamily(Family):

@@ -30,7 +30,7 @@ MOST_CONDITIONAL = 24
 # Components for one mode, their distances from its centre and their width, in standard deviations.
 _OFFSETS, _WIDTH = (-1.2, -0.4, 0.4, 1.2), 0.7
 # Draws for each of those, evaluations for each round, and the gain that ends the rounds.
-_DRAWS, _EVALUATIONS, _ROUNDS, _ENOUGH = 512, 40, 2, 2e-4
+_DRAWS, _EVALUATIONS, _ROUNDS, _ENOUGH = 256, 40, 2, 2e-4
 # Draws that carry a component's shape to a relabelling of it.
 _SHAPE_DRAWS = 2048
 

@@ -105,7 +105,11 @@ def weigh_in_white(
     def weighed(target: WhiteTarget, proposal: Proposal, is_trial: bool = False) -> Weights:
         pool = draw_pool(target, proposal, wanted, patience=patience, is_trial=is_trial)
         untamed = checks.untamed_weights(proposal, pool, None) or checks.unseen_heads(
-            target, proposal, pool, lambda heads: survey.log_density(heads) + at_peak, soundings
+            target,
+            proposal,
+            pool,
+            lambda heads: survey.log_density(heads, reading.target) + at_peak,
+            soundings,
         )
         return Weights(target, proposal, pool, None, None, untamed, glance.elbo, wanted / 2)
 
@@ -130,7 +134,10 @@ def weigh_in_white(
     if last.suffices or not survey.laplace.is_gaussian or not is_cheap:
         return last
     exact = ExactField(survey)
-    target, pool = WhiteTarget(exact.curvature.target, exact, fit.head.size), last.pool
+    target, pool = (
+        WhiteTarget(reading.target.piece_of(exact.curvature.target), exact, fit.head.size),
+        last.pool,
+    )
     for _ in range(_SCOUTING_ROUNDS):
         pool = draw_pool(target, widest.after(pool), wanted, most=_SCOUTS)
     for _ in range(_EXACT_ROUNDS):

@@ -78,7 +78,13 @@ class Piece(Target):
         return self.whole.why_slow
 
     def _at(self, points: Tensor) -> Tensor:
-        return self.whole.linearised(points) + self.cells.log_weight(self.index, points)
+        return self.whole.linearised(points) + self.log_weight(points)
+
+    def log_weight(self, points: Tensor) -> Tensor:
+        return self.cells.log_weight(self.index, points)
+
+    def piece_of(self, whole: Target) -> Target:
+        return Piece(whole, self.cells, self.index)
 
     def record(self, example: Tensor) -> None:
         self.whole.record(example)

@@ -52,10 +52,11 @@ class Survey(NamedTuple):
         gradients = (curvature.groups + 1) * curvature.target.elements
         return rounds * (gradients + _FACTOR_COST * curvature.links.count)
 
-    def log_density(self, hyper: Tensor) -> Tensor:
+    def log_density(self, hyper: Tensor, piece: Target) -> Tensor:
         """Of the hyperparameters (n, d) by Laplace's method, less that at the peak."""
         nodes = self.peak.solve(self.laplace, hyper.double(), LOOSE)
-        return nodes.log_marginal - self.peak.node.log_marginal
+        points = self.laplace.curvature.structure.joined(nodes.hyper, nodes.mode)
+        return nodes.log_marginal - self.peak.node.log_marginal + piece.log_weight(points)
 
 
 def survey(target: Target, structure: Structure, point: Tensor, scale: Tensor) -> Survey | None:

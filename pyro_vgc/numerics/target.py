@@ -43,6 +43,14 @@ class Target:
         """Why points are taken one at a time, if they are."""
         return None
 
+    def log_weight(self, points: Tensor) -> Tensor:
+        """What a piece of a density adds to the whole's logarithm. This is a whole."""
+        return points.new_zeros(len(points))
+
+    def piece_of(self, whole: "Target") -> "Target":
+        """The same piece of another form of the whole."""
+        return whole
+
     def linearised(self, points: Tensor) -> Tensor:
         """The values, with their first derivatives alone, for a density built on this one."""
         if not points.requires_grad:
