@@ -4,6 +4,7 @@ The ratio is NUTS's time over `fit`'s. The time of `get_samples()` is shown apar
 """
 
 import argparse
+import math
 from statistics import geometric_mean
 
 from benchmarks.records import Record
@@ -11,7 +12,9 @@ from benchmarks.records import Record
 from . import fitting, references
 from .harness import PROBLEMS, SETS, heading, in_new_process, parse, row
 
-TOLERANCE = {"exact": 0.08, "real": 0.10, "held-out": 0.10}  # long runs have errors of their own
+# Long runs have errors of their own.
+TOLERANCE = {"exact": 0.08, "real": 0.10, "held-out": 0.10, "shapes": 0.08}
+TIMES = ("seconds", "draw_seconds", "peer_seconds", "peer_first_seconds")
 
 
 def compare(name: str, options: argparse.Namespace) -> Record:
@@ -53,11 +56,11 @@ def main() -> None:
     options = parse(parser, [*SETS["exact"], *SETS["real"]])
     peer = "compiled NUTS, s" + (" (cached)" if options.cached_peer else "")
     ours = (*fitting.VERDICT, "`fit`, s", "`get_samples`, s")
-    heading("problem", *ours, peer, "NUTS's error", "ratio")
+    heading("problem", *ours, peer, "its first call, s", "NUTS's error", "ratio")
     runs = {}
     for name in options.names:
         run = runs[name] = compare(name, options)
-        times = (f"{run[key]:.2f}" for key in ("seconds", "draw_seconds", "peer_seconds"))
+        times = (f"{run.get(key, math.nan):.2f}" for key in TIMES)
         row(name, *fitting.verdict(run), *times, f"{run['peer_error']:.3f}", f"{run['ratio']:.2f}")
     summarise(runs)
 

@@ -48,15 +48,16 @@ def advance(model: Model, kernel: NUTS, steps: int, skip: int, state: Any) -> tu
 
 
 def timed(problem: Problem, posteriordb: Path | None, reference: Draws, seed: int) -> Record:
-    """One chain's error, and its seconds once compiled, on the model as it is written."""
-    model = bind(problem, posteriordb)
+    """One chain's error, and its seconds once compiled and with compilation, on the model as it is written."""
+    model, whole = bind(problem, posteriordb), Stopwatch()
     kernel = NUTS(model)
     first = kernel.init(jax.random.PRNGKey(seed), WARMUP, None, (), {})
     chain = jax.jit(lambda state: advance(model, kernel, WARMUP + NUM_DRAWS, WARMUP, state)[1])
     compiled = chain.lower(first).compile()
     watch = Stopwatch()
     draws = jax.block_until_ready(compiled(first))
-    return {"peer_seconds": watch.read()["wall"], "peer_error": error(draws, reference)}
+    seconds = {"peer_seconds": watch.read()["wall"], "peer_first_seconds": whole.read()["wall"]}
+    return seconds | {"peer_error": error(draws, reference)}
 
 
 def long_run(problem: Problem, posteriordb: Path | None) -> tuple[Draws, Record]:

@@ -104,7 +104,8 @@ class ConditionalDistribution(GaussianCopulaDistribution):
         count = max(512, min(_DRAWS, _DRAWN_ELEMENTS // self.size))
         generator = torch.Generator().manual_seed(0)
         levels = torch.special.ndtri((torch.arange(count, device="cpu") + 0.5) / count)
-        shuffles = torch.rand(count, min(self.noise_size, 1024), generator=generator).argsort(0)
+        orders = range(min(self.noise_size, 1024))
+        shuffles = torch.stack([torch.randperm(count, generator=generator) for _ in orders], 1)
         # Each coordinate meets every level once. Those that share a shuffle start it elsewhere.
         columns = torch.arange(self.noise_size, device="cpu")
         starts = torch.randint(count, (self.noise_size,), generator=generator)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,11 @@ from .warp import MarginMap, Warp
 
 # The distance between knots, in normal scores, and the draws that must lie beyond the last.
 _SPACING, _TAIL_DRAWS = 0.5, 10
+
+
+def _sorted(draws: Tensor) -> Tensor:
+    """Down each column. NumPy sorts rows many times faster than torch sorts anything."""
+    return torch.from_numpy(np.sort(draws.T.contiguous().cpu().numpy())).T.to(draws.device)
 
 
 @dataclass
@@ -25,7 +31,7 @@ class QuantileTable(MarginMap):
         scores = _SPACING * torch.arange(-last, last + 1, device=offsets.device)
         ranks = count * normal.cdf(scores) - 0.5
         below, share = ranks.floor().long(), (ranks % 1)[:, None].to(offsets)
-        ordered = (piece.sort(0).values for piece in offsets.split(1024, 1))
+        ordered = (_sorted(piece) for piece in offsets.split(1024, 1))
         found = [torch.lerp(piece[below], piece[below + 1], share) for piece in ordered]
         return cls(torch.cat(found, 1).to(centre) + centre)
 

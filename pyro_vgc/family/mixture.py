@@ -25,7 +25,7 @@ _DRAWS, _DRAWN_ELEMENTS = 2**13, 2**24
 # Quantiles are bisected on tables of the margins at this many scores, then polished by Newton.
 _KNOTS, _BISECTIONS, _POLISHES = 161, 50, 3
 # Logits move this much slower than the other parameters, since their gradient is noisier.
-_SHARE_GAIN = 0.25
+_SHARE_GAIN = 0.2
 
 
 class Blend:

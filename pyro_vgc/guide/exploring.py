@@ -207,7 +207,7 @@ def _explored(
     extra[range(len(splits)), splits] = point.new_tensor([*seconds.values()])
     is_moved = extra != point
     if len(splits) >= MANY_SPLITS:
-        orbits, _ = search(target, [best], relabeller, lambda *_: extra[:0], lambda _: [])
+        orbits, _ = search(target, modes, relabeller, lambda *_: extra[:0], lambda _: [])
         return Exploration(reading, relabeller, orbits, False, splits, is_local)
 
     def all_leads(new: list[Mode], has_several: bool) -> Tensor:

@@ -43,13 +43,15 @@ class Sampler:
         if not distribution.size:
             return Sampled(noise, noise, noise)
         value, total, path = distribution.draw(noise, guard)
-        score = None
-        if isinstance(distribution, MixtureDistribution):
-            score = self.baseline(distribution.choice_log_prob(noise))
-        if self.entropy == "analytic":
-            return Sampled(value, total, total, score)
+        path = total if self.entropy == "analytic" else path
         # TraceEnum_ELBO reads log_prob alone, and no importance-weighted loss can enumerate.
-        return Sampled(value, path if self.layout.enumerated else total, path, score)
+        drawn = Sampled(value, path if self.layout.enumerated else total, path)
+        if not isinstance(distribution, MixtureDistribution):
+            return drawn
+        score = self.baseline(distribution.choice_log_prob(noise))
+        # Trace_ELBO weighs a score term by the model's own sites, which leaves out this log q.
+        path = path + total.detach() * (score - score.detach())[:, None]
+        return drawn._replace(entropy_term=path, score_term=score)
 
     def _shared_distribution(self) -> GaussianCopulaDistribution:
         if self.layout.hyperparameters is not None or self.layout.components:

@@ -10,6 +10,7 @@ from ..guide.conditioning import Conditioned
 from ..guide.mixing import take_margins
 from ..numerics.elbo import average, log_weights
 from ..numerics.start import Start
+from ..sampling.checks import uncovered
 from ..sampling.gibbs import CHAINS, chain_starts, retabulate
 from .approximate import Variational, approximate, as_mixture, as_variational
 from .job import Job, Weighed
@@ -58,6 +59,10 @@ def by_margins(job: Job, table: Tabulated, places: Tensor) -> Weighed:
     if not weights.suffices or weights.pool.unevenness > _UNEVEN:
         table, states = retabulate(reading.target, table, places, reading.region)
         weights, starts = weigh(reading, table, [], count, method, patience), states[-CHAINS:]
+    if not weights.untamed:
+        weights = weights._replace(
+            untamed=uncovered(reading.target, weights.proposal, weights.pool, places)
+        )
     approximation = job.blank.copy()
     take_margins(family := approximation.family, table, states)
     if method is None:

@@ -86,6 +86,15 @@ def separate_modes(
     )
 
 
+def uncovered(target: Target, proposal: Proposal, pool: Pool, places: Tensor) -> Problem | None:
+    """Known modes (n, p) at which the proposal all but never lands."""
+    excess = target(places) - proposal.log_prob(places) - pool.typical_log_weight
+    if not (is_missed := excess > math.log(_MISSED_RATIO)).any():
+        return None
+    offsets = ((places[is_missed] - proposal.centre) / proposal.scale).abs().amax(0)
+    return Problem("the posterior has mass far from the fit", offsets, "Use correction='mcmc'")
+
+
 def distant_mass(target: Target, proposal: Proposal, pool: Pool) -> Tensor | None:
     """Points of any mass that lies far beyond the proposal's reach, found by scattering widely."""
     widths = proposal.centre.new_tensor(_SCATTER_WIDTHS)

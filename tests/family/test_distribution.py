@@ -11,6 +11,7 @@ from pyro_vgc.family.margins import (
     Margins,
     PrintedMargins,
 )
+from pyro_vgc.family.mixture import MixtureFamily
 from pyro_vgc.family.modules import Family, Part
 from pyro_vgc.family.references import BetaReference, ExponentialReference, NormalReference
 from pyro_vgc.family.skew import SkewMargins
@@ -49,9 +50,16 @@ def conditional():
     return family
 
 
-@pytest.fixture(params=[*CASES, "conditional"])
+FAMILIES = {name: lambda parts=parts: Family(parts()) for name, parts in CASES.items()} | {
+    "conditional": conditional,
+    "mixture": lambda: MixtureFamily([Family(CASES["default"]()) for _ in range(3)]),
+    "conditional mixture": lambda: MixtureFamily([conditional(), conditional()]),
+}
+
+
+@pytest.fixture(params=FAMILIES)
 def family(request, float64):
-    family = conditional() if request.param == "conditional" else Family(CASES[request.param]())
+    family = FAMILIES[request.param]()
     for parameter in family.parameters():
         parameter.data.normal_(0, 0.4)
     return family

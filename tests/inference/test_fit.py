@@ -130,11 +130,6 @@ def flat(name, support=dist.constraints.real):
     return pyro.sample(name, dist.ImproperUniform(support, (), ()))
 
 
-def two_modes():
-    pyro.sample("fine", dist.Normal(0.0, 1.0))
-    pyro.sample("y", dist.Normal((flat("x") - 10).square(), 10.0), obs=torch.tensor(100.0))
-
-
 def only_a_sum():
     pyro.sample("y", dist.Normal(flat("a") + flat("b"), 1.0), obs=torch.tensor(1.0))
 
@@ -156,7 +151,6 @@ def fails_often():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (two_modes, r"separate modes.*\(worst sites: 'x'\)"),
         (only_a_sum, "not mixed.*'a'.*NUTS"),
         (piles_up_at_zero, "limits of float32.*'x'.*proper"),
         (low_plateau, "worst sites: 'x'"),
@@ -275,7 +269,7 @@ def test_minibatch_models_are_fitted_and_checked_on_all_rows(subsampling):
 
 
 def test_data_too_large_for_a_fixed_batch_fall_back_on_steps(monkeypatch):
-    monkeypatch.setattr("pyro_vgc.inference.fit._FULL_DATA_ELEMENTS", 100)
+    monkeypatch.setattr("pyro_vgc.inference.solving._FULL_DATA_ELEMENTS", 100)
     y = 3 + torch.randn(400)
 
     def model():
@@ -312,7 +306,7 @@ def test_the_models_own_parameters_are_learnt_and_the_store_is_left_alone():
 
 
 @pytest.mark.parametrize("copula", ["auto", "low_rank"])
-def test_many_coordinates_say_what_was_not_checked(copula):
+def test_many_coordinates_are_checked_in_full(copula):
     y = torch.randn(300)
 
     def model():
@@ -321,7 +315,7 @@ def test_many_coordinates_say_what_was_not_checked(copula):
 
     result = fit(poutine.scale(model, scale=2.0), copula=copula)
     assert ("conditional" if copula == "auto" else "low_rank of rank 10") in str(result.guide)
-    assert result.diagnostics.reliable and "separate modes" in result.diagnostics.unchecked[0]
+    assert result.diagnostics.reliable and not result.diagnostics.unchecked
     draws = result.get_samples()["z"]
     np.testing.assert_allclose(draws.mean(0), y / 2, atol=0.03)
     np.testing.assert_allclose(draws.std(0), 0.5, rtol=0.06)

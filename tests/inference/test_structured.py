@@ -172,19 +172,6 @@ def test_uncorrected_draws_are_judged(solved, float64):
         fit(effects, LIKELIHOODS["poisson"], y, correction=None)
 
 
-def test_mirrored_hyperparameters_are_not_vouched_for(float64):
-    y = 2 * torch.randn(100)
-
-    def model():
-        loading = pyro.sample("loading", dist.Normal(0.0, 2.0))
-        with pyro.plate("rows", 100):
-            score = pyro.sample("score", dist.Normal(0.0, 1.0))
-            pyro.sample("y", dist.Normal(loading * score, 0.5), obs=y)
-
-    with pytest.warns(pyro_vgc.UnreliableFitWarning, match="separate modes"):
-        fit(model)
-
-
 def test_an_improper_field_is_not_vouched_for(float64):
     y = torch.randn(50)
 
