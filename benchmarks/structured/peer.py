@@ -48,7 +48,7 @@ def advance(model: Model, kernel: NUTS, steps: int, skip: int, state: Any) -> tu
 
 
 def timed(problem: Problem, posteriordb: Path | None, reference: Draws, seed: int) -> Record:
-    """One chain's error, and its seconds once compiled and with compilation, on the model as it is written."""
+    """One chain's error, and its seconds with and without compilation, on the model as written."""
     model, whole = bind(problem, posteriordb), Stopwatch()
     kernel = NUTS(model)
     first = kernel.init(jax.random.PRNGKey(seed), WARMUP, None, (), {})

@@ -85,7 +85,7 @@ def restore(
     record = Record(
         approximation("guide"),
         ModelParameters(),
-        _diagnostics(**content["diagnostics"]),
+        _restored_diagnostics(**content["diagnostics"]),
         tuple(content["elbo_trace"].tolist()),
         None if content["draws"] is None else Draws(**content["draws"]),
         content["num_samples"],
@@ -100,7 +100,7 @@ def restore(
     return record, guide_for(approximation("trained_guide"))
 
 
-def _diagnostics(modes: Sequence[Mapping[str, Any]] = (), **fields: Any) -> Diagnostics:
+def _restored_diagnostics(modes: Sequence[Mapping[str, Any]] = (), **fields: Any) -> Diagnostics:
     return Diagnostics(**fields, modes=tuple(Mode(**mode) for mode in modes))
 
 
