@@ -24,9 +24,9 @@ def levels(density: np.ndarray) -> list[float]:
 
 
 def draw(densities: dict[str, np.ndarray], grid: Tensor) -> Figure:
-    figure = Figure(figsize=(11, 6), layout="constrained")
+    figure = Figure(figsize=(9, 8.5), layout="constrained")
     exact = horseshoe.log_posterior(*grid).exp().numpy()
-    panels = figure.subplots(2, 4, sharex=True, sharey=True)
+    panels = figure.subplots(3, 3, sharex=True, sharey=True)
     for axes, (name, density) in zip(panels.flat, densities.items(), strict=True):
         axes.contourf(*grid, exact, [*levels(exact), exact.max()], colors=["0.9", "0.78", "0.62"])
         axes.contour(*grid, density, levels(density), colors="C3", linewidths=1.2)
@@ -63,6 +63,7 @@ def main() -> None:
         "VGC-BP, literal, Exp(0.01)": {**literal, "reference": wide},
         "VGC-BP, literal": literal,
         "VGC-BP, default": {},
+        "VGC-BP, mixture": {"copula": "mixture"},
     }
     for name, variant in variants.items():
         pyro.set_rng_seed(options.seed)

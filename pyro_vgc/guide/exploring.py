@@ -12,7 +12,14 @@ from ..model.reading import Reading, search_points
 from ..model.relabelling import Relabeller
 from ..numerics.cells import Cells, Piece
 from ..numerics.conditional import Survey
-from ..numerics.leads import along_profiles, along_rays, climb_hyperparameters, mode_of, scanned
+from ..numerics.leads import (
+    along_profiles,
+    along_rays,
+    bumps,
+    climb_hyperparameters,
+    mode_of,
+    scanned,
+)
 from ..numerics.modes import Mode
 from ..numerics.random import aside, matched_normal
 from ..numerics.search import MATTERS, Orbit, search
@@ -25,8 +32,11 @@ from ..numerics.target import Target
 MANY_SPLITS = 3
 # The most coordinates that are sliced or scanned; the largest site scanned in a long model, or any.
 _MOST_LINES, _SMALL_SITE, _LONGEST_SITE = 24, 3, 8
-# With this many ends to the first climbs, there may well be more.
-_RUGGED, _RESTARTS = 4, 18
+# With this many ends to the first climbs there may well be more, which fresh starts seek. With the
+# second number, each start finds another of no mass, and scans serve better.
+_RUGGED, _COUNTLESS, _RESTARTS = 4, 8, 384
+# The new modes of a round from which lines and rays are drawn.
+_FOLLOWED = 2
 # Each climb of the ELBO costs as much as the start did.
 _MOST_ELBO_CLIMBS = 3
 # The share of a piece's mass by which its relabellings may differ from it.
@@ -78,6 +88,10 @@ class Exploration:
     def cells(self) -> Cells:
         return Cells(self.relabeller.features, self._draws, self.is_local)
 
+    def nearest(self, points: Tensor) -> Tensor:
+        """The index of the mode in whose cell each point lies."""
+        return torch.stack([self.cells.log_weight(k, points) for k in range(self.count)]).argmax(0)
+
     def is_symmetric(self, index: int, points: Tensor) -> bool:
         """Whether an orbit's piece, relabelled, is the piece in each other cell at these points."""
         first = sum(len(orbit.codes) for orbit in self.orbits[:index])
@@ -111,12 +125,13 @@ def explore_by_newton(reading: Reading, modes: list[Mode]) -> Exploration | None
         return torch.arange(len(point) * is_rugged, device=point.device)
 
     def leads(new: list[Mode], has_several: bool) -> Tensor:
-        found = [region.guesses[:0]]
-        for mode in new[:2] if is_rugged or has_several else ():
+        found = [bumps(target, mode.gaussian.loc, region) for mode in new[:_FOLLOWED]]
+        for mode in new[:_FOLLOWED] if is_rugged or has_several else ():
             lines = _short_sites(reading, _LONGEST_SITE)
             found.append(scanned(target, mode.gaussian.loc, region, lines, 2 * MATTERS))
         if has_several or len(peaks) >= _RUGGED:
-            found.append(_restarts(reading, reading.search_count(_RESTARTS)))
+            count = _RESTARTS if len(peaks) < _COUNTLESS else _RESTARTS // 6
+            found.append(_restarts(reading, reading.search_count(count)))
         return torch.cat(found)
 
     def climb(points: Tensor) -> list[Mode]:
@@ -226,5 +241,5 @@ def _short_sites(reading: Reading, longest: int) -> Tensor:
 
 def _restarts(reading: Reading, count: int) -> Tensor:
     region = reading.region
-    widths = region.scale.new_tensor([0.5, 1.0, 2.0]).repeat(count)[:count, None]
+    widths = region.scale.new_tensor([0.5, 1.0, 1.0, 1.5]).repeat(count)[:count, None]
     return region.centre + widths * region.scale * torch.randn(count, len(region.scale)).to(widths)

@@ -58,6 +58,7 @@ def check(
     progress: bool = True,
     correction: str | None = None,
     max_seconds: float | None = None,
+    **others: Any,
 ) -> FitResult:
     """Judge a trained guide: an `AutoGaussianCopulaBP`, or one of Pyro's continuous autoguides.
 
@@ -75,6 +76,11 @@ def check(
     :param args: the model's arguments, on all its rows.
     :param correction: None returns the guide's own draws; any other gives corrected ones.
     """
+    for name in others:
+        raise TypeError(
+            f"check has no option {name!r}. Pass the model's keyword arguments as "
+            f"model_kwargs={{{name!r}: ...}}."
+        )
     run, kwargs = (
         Run.checked(num_samples, seed, correction, max_seconds),
         arguments.checked_kwargs(model_kwargs),
@@ -107,9 +113,14 @@ def check(
 
 def _model_of(guide: Any) -> Any:
     if not isinstance(guide, AutoGuide | GuideMessenger):
+        found = (
+            f"the class {guide.__name__}"
+            if isinstance(guide, type)
+            else f"a {type(guide).__name__}"
+        )
         raise ValueError(
-            "guide must be an AutoGaussianCopulaBP or one of Pyro's autoguides; got a "
-            f"{type(guide).__name__}. To check a model, use fit."
+            f"guide must be a trained AutoGaussianCopulaBP or autoguide of Pyro's; got {found}. "
+            "To check a model, use fit."
         )
     if guide.model is None:
         raise ValueError("the guide's model could not be pickled. Set guide.model = model.")

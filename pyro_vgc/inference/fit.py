@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from pyro.infer.autoguide import AutoGuide
+
 from .. import arguments
 from ..guide.options import Options
 from ..model.program import Program
@@ -45,6 +47,8 @@ def fit(
     """
     run = Run.checked(num_samples, seed, correction, max_seconds)
     arguments.check_function("model", model)
+    if isinstance(model, AutoGuide):
+        raise ValueError("fit takes a model, and this is a guide. Pass its model, or use check.")
     program = Program(model, args, arguments.checked_kwargs(model_kwargs))
     options = _options(guide_options)
     with run.apart(progress) as monitor:

@@ -52,6 +52,17 @@ def mode_by_mode(
     return _joined(job, found, first, pieces)
 
 
+def counted(found: Exploration, correction: Correction) -> Correction:
+    """With the modes read from draws that cover them all, if the modes are known and distinct."""
+    if not found.is_complete or found.count > len(found.orbits) or correction.draws is None:
+        return correction._replace(modes=())
+    labels = found.nearest(correction.draws.points)
+    counts, order = labels.bincount().sort(descending=True)
+    modes = tuple(Mode(count / len(labels)) for count in counts.tolist() if count)
+    statistics = correction.draws.statistics | {"mode": order.argsort()[labels]}
+    return correction._replace(draws=replace(correction.draws, statistics=statistics), modes=modes)
+
+
 def _joined(
     job: Job, found: Exploration, first: Conditioned | None, pieces: Sequence[Judged]
 ) -> Judged | None:

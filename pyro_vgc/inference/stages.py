@@ -17,7 +17,7 @@ from ..sampling.checks import MODES_REMEDY, Problem
 from .approximate import find_start
 from .correct import can_afford_chains, needs_chains
 from .job import Job, Judged, Weighed, judged
-from .pieces import mode_by_mode
+from .pieces import counted, mode_by_mode
 from .routes import by_margins, conditionally, fitted_plainly, plainly
 from .verdict import Verdict, uncheckable
 
@@ -168,7 +168,7 @@ def _several(job: Job, found: Exploration, first: Conditioned | None) -> Judged 
     is_split = len(found.splits) >= (1 if found.is_complete else MANY_SPLITS)
     if is_split and is_free and options.copula != "mixture" and can_tabulate(reading):
         attempts.append(partial(_by_split_margins, job, found))
-        if may_mix and len(found.orbits) > 2 and job.method == "auto":  # chains for each cost most
+        if may_mix and job.method == "auto":  # chains for each cost most
             quick = partial(mode_by_mode, job._replace(method="importance"), found, first, True)
             attempts = [quick, *reversed(attempts)]
     failed = None
@@ -184,7 +184,7 @@ def _by_split_margins(job: Job, found: Exploration) -> Judged | None:
     if (table := tabulate_all(job.reading, places[0], scale.to(places))) is None:
         return None
     done = judged(job, by_margins(job, table, places))
-    return done._replace(correction=done.correction._replace(modes=()))
+    return done._replace(correction=counted(found, done.correction))
 
 
 def _missed(found: Exploration, seen: Problem | None = None) -> Problem:

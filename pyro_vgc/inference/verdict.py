@@ -111,7 +111,9 @@ def diagnose(
     why_slow = reading.target.why_slow
     text, sites = in_words(verdict.problems, fit.approximation.layout, _HOW[fix.method])
     if any(mode.relabels is not None for mode in fix.modes):
-        text += " Means across its relabelled modes are meaningless."
+        text += " Means that pool relabelled modes are meaningless."
+    if not fix.modes:
+        text += " Some margins have several modes, whose combinations were not counted."
     if verdict.unchecked:
         text += f" Not checked: {'; '.join(verdict.unchecked)}."
     pool, chains = weights.pool if weights else None, fix.chains

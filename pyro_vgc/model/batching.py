@@ -3,9 +3,11 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from types import SimpleNamespace
 from typing import Any, Literal
 
 import torch
+from pyro.ops import special
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -45,6 +47,18 @@ class _NewTensorsAreBatched(TorchFunctionMode):
         return result
 
 
+@contextmanager
+def _plain_safe_log() -> Iterator[None]:
+    """Pyro's hidden Markov models use an autograd function that cannot be batched."""
+    original = special._SafeLog
+    plain = SimpleNamespace(apply=lambda x: x.clamp(min=torch.finfo(x.dtype).tiny).log())
+    try:
+        vars(special)["_SafeLog"] = plain
+        yield
+    finally:
+        vars(special)["_SafeLog"] = original
+
+
 class Batched:
     """`function` maps a point (p,) to a dict of tensors; this maps points (n, p) likewise.
 
@@ -63,7 +77,7 @@ class Batched:
         self.why_slow: str | None = None
 
         def writing_in_place(point: Tensor) -> dict[str, Tensor]:
-            with _NewTensorsAreBatched(point):
+            with _NewTensorsAreBatched(point), _plain_safe_log():
                 return function(point)
 
         with torch.no_grad(), quietly():
@@ -128,4 +142,6 @@ def _explain(error: Exception) -> str:
         return "it takes a latent value out of torch (.item(), float() or .numpy())"
     if "inplace" in text or "in-place" in text:
         return "it writes a latent value into a tensor in place (use torch.stack)"
+    if "setup_context" in text:
+        return "it calls a torch.autograd.Function that has no vmap rule"
     return f"torch.func.vmap refused it ({text.splitlines()[0][:120]})"

@@ -14,7 +14,7 @@ from torch.distributions import constraints
 from ..family.normal import LOG_SQRT_2PI, widest_dtype
 from .constraints import true_constraint
 from .program import Visit, base_distribution, unvalidated
-from .supports import compact
+from .supports import Simplex, compact
 
 # Their log_prob broadcasts its parameters, so work on a parameter need not be repeated per row.
 _ELEMENTWISE = (
@@ -52,8 +52,8 @@ def total(terms: Tensor) -> Tensor:
 def log_prob(visit: Visit) -> Tensor:
     """The site's log density per batch element, masked but not scaled."""
     message, fn = visit.message, visit.fn
-    if (own := _own_log_prob(inner := _without_events(fn))) is not None:
-        terms, dims = own(inner, visit.value), len(fn.event_shape) - len(inner.event_shape)
+    if (terms := _own_log_prob(inner := _without_events(fn), visit)) is not None:
+        dims = len(fn.event_shape) - len(inner.event_shape)
         if dims:
             whole = torch.broadcast_shapes(terms.shape, inner.batch_shape)
             terms = terms.expand(whole).sum(tuple(range(-dims, 0)))
@@ -102,10 +102,20 @@ def _without_events(fn: Any) -> Any:
     return fn
 
 
-def _own_log_prob(fn: Any) -> Callable[[Any, Tensor], Tensor] | None:
+def _own_log_prob(fn: Any, visit: Visit) -> Tensor | None:
     if type(fn) is dist.MixtureSameFamily and type(fn.component_distribution) in _ELEMENTWISE:
-        return _mixture_log_prob
-    return _multinomial_log_prob if type(fn) is dist.Multinomial else None
+        return _mixture_log_prob(fn, visit.value)
+    if type(fn) is dist.Dirichlet and visit.free is not None:
+        return _dirichlet_log_prob(fn, visit.free)
+    return _multinomial_log_prob(fn, visit.value) if type(fn) is dist.Multinomial else None
+
+
+def _dirichlet_log_prob(fn: Any, free: Tensor) -> Tensor:
+    """From the coordinates: a sparse simplex has much of its mass where its entries underflow."""
+    counts = fn.concentration.to(widest_dtype(free.device))
+    terms = (counts - 1) * Simplex.log_entries(free).to(counts) - counts.lgamma()
+    found: Tensor = terms.sum(-1) + counts.sum(-1).lgamma()
+    return found
 
 
 def _multinomial_log_prob(fn: Any, value: Tensor) -> Tensor:

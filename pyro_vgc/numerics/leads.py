@@ -23,6 +23,9 @@ _CONTEXTS, _PEAKS_PER_LINE, _PEAKS_IN_ALL = 10, 4, 30
 _RAY, _MOST_RAYS = (0.5, 1.0, 1.7, 2.6), 14
 # They may cost this many numbers, and as much again as this many draws.
 _RAY_COST, _RAY_DRAWS = 2**21, 500
+# Rays in all coordinates: the most, the knots of each, how far they reach, the numbers that they
+# may cost, and the rises that are climbed.
+_MOST_PLAIN_RAYS, _RAY_KNOTS, _RAY_REACH, _PLAIN_RAY_COST, _MOST_BUMPS = 192, 10, 1.5, 2**20, 16
 # In nats: a rise along a ray that is no noise, and how far below the peak a climb may start.
 _RISE, _HOPELESS = 0.05, 4 * MATTERS
 _MOST_CLIMBS = 6
@@ -68,6 +71,23 @@ def _resonances(
         tops = peaks(line, _RISE)[: max(_PEAKS_PER_LINE, _PEAKS_IN_ALL // len(contexts))].tolist()
         found += [context.index_put((column,), places[0, top])[None] for top in tops]
     return torch.cat(found)
+
+
+def bumps(target: Target, point: Tensor, region: Region) -> Tensor:
+    """Points (n, p) where the density rises again, on rays from a mode across the prior."""
+    count = min(_MOST_PLAIN_RAYS, _PLAIN_RAY_COST // (target.elements * _RAY_KNOTS))
+    if count < 2 or target.why_slow:
+        return point[None][:0]
+    ends = region.centre + _RAY_REACH * region.scale * even_normal(count, len(point), point)
+    shares = (torch.arange(_RAY_KNOTS).to(point) + torch.rand_like(ends[:, :1]) + 0.5) / _RAY_KNOTS
+    points = point + shares[..., None] * (ends - point)[:, None]
+    heights = target(torch.cat([point[None], points.flatten(0, 1)]))
+    top, heights = heights[0], heights[1:].view(count, -1)
+    rises = heights.diff(prepend=top.expand(count, 1)).nan_to_num(0.0, 0.0, 0.0)
+    best, step = heights.masked_fill(rises < _RISE, -torch.inf).max(1)
+    rows = best.topk(min(count, _MOST_BUMPS)).indices
+    rows = rows[best[rows] > top - _HOPELESS - len(point)]
+    return points[rows, step[rows]]
 
 
 def along_rays(survey: Survey, node: Nodes, region: Region) -> Tensor:

@@ -52,13 +52,16 @@ def find_modes(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
         improved = better_values > values
         points = torch.where(improved[:, None], better, points)
         values = torch.where(improved, better_values, values)
+        is_known = torch.zeros_like(ends)
+        for mode in modes:
+            is_known |= _belongs_to(mode, points, values)
         for i in ends.nonzero()[:, 0].tolist():
-            if not any(_belongs_to(mode, points[i, None], values[i, None]) for mode in modes):
+            if not is_known[i]:
                 gaussian = Moments(points[i], lower_root(factor[i]).to(points))
                 converged = bool(is_concave[i] and (left[i] < _ARRIVED or is_stuck[i]))
                 modes.append(Mode(gaussian, float(values[i]), converged))
-        for mode in modes:
-            ends |= _belongs_to(mode, points, values)
+                is_known |= _belongs_to(modes[-1], points, values)
+        ends |= is_known
         points, values = points[~ends], values[~ends]
     return sorted(modes, key=lambda mode: -mode.log_density)
 

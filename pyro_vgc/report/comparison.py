@@ -97,6 +97,11 @@ def compare_with_nuts(
     table = _table(labels, ours[:, varies], theirs[:, varies], chains, reference.divergences)
 
     problems = _problems(table, reference.divergences)
+    if answer.diagnostics and len(answer.diagnostics.modes) > 1 and mcmc is None:
+        problems = (
+            f"The posterior has {len(answer.diagnostics.modes)} modes, and NUTS's chains seldom "
+            "cross between them, so they are no reference for the whole."
+        )
     verdict = problems or "NUTS's own diagnostics show no problem."
     if missing := [name for name in batches[0] if name not in sites]:
         verdict += f" Not compared, as mcmc has no draws of them: {', '.join(missing)}."

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arguments import check_choice
+from ..arguments import check_count
 from ..guide.approximation import Approximation
 from ..guide.fitted import Fitted
 from ..model.parameters import ModelParameters
@@ -67,7 +67,11 @@ class Record:
         if index is None:
             return self
         modes, draws = self.diagnostics.modes, self.draws
-        check_choice("mode", index, tuple(range(max(1, len(modes)))))
+        if not modes:
+            raise ValueError(
+                "this result's modes were not counted, so none can be picked. Drop mode."
+            )
+        check_count("mode", index, least=0, most=len(modes) - 1)
         if draws is None or "mode" not in draws.statistics:
             return self
         labels = draws.statistics["mode"]

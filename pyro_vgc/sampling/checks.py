@@ -40,9 +40,8 @@ _RETRIED = 8
 _BLAME_ELEMENTS = 2**20
 
 MODES_REMEDY = (
-    "Break the symmetry (an ordered or positive constraint), or narrow the prior; with no "
-    "init_loc_fn and copula='auto', fit covers a few modes itself. One chain of NUTS would miss "
-    "modes too"
+    "Drop any init_loc_fn or copula, so that fit can cover a few modes; if there are many, order "
+    "the labels or narrow the prior. One chain of NUTS would miss modes too"
 )
 _REPARAMETERISE = (
     "Try a non-centred form (poutine.reparam with LocScaleReparam) or tighter priors, "

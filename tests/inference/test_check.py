@@ -127,3 +127,24 @@ def test_what_cannot_be_judged_is_refused():
         check(delta)
     with pytest.raises(ValueError, match="use fit"):
         check(ridge)
+
+
+def test_a_list_of_guides_is_drawn_from_in_one_batch():
+    runs = []
+
+    def model():
+        runs.append(None)
+        pyro.sample("a", dist.Normal(0.0, 0.1))
+        with pyro.plate("rows", 3):
+            pyro.sample("b", dist.LogNormal(0.0, 1.0))
+
+    guide = autoguide.AutoGuideList(model)
+    guide.append(
+        autoguide.AutoNormal(
+            pyro.poutine.block(model, expose=["a"]), init_loc_fn=autoguide.init_to_mean
+        )
+    )
+    guide.append(AutoGaussianCopulaBP(pyro.poutine.block(model, hide=["a"])))
+    guide()
+    result = check(guide)
+    assert result.diagnostics.elbo == pytest.approx(0, abs=0.05) and len(runs) < 1000

@@ -1,6 +1,7 @@
 """`fit` on posteriors with several modes or awkward shapes, against exact answers."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pyro
@@ -175,3 +176,65 @@ def test_pieces_of_a_ring_are_neither_lost_nor_counted_twice(dtype):
     angles = torch.atan2(*result.get_samples()["x"].T)
     assert stats.kstest(angles, stats.uniform(-np.pi, 2 * np.pi).cdf).statistic < 0.03
     assert result.diagnostics.log_evidence == pytest.approx(np.log(2 * np.pi), abs=0.03)
+
+
+def test_a_simplex_whose_entries_underflow_keeps_its_mass(dtype):
+    def model():
+        pyro.sample("shares", dist.Dirichlet(torch.tensor([0.02, 0.02, 0.02, 1.0])))
+
+    with warnings.catch_warnings(action="ignore"):  # float32 cannot hold the smallest entries
+        result = fit(model)
+    assert result.diagnostics.log_evidence == pytest.approx(0, abs=0.01)
+    tiny = (result.get_samples()["shares"][:, 0] < 1e-30).double().mean()
+    assert tiny == pytest.approx(stats.beta.cdf(1e-30, 0.02, 1.04), abs=0.02)
+
+
+def hidden_gaussians(weights, centres, widths):
+    parts = dist.Normal(torch.tensor(centres), torch.tensor(widths)[:, None]).to_event(1)
+    density = dist.MixtureSameFamily(dist.Categorical(torch.tensor(weights)), parts)
+
+    def model():  # the prior cancels, and gives no mode away
+        prior = dist.Normal(torch.zeros(len(centres[0])), 10.0).to_event(1)
+        x = pyro.sample("x", prior)
+        pyro.factor("density", density.log_prob(x) - prior.log_prob(x))
+
+    return model
+
+
+def test_a_light_narrow_mode_is_found_on_a_ray():
+    model = hidden_gaussians([0.98, 0.02], [[0.0, 0, 0], [8, -6, 7]], [1, 0.3])
+    assert shares(fit(model)) == pytest.approx([0.98, 0.02], abs=0.002)
+
+
+def test_five_scattered_modes_are_all_found():
+    weights = [0.4, 0.3, 0.15, 0.1, 0.05]
+    model = hidden_gaussians(weights, (7 * torch.randn(5, 4)).tolist(), [1, 0.5, 1, 0.4, 0.7])
+    assert shares(fit(model)) == pytest.approx(weights, abs=0.01)
+
+
+def test_modes_that_were_not_counted_cannot_be_picked(solved):
+    result = fit(solved(shapes.PROBLEMS["spike_and_slab"])[0])
+    assert "not counted" in result.diagnostics.verdict
+    with pytest.raises(ValueError, match="not counted"):
+        result.get_samples(mode=0)
+
+
+def test_the_states_of_a_hidden_markov_model_swap_labels():
+    y = torch.tensor([-2.0] * 8 + [2.0] * 8) + 0.3 * torch.randn(16)
+
+    def model():
+        means = pyro.sample("means", dist.Normal(torch.zeros(2), 3.0).to_event(1))
+        stay = torch.tensor([[0.9, 0.1], [0.1, 0.9]]).log()
+        pyro.sample("y", dist.DiscreteHMM(torch.zeros(2), stay, dist.Normal(means, 0.3)), obs=y)
+
+    result = fit(model)
+    assert result.diagnostics.why_slow is None and shares(result) == [0.5, 0.5]
+    means = result.get_samples(mode=0)["means"].mean(0).sort().values
+    torch.testing.assert_close(means, y.view(2, 8).mean(1), atol=0.01, rtol=0)
+
+
+def test_nuts_is_no_reference_for_several_modes():
+    with pytest.warns(pyro_vgc.PoorReferenceWarning, match="2 modes"):
+        pyro_vgc.compare_with_nuts(
+            fit(roots), num_samples=50, warmup_steps=50, num_chains=1, progress=False
+        )
