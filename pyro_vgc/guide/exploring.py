@@ -30,6 +30,8 @@ from ..numerics.target import Target
 
 # With this many margins of two modes, their 2ⁿ joint modes are no job for components.
 MANY_SPLITS = 3
+# A coordinate that is this many times narrower in one mode than in another has a spike.
+_SPIKE = 3.0
 # The most coordinates that are sliced or scanned; the largest site scanned in a long model, or any.
 _MOST_LINES, _SMALL_SITE, _LONGEST_SITE = 24, 3, 8
 # With this many ends to the first climbs there may well be more, which fresh starts seek. With the
@@ -62,6 +64,13 @@ class Exploration:
     @property
     def places(self) -> Tensor:
         return torch.cat([orbit.places for orbit in self.orbits]).to(self.reading.view.point)
+
+    @property
+    def has_split_margins(self) -> bool:
+        """Whether moves of one coordinate may well link the modes, those not found included."""
+        widths = torch.stack([orbit.mode.gaussian.conditional_scale for orbit in self.orbits])
+        spikes = int((widths.amax(0) > _SPIKE * widths.amin(0)).sum()) * self.is_local
+        return spikes >= MANY_SPLITS or len(self.splits) >= (1 if self.is_complete else MANY_SPLITS)
 
     def images(self, orbit: Orbit, points: Tensor) -> Iterator[Tensor]:
         return (self.relabeller(code[None], points) for code in orbit.codes)

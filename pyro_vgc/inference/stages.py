@@ -165,8 +165,12 @@ def _several(job: Job, found: Exploration, first: Conditioned | None) -> Judged 
     may_mix = is_few and options.may_mix and not why_unmixable(reading) and found.cells.is_sound
     is_free = not options.wants_conditional and options.init_loc_fn is None
     attempts = [partial(mode_by_mode, job, found, first)] * may_mix
-    is_split = len(found.splits) >= (1 if found.is_complete else MANY_SPLITS)
-    if is_split and is_free and options.copula != "mixture" and can_tabulate(reading):
+    if (
+        found.has_split_margins
+        and is_free
+        and options.copula != "mixture"
+        and can_tabulate(reading)
+    ):
         attempts.append(partial(_by_split_margins, job, found))
         if may_mix and job.method == "auto":  # chains for each cost most
             quick = partial(mode_by_mode, job._replace(method="importance"), found, first, True)
