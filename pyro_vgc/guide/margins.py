@@ -25,6 +25,7 @@ def has_independent_margins(reading: Reading) -> bool:
         return False
     with aside():
         centre, scale, _ = reading.region
+        reading.target.record(centre)
         points = centre + scale.clamp(max=1.0) * torch.randn(2, len(centre)).to(centre) / 2
         is_apart, is_gaussian = is_separable(reading.target, points)
     return is_apart and (len(centre) <= SMALL_MODEL or not is_gaussian)

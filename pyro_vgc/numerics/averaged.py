@@ -38,14 +38,21 @@ class Averaged(Laplace):
                 break
         return node
 
-    def at(self, hyper: Tensor, start: Tensor, near: Nodes, tolerance: float = TIGHT) -> Nodes:
+    def at(
+        self,
+        hyper: Tensor,
+        start: Tensor,
+        near: Nodes,
+        tolerance: float = TIGHT,
+        most: int = _MAX_ROUNDS,
+    ) -> Nodes:
         count = len(hyper)
         nodes = Nodes(*(part.expand(count, *part.shape[1:]).clone() for part in near))
         nodes = nodes._replace(hyper=hyper, mode=start.expand(count, -1).clone())
         nodes.log_marginal.fill_(-torch.inf)
         active, settled = torch.arange(count, device=hyper.device), _SETTLED[tolerance > TIGHT]
         current, earlier = nodes.take(active), None
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(most):
             found, earlier = self._improved(current, earlier, settled)
             going = (found.log_marginal - current.log_marginal).abs() > settled
             going &= found.log_marginal.isfinite()

@@ -124,13 +124,20 @@ class Laplace:
 
         return self._climb(average, nodes.mode, *average(nodes.mode), nodes.factors, slack)
 
-    def at(self, hyper: Tensor, start: Tensor, near: Nodes, tolerance: float = TIGHT) -> Nodes:
+    def at(
+        self,
+        hyper: Tensor,
+        start: Tensor,
+        near: Nodes,
+        tolerance: float = TIGHT,
+        most: int = _MAX_CURVATURES,
+    ) -> Nodes:
         """Newton's method from `start`, where the field's spreads are about those of `near`."""
         curvature, count = self.curvature, len(hyper)
         field, width = start.expand(count, -1).clone(), near.width.expand(count, -1).clone()
         active, earlier = torch.arange(count, device=hyper.device), None
         finished: list[tuple[Tensor, Nodes]] = []
-        for left in reversed(range(_MAX_CURVATURES)):
+        for left in reversed(range(most)):
             value, gradient, entries, stiffness = curvature.at(
                 hyper, field, width, bool(self.is_gaussian)
             )

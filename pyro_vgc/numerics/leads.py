@@ -21,6 +21,8 @@ _KNOTS_PER_PEAK, _SCAN_ELEMENTS = 12, 2**25
 _CONTEXTS, _PEAKS_PER_LINE, _PEAKS_IN_ALL = 10, 4, 30
 # Along a ray in the hyperparameters, in plausible ranges; and the most rays.
 _RAY, _MOST_RAYS = (0.5, 1.0, 1.7, 2.6), 14
+# A node that needs more of Newton's steps than this is too far out to matter.
+_RAY_CURVATURES = 6
 # They may cost this many numbers, and as much again as this many draws.
 _RAY_COST, _RAY_DRAWS = 2**21, 500
 # Rays in all coordinates: the most, the knots of each, how far they reach, the numbers that they
@@ -29,6 +31,8 @@ _MOST_PLAIN_RAYS, _RAY_KNOTS, _RAY_REACH, _PLAIN_RAY_COST, _MOST_BUMPS = 192, 10
 # In nats: a rise along a ray that is no noise, and how far below the peak a climb may start.
 _RISE, _HOPELESS = 0.05, 4 * MATTERS
 _MOST_CLIMBS = 6
+# In standard deviations: two fields for the same hyperparameters that are separate modes.
+_OTHER_FIELD = 2.0
 # In standard deviations: where a slice's curvature is read, and where climbs then start.
 _BENDS, _PROFILE = (-12.0, -7, -4, -2, 0, 2, 4, 7, 12), (-60.0, -20, -7, 7, 20, 60)
 
@@ -36,14 +40,15 @@ _BENDS, _PROFILE = (-12.0, -7, -4, -2, 0, 2, 4, 7, 12), (-60.0, -20, -7, 7, 20, 
 def scanned(target: Target, point: Tensor, region: Region, columns: Tensor, depth: float) -> Tensor:
     """Other peaks (n, p) of the lines through a point, down to `depth` nats below it."""
     knots = region.grid(columns, _COARSE)
-    found, lowest = [point[None][:0]], float(target(point[None])) - depth
+    found, level = [point[None][:0]], target(point[None])[0]
     lines = along(target, point[None], columns, knots)[0] if len(columns) else knots
     for column, places, heights in zip(columns[:, None], knots, lines, strict=True):
         if len(tops := peaks(heights, _RISE)) >= _OSCILLATES:
             found.append(_resonances(target, point, region, column, columns))
             continue
         for top in tops.tolist():
-            if heights[top] > lowest and not places[top - 1] <= point[column] <= places[top + 1]:
+            way = heights[(places - point[column]) * (places - places[top]) < 0]
+            if heights[top] > level - depth and (way < level.minimum(heights[top]) - _RISE).any():
                 found.append(point.index_put((column,), places[top])[None])
     return torch.cat(found)
 
@@ -105,7 +110,7 @@ def along_rays(survey: Survey, node: Nodes, region: Region) -> Tensor:
     ways = (ways / ways.abs().amax(1, keepdim=True))[: count // 2 if size > 1 else 1]
     ways = torch.cat([ways, -ways]) * region.scale[structure.hyper]
     hyper = (node.hyper + ways[:, None] * ways.new_tensor(_RAY)[:, None]).flatten(0, 1)
-    nodes = laplace.at(hyper, node.mode, node, LOOSE)
+    nodes = laplace.at(hyper, node.mode, node, LOOSE, _RAY_CURVATURES)
     heights = nodes.log_marginal.view(len(ways), -1)
     rises = heights.diff(prepend=node.log_marginal.expand(len(ways), 1)).nan_to_num(0.0, 0.0, 0.0)
     best, step = heights.masked_fill(rises < 4 * LOOSE, -torch.inf).max(1)
@@ -140,14 +145,27 @@ def climb_hyperparameters(survey: Survey, points: Tensor, scale: Tensor) -> list
     laplace, top = survey.laplace, survey.peak.node
     structure = laplace.curvature.structure
     nodes = laplace.at(points[:, structure.hyper], structure.field_of(points), top, LOOSE)
-    found, seen = list[Mode](), [top.mode[0]]
-    for row in nodes.log_marginal.argsort(descending=True).tolist():
+    best = nodes.log_marginal.argsort(descending=True)[: 2 * _MOST_CLIMBS]
+    nodes = nodes.take(best[nodes.log_marginal[best] > top.log_marginal - _HOPELESS])
+    if not len(nodes.hyper):
+        return []
+    # Most starts lie on the known peak's slopes: the way there has no dip, and the field follows.
+    shares = points.new_tensor([0.0, 1 / 3, 2 / 3])[:, None, None]
+    hyper, field = (
+        torch.lerp(a, b, shares) for a, b in ((nodes.hyper, top.hyper), (nodes.mode, top.mode))
+    )
+    field[0] = top.mode
+    way = laplace.at(hyper.flatten(0, 1), field.flatten(0, 1), top, LOOSE)
+    dips = (
+        way.log_marginal.view(3, -1)[1:].amin(0)
+        < nodes.log_marginal.minimum(top.log_marginal) - 2 * LOOSE
+    )
+    differs = ((way.mode[: len(dips)] - nodes.mode).abs() > _OTHER_FIELD * nodes.width).any(1)
+    found: list[Mode] = []
+    for row in (dips | differs).nonzero()[:_MOST_CLIMBS, 0].tolist():
         node = nodes.take([row])
-        if not node.log_marginal > top.log_marginal - _HOPELESS or len(found) == _MOST_CLIMBS:
-            break
-        is_known = any(((node.mode - mode).abs() < top.width).all() for mode in seen)
-        if not is_known or ((node.hyper - top.hyper).abs() > survey.peak.gaussian.scale).any():
-            seen.append(node.mode[0])
+        point = structure.joined(node.hyper, node.mode)
+        if not any(((point - m.gaussian.loc).abs() < m.gaussian.scale).all() for m in found):
             peak = find_peak(laplace, node, scale[structure.hyper])
             found.append(mode_of(survey._replace(peak=peak)))
     return found

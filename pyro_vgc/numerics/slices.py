@@ -124,9 +124,9 @@ def second_peaks(table: Tabulated, centres: Tensor) -> dict[int, float]:
 
 
 def wavering(target: Target, point: Tensor, scale: Tensor, region: Region, most: int) -> Tensor:
-    """Columns whose slope turns uphill again far from the point, when all are moved at once.
+    """Columns whose slope turns uphill again far from the point.
 
-    It is only a hint, unless they are independent, but it costs the same for any number of them.
+    All are first moved at once, which is only a hint but costs the same for any number of them.
     Those whose `scale` is 0 stay still.
     """
     steps = scale.new_tensor(_NEAR[1::2])[:, None] * scale
@@ -134,9 +134,17 @@ def wavering(target: Target, point: Tensor, scale: Tensor, region: Region, most:
     inward = -point * scale.new_tensor([0.9, 0.97, 0.995])[:, None]
     offsets = torch.cat([steps, wide, -steps, -wide, inward]) * (scale > 0)
     slopes = target.gradient(point + offsets).nan_to_num(0.0, 0.0, 0.0)
-    climbs = ((slopes * offsets > 0) & (offsets.abs() > 1.5 * scale)).sum(0)
-    counts, columns = climbs.topk(min(most, len(climbs)))
-    return columns[counts > 0]
+    climbs = (slopes * offsets > 0) & (offsets.abs() > 1.5 * scale)
+    counts, columns = climbs.sum(0).topk(min(most, len(point)))
+    if not len(columns := columns[counts > 0]):
+        return columns
+    # Each is then moved alone, to the nearest and the furthest place where it climbed.
+    sizes, climbs = offsets[:, columns].abs(), climbs[:, columns]
+    rows = sizes.masked_fill(~climbs, torch.inf).argmin(0), (sizes * climbs).argmax(0)
+    moves = offsets[torch.stack(rows), columns].T
+    knots = point[columns, None] + torch.cat([moves, 1.001 * moves], 1)
+    near, far = along(target, point[None], columns, knots)[0].chunk(2, 1)
+    return columns[(far > near).any(1)]
 
 
 def is_separable(target: Target, points: Tensor) -> tuple[bool, bool]:
@@ -147,7 +155,7 @@ def is_separable(target: Target, points: Tensor) -> tuple[bool, bool]:
     values, slopes = target.value_and_gradient(
         torch.cat([points, middle, torch.where(masks, first, second)])
     )
-    slack = 1e3 * torch.finfo(points.dtype).eps * (slopes[:2].abs().amax(0) + slopes.abs().mean())
+    slack = 1e3 * torch.finfo(points.dtype).eps * (slopes[:2].abs().amax(0) + slopes.abs().median())
     is_apart = ((slopes[3:] - torch.where(masks, slopes[0], slopes[1])).abs() <= slack).all()
     is_linear = ((slopes[2] - torch.lerp(slopes[0], slopes[1], 0.3)).abs() <= slack).all()
     return bool(values.isfinite().all() and is_apart), bool(is_linear)
