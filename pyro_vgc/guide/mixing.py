@@ -1,7 +1,9 @@
 """Families for posteriors with several modes: mixtures, and margins that are bent to each mode."""
 
+import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -21,7 +23,7 @@ from ..numerics.shaping import bend, moments_of, quantile_scores
 from ..numerics.slices import second_peaks
 from ..numerics.start import LOW_EFFORT, Start, improving_starts
 from .build import build_family
-from .conditioning import SMALL_MODEL, Conditioned, refitted
+from .conditioning import SMALL_MODEL, Conditioned, conditioned, refitted
 from .exploring import Exploration
 from .options import Options
 
@@ -31,6 +33,8 @@ MOST_CONDITIONAL = 24
 _OFFSETS, _WIDTH = (-1.2, -0.4, 0.4, 1.2), 0.7
 # Draws for each of those, evaluations for each round, and the gain that ends the rounds.
 _DRAWS, _EVALUATIONS, _ROUNDS, _ENOUGH = 256, 40, 2, 2e-4
+# In standard deviations: a site that moves so far between modes is what they differ in.
+_MOVED = 2.0
 # Draws that carry a component's shape to a relabelling of it.
 _SHAPE_DRAWS = 2048
 
@@ -55,6 +59,23 @@ def start_at(piece: Reading, mode: Mode) -> Start:
     effort, point = 1.0 if piece.is_cheap else LOW_EFFORT, mode.gaussian.loc[None]
     starts = improving_starts(piece.target, point, piece.region.scale, modes=[mode], effort=effort)
     return deque(starts, maxlen=1)[0]._replace(modes=[])
+
+
+def given_the_modes(
+    reading: Reading, options: Options, first: Conditioned, found: Exploration
+) -> Conditioned | None:
+    """Also given the scalars in which the modes differ, if that leaves a Gaussian field."""
+    layout, given = first.layout, first.layout.hyperparameters or ()
+    if len(found.orbits) < 2 or first.survey.laplace.is_gaussian or options.wants_conditional:
+        return None
+    gaps = (found.places - found.places[0]).abs().amax(0) / found.orbits[0].mode.gaussian.scale
+    scalars = (n for n, site in layout.sites.items() if site.size == 1 and n not in given)
+    if not (more := [name for name in scalars if gaps[layout.spans[name]] > _MOVED]):
+        return None
+    with warnings.catch_warnings(action="ignore"), suppress(ValueError):
+        wider = conditioned(reading, replace(options, hyperparameters=[*given, *more]))
+        return wider if wider and wider.survey.laplace.is_gaussian else None
+    return None
 
 
 def with_relabellings(

@@ -10,8 +10,9 @@ import torch
 from ..guide.conditioning import SMALL_MODEL, Conditioned, conditioned, conditioned_at
 from ..guide.exploring import MANY_SPLITS, Exploration, explore_by_newton, explore_conditionally
 from ..guide.margins import can_tabulate, has_independent_margins, tabulate_all
-from ..guide.mixing import MOST_CONDITIONAL, check_mixable, mixed, why_unmixable
+from ..guide.mixing import MOST_CONDITIONAL, check_mixable, given_the_modes, mixed, why_unmixable
 from ..numerics.random import aside
+from ..numerics.slices import oscillates, second_peaks
 from ..numerics.start import sound_modes
 from ..sampling.checks import MODES_REMEDY, Problem
 from .approximate import find_start
@@ -124,6 +125,8 @@ def _conditionally(job: Job) -> Weighed | Judged | None:
     if first is None or (is_small and not first.layout.hyperparameters):  # one copula has failed
         return None
     found = explore_conditionally(job.reading, first.survey, job.hints)
+    if wider := given_the_modes(job.reading, job.blank.options, first, found):
+        first, found = wider, explore_conditionally(job.reading, wider.survey, found.places)
     if not _is_single(found):
         return _several(job, found, first) or conditionally(job, first).missing(_missed(found))
     own = conditioned_at(job.reading, job.blank.options, first, found.orbits[0].mode)
@@ -151,7 +154,11 @@ def _independently(job: Job) -> Judged | None:
         return None
     centre, scale, _ = reading.region
     table = tabulate_all(reading, centre, scale.clamp(max=1.0))
-    return judged(job, by_margins(job, table, table.median()[None])) if table else None
+    if table is None or oscillates(table):  # its highest peak may lie between the knots
+        return None
+    done = judged(job, by_margins(job, table, table.median()[None]))
+    modes = () if second_peaks(table, table.median()) else done.correction.modes
+    return done._replace(correction=done.correction._replace(modes=modes))
 
 
 def _is_single(found: Exploration) -> bool:

@@ -19,6 +19,8 @@ _ROUNDS, _CUT_CELLS = 5, 14
 _TAIL_NATS, _FURTHER, _EXTENSIONS = 20.0, (1.6, 2.6, 4.0), 6
 # A second peak matters with this share of the mass, at this many of the narrower one's widths.
 _LEAST_SHARE, _APART = 0.002, 4.0
+# With more peaks, a line has others that its knots have missed.
+_MOST_PEAKS = 3
 # A table is closed if the mass beyond its ends can be no more than this.
 _OPEN_MASS = 1e-3
 # Of two dependent coordinates, each trial moves only one with a chance of a half.
@@ -102,6 +104,10 @@ def peaks(heights: Tensor, prominence: float) -> np.ndarray:
     values = heights.nan_to_num(-1e30, -1e30, -1e30).cpu().numpy()
     found = signal.find_peaks(values, prominence=prominence)[0]
     return np.asarray(found[np.argsort(-values[found])])
+
+
+def oscillates(table: Tabulated) -> bool:
+    return any(len(peaks(heights, 1.0)) > _MOST_PEAKS for heights in table.heights)
 
 
 def second_peaks(table: Tabulated, centres: Tensor) -> dict[int, float]:

@@ -67,6 +67,7 @@ def test_shapes_are_right_and_reliable(name, modes, solved):
         "frequency_on_random_walk",
         "mixture_three_named_enumerated",
         "factor_two_blocks",
+        "group_mean_two_modes",  # the effects must follow their mean
         "spike_slab_regression",
     ],
 )
