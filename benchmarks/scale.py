@@ -50,7 +50,7 @@ def peak_gib() -> float:
 
 
 def step_row(latents: int) -> str:
-    y, guide = counts(latents), pyro_vgc.AutoGaussianCopulaBP(grouped_counts)
+    y, guide = counts(latents), pyro_vgc.AutoGaussianCopulaBP(grouped_counts, copula="low_rank")
     began = time.perf_counter()
     guide(y)
     start = time.perf_counter() - began

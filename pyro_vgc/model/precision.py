@@ -1,10 +1,13 @@
 """Where the dtype is too coarse for the draws."""
 
 import math
+from typing import Any
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from .program import base_distribution
 from .readout import Readout
 
 # Rounding this share of the draws can move a margin by √share, or 0.05 standard deviations.
@@ -27,6 +30,14 @@ def saturated_sites(readout: Readout, points: Tensor) -> list[str]:
         overflows = (value.abs() > info.max**0.45).any()
         near_edge = (free.abs() > -0.9 * math.log(info.tiny)).float().mean(0).max()
         overflows |= bool(support.bounds) and near_edge > _MAX_EDGE_SHARE
-        if overflows or blurred.float().mean(0).max() > _MAX_BLURRED_SHARE:
+        allowed = _MAX_BLURRED_SHARE + _underflowing_share(readout.visits[name].fn, info.tiny)
+        if overflows or blurred.float().mean(0).max() > allowed:
             sites.append(name)
     return sites
+
+
+def _underflowing_share(fn: Any, tiny: float) -> float:
+    """A sparse Dirichlet's own: its density needs no entry's value, and these are as good as 0."""
+    if not isinstance(base := base_distribution(fn), dist.Dirichlet):
+        return 0.0
+    return min(0.9, 2 * math.pow(tiny, float(base.concentration.min())))

@@ -1,7 +1,6 @@
 """`fit` on posteriors with several modes or awkward shapes, against exact answers."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pyro
@@ -183,8 +182,7 @@ def test_a_simplex_whose_entries_underflow_keeps_its_mass(dtype):
     def model():
         pyro.sample("shares", dist.Dirichlet(torch.tensor([0.02, 0.02, 0.02, 1.0])))
 
-    with warnings.catch_warnings(action="ignore"):  # float32 cannot hold the smallest entries
-        result = fit(model)
+    result = fit(model)
     assert result.diagnostics.log_evidence == pytest.approx(0, abs=0.01)
     tiny = (result.get_samples()["shares"][:, 0] < 1e-30).double().mean()
     assert tiny == pytest.approx(stats.beta.cdf(1e-30, 0.02, 1.04), abs=0.02)
