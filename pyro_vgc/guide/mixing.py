@@ -28,7 +28,7 @@ from .exploring import Exploration
 from .options import Options
 
 # Each conditional component is fitted afresh, so there can be no more than this.
-MOST_CONDITIONAL = 24
+_MOST_CONDITIONAL = 24
 # Components for one mode, their distances from its centre and their width, in standard deviations.
 _OFFSETS, _WIDTH = (-1.2, -0.4, 0.4, 1.2), 0.7
 # Draws for each of those, evaluations for each round, and the gain that ends the rounds.
@@ -53,6 +53,12 @@ def check_mixable(reading: Reading) -> None:
             f"copula='mixture' does not suit this model: {found[0]}. {found[1]}, or use "
             "copula='auto'."
         )
+
+
+def has_few_modes(found: Exploration, first: Conditioned | None) -> bool:
+    """Whether each can have a component of its own."""
+    is_affordable = first is None or found.count <= _MOST_CONDITIONAL
+    return found.is_complete and is_affordable and found.cells.is_sound
 
 
 def start_at(piece: Reading, mode: Mode) -> Start:

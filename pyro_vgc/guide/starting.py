@@ -22,8 +22,8 @@ from .conditioning import SMALL_MODEL, conditioned, conditioned_at
 from .exploring import MANY_SPLITS, explore_by_elbo, explore_by_newton, explore_conditionally
 from .margins import can_tabulate, tabulate_all
 from .mixing import (
-    MOST_CONDITIONAL,
     check_mixable,
+    has_few_modes,
     mixed,
     split,
     start_at,
@@ -46,13 +46,12 @@ _EVIDENCE_DRAWS = 1024
 @torch.no_grad()
 def started(prototype: Prototype, options: Options, may_condition: bool) -> tuple[Layout, Family]:
     """The family that the options call for or that serves best, at its start."""
-    build_family(prototype.layout, options, prototype.like)  # bad options fail before any work
+    plain = build_family(prototype.layout, options, prototype.like)
     limit = math.inf if options.needs_all_rows else _FULL_DATA_ELEMENTS
     reading = read_density(prototype, options.init_loc_fn, limit)
     if options.copula == "mixture":
         return _mixture(reading, options)
-    prototype = reading.prototype
-    plain = build_family(prototype.layout, options, prototype.like)
+    prototype = reading.prototype  # its circles may have been cut elsewhere
     is_open = may_condition and _may_choose(reading, options)
     found = conditioned(reading, options) if options.wants_conditional or is_open else None
     if found and options.wants_conditional:
@@ -85,11 +84,7 @@ def _mixture(reading: Reading, options: Options) -> tuple[Layout, Family]:
         found = explore_by_newton(reading, modes) or explore_by_elbo(
             reading, deque(improving_starts(target, points, scale, modes=modes), maxlen=1)[0]
         )
-    if (
-        not found.is_complete
-        or not found.cells.is_sound
-        or (first and found.count > MOST_CONDITIONAL)
-    ):
+    if not has_few_modes(found, first):
         raise ValueError(
             "copula='mixture' does not suit this model: it has too many modes for a component "
             "each. Use copula='auto', whose margins can each have two, or order the labels."

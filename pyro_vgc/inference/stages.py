@@ -10,7 +10,7 @@ import torch
 from ..guide.conditioning import SMALL_MODEL, Conditioned, conditioned, conditioned_at
 from ..guide.exploring import MANY_SPLITS, Exploration, explore_by_newton, explore_conditionally
 from ..guide.margins import can_tabulate, has_independent_margins, tabulate_all
-from ..guide.mixing import MOST_CONDITIONAL, check_mixable, given_the_modes, mixed, why_unmixable
+from ..guide.mixing import check_mixable, given_the_modes, has_few_modes, mixed, why_unmixable
 from ..numerics.random import aside
 from ..numerics.slices import oscillates, second_peaks
 from ..numerics.start import sound_modes
@@ -168,8 +168,7 @@ def _is_single(found: Exploration) -> bool:
 def _several(job: Job, found: Exploration, first: Conditioned | None) -> Judged | None:
     """By a component for each mode, or by margins that have two. None if neither may be used."""
     reading, options = job.reading, job.blank.options
-    is_few = found.is_complete and (first is None or found.count <= MOST_CONDITIONAL)
-    may_mix = is_few and options.may_mix and not why_unmixable(reading) and found.cells.is_sound
+    may_mix = options.may_mix and not why_unmixable(reading) and has_few_modes(found, first)
     is_free = not options.wants_conditional and options.init_loc_fn is None
     attempts = [partial(mode_by_mode, job, found, first)] * may_mix
     if (

@@ -13,6 +13,7 @@ from torch.distributions import constraints
 
 from ..family.normal import LOG_SQRT_2PI, widest_dtype
 from .constraints import true_constraint
+from .layout import sum_rightmost
 from .program import Visit, base_distribution, unvalidated
 from .supports import Simplex, compact
 
@@ -56,7 +57,7 @@ def log_prob(visit: Visit) -> Tensor:
         dims = len(fn.event_shape) - len(inner.event_shape)
         if dims:
             whole = torch.broadcast_shapes(terms.shape, inner.batch_shape)
-            terms = terms.expand(whole).sum(tuple(range(-dims, 0)))
+            terms = sum_rightmost(terms.expand(whole), dims)
     else:
         lean = _with_parameters(fn, compact) if type(fn) in _ELEMENTWISE else fn
         value, wide = visit.value, widest_dtype(visit.value.device)

@@ -63,6 +63,10 @@ class Prototype:
         return self.flat({name: self.free(name) for name in self.layout.sites})
 
     @property
+    def flat_guesses(self) -> Tensor:
+        return self.flat(self.guesses, len(next(iter(self.guesses.values()))))
+
+    @property
     def like(self) -> Tensor:
         """An empty tensor with the dtype and device of the latents."""
         return torch.cat([self.free(name).reshape(-1)[:0] for name in self.layout.sites])

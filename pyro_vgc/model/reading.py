@@ -59,9 +59,7 @@ class Reading:
 
     @cached_property
     def region(self) -> Region:
-        view = self.view
-        guesses = view.flat(view.guesses, len(next(iter(view.guesses.values()))))
-        return Region(view.point, search_points(view, 1)[1], guesses)
+        return Region(self.view.point, search_points(self.view, 1)[1], self.view.flat_guesses)
 
     def search_count(self, most: int) -> int:
         """How many starts cost little more than one: a Newton step takes p draws for each."""
@@ -109,7 +107,7 @@ def _fixed_view(prototype: Prototype, init_loc_fn: InitFn | None, max_elements: 
 
 def search_points(view: Prototype, count: int) -> tuple[Tensor, Tensor]:
     """Up to `count` points (m, p) to search from, and each coordinate's plausible range (p,)."""
-    guesses = view.flat(view.guesses, len(next(iter(view.guesses.values()))))
+    guesses = view.flat_guesses
     point, scale = view.point, plausible_range(guesses)
     is_real = torch.cat(
         [point.new_full((s.size,), s.kind == "real") for s in view.layout.sites.values()]

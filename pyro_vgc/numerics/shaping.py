@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..family.gaussians import DiagonalGaussian, Moments
+from ..family.gaussians import DiagonalGaussian, Moments, lower_root
 from ..family.modules import Part
 from .design import SCORES
 from .start import DENSE_LIMIT
@@ -17,8 +17,7 @@ def moments_of(points: Tensor) -> Moments:
     loc, scale = points.mean(0), points.std(0, correction=0)
     if not 2 * len(loc) < len(points) or len(loc) > DENSE_LIMIT:
         return Moments(loc, scale)
-    root = torch.linalg.qr((points - loc) / len(points) ** 0.5).R.T
-    return Moments(loc, root * root.diagonal().sign())
+    return Moments(loc, lower_root((points - loc).T / len(points) ** 0.5))
 
 
 def quantile_scores(like: Tensor, is_fine: bool) -> Tensor:
