@@ -16,6 +16,8 @@ from .warp import InflatedMap, MarginMap, invert
 _CHUNK_ELEMENTS = 2**16
 # Yet at least a few draws, to share the work that depends on the weights alone.
 _FEW = 6
+# The grid of scores over which moments are summed.
+_SCORES, _LAST_SCORE = 141, 7.0
 
 
 class Draw(NamedTuple):
@@ -33,7 +35,8 @@ class Draw(NamedTuple):
 class GaussianCopulaDistribution(Distribution):
     """y_j = f_j(e_j), where e ~ N(0, Υ) and each f_j is increasing.
 
-    Besides `rsample` and `log_prob`, it has each margin's density, CDF and quantile function.
+    Besides `rsample` and `log_prob`, it has each margin's density, CDF, quantile function, `mean`
+    and `variance`.
     Values have shape (..., p). Gradients are first-order only.
     """
 
@@ -128,6 +131,22 @@ class GaussianCopulaDistribution(Distribution):
 
     def median(self) -> Tensor:
         return self.at_scores(self.like.new_zeros(self.size))
+
+    @property
+    def mean(self) -> Tensor:
+        return self._moments()[0]
+
+    @property
+    def variance(self) -> Tensor:
+        return self._moments()[1]
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """By the trapezoidal rule in the normal scores, whose error falls geometrically."""
+        scores = torch.linspace(-_LAST_SCORE, _LAST_SCORE, _SCORES).to(self.like)
+        weights, values = normal.log_pdf(scores).softmax(0), self.at_scores(scores[:, None])
+        offsets = values - (middle := values[_SCORES // 2])
+        shift = weights @ offsets
+        return middle + shift, weights @ (offsets - shift).square()
 
     def centre(self) -> Tensor:
         """A typical point, which costs less than the medians may."""

@@ -191,6 +191,11 @@ class MixtureDistribution(GaussianCopulaDistribution):
             [c.margins_of(columns) for c in self.components], self.log_shares
         )
 
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        own = zip(*(each._moments() for each in self.components), strict=True)
+        (means, variances), shares = map(torch.stack, own), self.log_shares.exp()
+        return (mean := shares @ means), shares @ (variances + (means - mean).square())
+
     def centre(self) -> Tensor:
         return self.components[int(self.log_shares.argmax())].centre()
 

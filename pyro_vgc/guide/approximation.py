@@ -13,8 +13,9 @@ from pyro.infer import Trace_ELBO, TraceEnum_ELBO
 from torch import Tensor
 
 from ..family.modules import Family
+from ..model.isolation import buffers_kept
 from ..model.layout import Layout
-from ..model.program import Program
+from ..model.program import Program, owner_of
 from ..model.stand_in import stand_in_model
 from .build import build_family
 from .fitted import Fitted
@@ -62,7 +63,12 @@ class Approximation:
             rows = plate_rows(self.options.create_plates, args, kwargs)
             sampler(Program(self.model, args, kwargs, indices=rows), "_shared")
 
-        return functools.partial(elbo.differentiable_loss, self.model, guide, *args, **kwargs)
+        def loss() -> Tensor:
+            with buffers_kept(owner_of(self.model)):
+                found: Tensor = elbo.differentiable_loss(self.model, guide, *args, **kwargs)
+            return found
+
+        return loss
 
 
 def plate_rows(
@@ -72,11 +78,19 @@ def plate_rows(
     return {p.name: p.indices for p in ([plates] if isinstance(plates, pyro.plate) else plates)}
 
 
-def _needs_arguments(model: Any) -> bool:
+def _signature(model: Any) -> inspect.Signature:
     is_handled = isinstance(getattr(model, "func", None), functools.partial)  # by a poutine
     inner = poutine.unwrap(model) if is_handled else model
+    return inspect.signature(inner.forward if isinstance(inner, torch.nn.Module) else inner)
+
+
+def takes_keyword(model: Any, name: str) -> bool:
+    return model is not None and name in _signature(model).parameters
+
+
+def _needs_arguments(model: Any) -> bool:
     try:
-        inspect.signature(inner.forward if isinstance(inner, torch.nn.Module) else inner).bind()
+        _signature(model).bind()
     except TypeError:
         return True
     return False

@@ -20,17 +20,18 @@ from torch.distributions import Distribution
 from ..arguments import check_choice, check_count, check_function
 from ..family.distribution import GaussianCopulaDistribution
 from ..family.modules import Family
+from ..model.isolation import outside_of
 from ..model.layout import Layout
 from ..model.program import Program
 from ..model.prototype import InitFn, Prototype, read_model
 from ..model.stand_in import stand_in_model
 from . import state
-from .approximation import Approximation, Call, plate_rows
+from .approximation import Approximation, Call, plate_rows, takes_keyword
 from .build import blueprint, build_family, table
 from .fitted import Fitted, Marginal
 from .options import DEFAULT_DEGREE, FUNCTIONS, MarginChoice, Options
 from .sampler import Sampler
-from .starting import started
+from .starting import started, unscaled
 from .store import Loaded, StoreLink, loaded_guides
 
 _MAX_CORRELATION_SIZE = 10_000
@@ -117,6 +118,10 @@ class AutoGaussianCopulaBP(AutoGuide):
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Sample every latent site; takes the model's arguments."""
+        with outside_of(self):  # the model may be a member of the same module
+            return self._sample(args, kwargs)
+
+    def _sample(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Tensor]:
         if self._sampler is None:
             self._setup_prototype(*args, **kwargs)
         self._follow_store()
@@ -147,9 +152,15 @@ class AutoGaussianCopulaBP(AutoGuide):
         return self._fitted(args, kwargs).quantiles(quantiles)
 
     def get_samples(self, num_samples: int, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """Draws of shape (num_samples, *site shape) of each latent and deterministic site."""
+        """Draws of shape (num_samples, *site shape) of each latent and deterministic site.
+
+        `discrete=True` adds the enumerated sites, drawn from their posterior, and what depends on
+        them. If the model has an argument of that name, it goes to the model like any other.
+        """
         check_count("num_samples", num_samples)
-        return self._fitted(args, kwargs).sample(num_samples)
+        is_ours = "discrete" in kwargs and not takes_keyword(self.model, "discrete")
+        discrete = kwargs.pop("discrete") if is_ours else False
+        return self._fitted(args, kwargs).sample(num_samples, discrete)
 
     @torch.no_grad()
     def log_prob(self, values: Mapping[str, Tensor], *args: Any, **kwargs: Any) -> Tensor:
@@ -249,6 +260,7 @@ class AutoGaussianCopulaBP(AutoGuide):
             prototype = self._read(args, kwargs)
             prototype = replace(prototype, layout=prototype.layout.with_local(own_plate))
             options = replace(self._options, init_loc_fn=self.init_loc_fn)
+            prototype = unscaled(prototype)
             self._take(*started(prototype, options, may_condition=own_plate is None))
             return not prototype.given and self._options.init_scale is None
         except BaseException:  # or the next call would train from a start that was never found

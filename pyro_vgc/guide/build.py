@@ -44,7 +44,7 @@ def build_family(layout: Layout, options: Options, like: Tensor) -> Family:
         gaussian = _gaussian(size, *options.copula_for(layout))
         parts.append(_part(gaussian, [site for site in sites if not site.is_local], margins))
     parts += [_part(DiagonalGaussian(s.size), [s], margins) for s in sites if s.is_local]
-    return Family(parts).to(like)
+    return Family(parts or [Part(DiagonalGaussian(0), [Margins(0)])]).to(like)
 
 
 def _gaussian(size: int, kind: str, rank: int | None) -> Gaussian:

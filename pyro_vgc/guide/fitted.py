@@ -30,7 +30,10 @@ class Fitted:
         self, distribution: GaussianCopulaDistribution, program: Program, layout: Layout
     ) -> None:
         self.distribution, self.layout = distribution, layout
-        self.centre, self.chunk = distribution.centre(), max(1, _CHUNK_ELEMENTS // layout.size)
+        self.centre, self.chunk = (
+            distribution.centre(),
+            max(1, _CHUNK_ELEMENTS // max(1, layout.size)),
+        )
         if not self.centre.isfinite().all():
             raise diverged(layout.sites_at((~self.centre.isfinite()).nonzero()[:, 0]))
         with seeded(0):  # the model may draw minibatches or discrete sites
@@ -50,25 +53,24 @@ class Fitted:
     def draw(self, count: int) -> Tensor:
         return even_sample(self.distribution, count, self.centre)[0]
 
-    def sample(self, count: int) -> dict[str, Tensor]:
+    def sample(self, count: int, discrete: bool = False) -> dict[str, Tensor]:
         sizes = (min(self.chunk, count - start) for start in range(0, count, self.chunk))
-        return self.values(map(self.draw, sizes), count)
+        return self.values(map(self.draw, sizes), count, discrete=discrete)
 
     def values(
-        self, batches: Iterable[Tensor], count: int, deterministic: bool = True
+        self,
+        batches: Iterable[Tensor],
+        count: int,
+        deterministic: bool = True,
+        discrete: bool = False,
     ) -> dict[str, Tensor]:
-        """Of `count` points that come in batches, with little memory beyond the values' own."""
-        values: dict[str, Tensor] = {}
-        start = 0
-        for points in batches:
-            pieces = self.readout.values(points, deterministic=deterministic)
-            if len(points) == count:
-                return pieces
-            values = values or {n: v.new_empty(count, *v.shape[1:]) for n, v in pieces.items()}
-            for name, piece in pieces.items():
-                values[name][start : start + len(points)] = piece
-            start += len(points)
-        return values
+        check_choice("discrete", discrete, (True, False))
+
+        def read(points: Tensor) -> dict[str, Tensor]:
+            states = self.readout.states(points) if discrete else None
+            return self.readout.values(points, deterministic=deterministic, states=states)
+
+        return joined(map(read, batches), count)
 
     @torch.no_grad()
     def quantiles(self, levels: Any) -> dict[str, Tensor]:
@@ -81,7 +83,7 @@ class Fitted:
         for name, site in self.layout.sites.items():
             support = self.readout.fixed_support(site)
             if support is not None and support.is_increasing:
-                found[name] = support.constrain(free[name])[0]
+                found[name] = self.readout.narrowed(support.constrain(free[name])[0])
                 continue
             draws = draws or self._reference_draws()
             found[name] = quantiles_of_draws(draws[name], levels.reshape(-1))
@@ -122,6 +124,21 @@ class Fitted:
         span = self.layout.spans[name]
         columns = torch.arange(span.start, span.stop, device=self.centre.device)
         return Marginal(self.distribution.margins_of(columns), support, site.shape)
+
+
+def joined(batches: Iterable[dict[str, Tensor]], count: int) -> dict[str, Tensor]:
+    """`count` draws by site from batches of them, with little memory beyond their own."""
+    values: dict[str, Tensor] = {}
+    start = 0
+    for pieces in batches:
+        size = len(next(iter(pieces.values()), ()))
+        if size == count:
+            return {name: piece.contiguous() for name, piece in pieces.items()}
+        values = values or {n: v.new_empty(count, *v.shape[1:]) for n, v in pieces.items()}
+        for name, piece in pieces.items():
+            values[name][start : start + size] = piece
+        start += size
+    return values
 
 
 def quantiles_of_draws(draws: Tensor, levels: Tensor) -> Tensor:

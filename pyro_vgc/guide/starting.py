@@ -2,14 +2,17 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 
 import torch
+from pyro.poutine import runtime
+from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor
 
 from ..family.gaussians import Moments
 from ..family.modules import Family
 from ..model.layout import Layout, Site
-from ..model.prototype import Prototype
+from ..model.prototype import Prototype, check_has_unknowns
 from ..model.reading import Reading, read_density, search_points
 from ..numerics.elbo import average, log_weights
 from ..numerics.modes import Mode
@@ -43,10 +46,28 @@ _CLOSE, _WORTHWHILE, _TRIAL_DRAWS = 1.0, 0.5, 64
 _EVIDENCE_DRAWS = 1024
 
 
+def unscaled(prototype: Prototype) -> Prototype:
+    """A `poutine.scale` around both the model and the guide leaves the posterior as it is."""
+    scales = [h.scale for h in runtime._PYRO_STACK if isinstance(h, ScaleMessenger)]
+    scale = math.prod(float(s) for s in scales if torch.as_tensor(s).numel() == 1)
+    # The guide may have been given the model from before it was scaled.
+    is_scaled = any(
+        (torch.as_tensor(v.message["scale"] / v.plate_scale - 1).abs() > 1e-6).any()
+        for v in prototype.visits.values()
+        if v.free is not None
+    )
+    if scale == 1 or not is_scaled:
+        return prototype
+    return replace(prototype, program=replace(prototype.program, weight=1 / scale))
+
+
 @torch.no_grad()
 def started(prototype: Prototype, options: Options, may_condition: bool) -> tuple[Layout, Family]:
     """The family that the options call for or that serves best, at its start."""
     plain = build_family(prototype.layout, options, prototype.like)
+    if not prototype.layout.size:
+        check_has_unknowns(prototype)
+        return prototype.layout, plain
     limit = math.inf if options.needs_all_rows else _FULL_DATA_ELEMENTS
     reading = read_density(prototype, options.init_loc_fn, limit)
     if options.copula == "mixture":

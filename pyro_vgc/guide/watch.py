@@ -1,7 +1,6 @@
 """Deciding when the guide must run the model to know its sites."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -56,7 +55,7 @@ class ModelWatch:
 def revisit(visit: Visit, free: Tensor) -> Visit:
     """The same statement with another value."""
     assert visit.support is not None
-    again = replace(visit, message=dict(visit.message))
+    again = visit.copy()
     again.take(visit.support, free)
     return again
 

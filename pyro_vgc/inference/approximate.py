@@ -129,15 +129,15 @@ def _step_on_minibatches(
 ) -> Variational:
     monitor.stage("Taking stochastic steps")
     svi_loss, visits = approximation.svi_loss(), reading.prototype.visits
+    parameters = [*approximation.family.parameters(), *reading.parameters]
 
     def loss() -> float:
         monitor.tick()
-        (found := svi_loss()).backward()
+        (found := svi_loss()).backward(inputs=parameters)
         return float(found.detach())
 
     local = [visits[n].plate_scale for n, s in approximation.layout.sites.items() if s.is_local]
     window = max(_MINIBATCH_WINDOW, math.ceil(_EPOCHS * max(local, default=0)))
-    parameters = [*approximation.family.parameters(), *reading.parameters]
     converged = refine_by_steps(loss, parameters, monitor.record, window=window)
     recent = monitor.elbo_trace[-window:]
     return Variational(approximation, converged, statistics.fmean(recent) if recent else None)

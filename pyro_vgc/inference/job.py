@@ -9,8 +9,9 @@ from ..model.reading import Reading
 from ..numerics.start import Start
 from ..sampling.checks import Problem
 from .approximate import Variational
-from .correct import Correction, correct
+from .correct import Correction, correct, needs_chains
 from .monitor import Monitor
+from .rounding import check_rounding
 from .verdict import Verdict, judge
 from .weigh import Weights
 
@@ -23,6 +24,8 @@ class Job(NamedTuple):
     monitor: Monitor
     # Points (n, p) to search for modes from, besides the usual ones.
     hints: Tensor | None = None
+    # Whether a stage may give up for the sake of a fit in float64.
+    may_widen: bool = False
 
 
 class Weighed(NamedTuple):
@@ -49,6 +52,8 @@ def judged(job: Job, weighed: Weighed | Judged) -> Judged:
     reading, (start, fit, weights) = job.reading, weighed
     job.monitor.keep(fit, weights)
     distribution = fit.approximation.family.forward()
+    if job.may_widen and needs_chains(weights, start):  # rounding would waste them
+        check_rounding(reading, distribution, start.gaussian)
     correction = job.monitor.last(
         correct(reading, distribution, weights, start, job.draws, job.method, job.monitor)
     )

@@ -37,6 +37,9 @@ class Monitor:
             self._latest[type(record)] = record
         return record
 
+    def forget(self) -> None:
+        self._latest.clear()
+
     def latest(self, kind: type[T]) -> T | None:
         return self._latest.get(kind)
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -15,9 +15,10 @@ from ..guide import guide_for
 from ..guide.approximation import Approximation, plate_rows
 from ..guide.build import build_family
 from ..guide.options import Options
+from ..model.batching import MODEL_FAILURES
 from ..model.parameters import ModelParameters
 from ..model.program import Program
-from ..model.prototype import read_model
+from ..model.prototype import NothingToFit, Prototype, read_model
 from ..model.reading import Reading, read_density, search_points
 from ..numerics.random import seeded
 from ..numerics.start import Start, fallback_gaussian
@@ -29,6 +30,7 @@ from .approximate import Variational, started
 from .correct import Correction
 from .job import Job
 from .monitor import Monitor, OutOfTime
+from .rounding import NeedsFloat64, can_widen, check_rounding, lost_in_float32, narrowed
 from .stages import run_stages
 from .weigh import Weights
 
@@ -81,22 +83,46 @@ class Run:
         call = program.args, program.kwargs
         with poutine.block():
             program = replace(program, indices=plate_rows(options.create_plates, *call))
-        prototype = read_model(program.differentiable(), init_loc_fn=options.init_loc_fn)
+        prototype = _read_somehow(program.differentiable(), options)
+        if not prototype.layout.size:
+            raise NothingToFit
         family = build_family(prototype.layout, options, prototype.like)
         limit = math.inf if is_whole or options.needs_all_rows else _FULL_DATA_ELEMENTS
         reading = read_density(prototype, options.init_loc_fn, limit, self.parameters)
         reading.target.on_chunk = monitor.tick
-        if reading.target.why_slow:
+        if reading.target.why_slow and not monitor.elbo_trace:
             monitor.say(verdict.slow_notice(reading.target.why_slow))
         return reading, Approximation(
             program.model, options, reading.prototype.layout, family, call
         )
 
     def solve(self, job: Job) -> Solution:
+        """In the user's dtype, though the stages go on in float64 if rounding stops them."""
+        view = job.reading.view
+        if not view.program.in_float64:
+            try:
+                may_widen = can_widen(view.point) and not job.reading.obstacle
+                return self._solve(job._replace(may_widen=may_widen))
+            except NeedsFloat64:
+                program = replace(job.reading.prototype.program, in_float64=True)
+            reading, blank = self.read(program, job.blank.options, job.monitor, is_whole=True)
+            hints = None if job.hints is None else job.hints.double()
+            job = job._replace(
+                reading=reading, blank=replace(blank, call=job.blank.call), hints=hints
+            )
+            job.monitor.forget()
+        return self._solve(job)
+
+    def _solve(self, job: Job) -> Solution:
         """The best that the stages reach, even if they are stopped."""
         reading, monitor = job.reading, job.monitor
         try:
             judged = run_stages(job)
+            if judged.problems and job.may_widen and (best := monitor.latest(Variational)):
+                start = monitor.latest(Start)
+                check_rounding(
+                    reading, best.approximation.family.forward(), start and start.gaussian
+                )
         except KeyboardInterrupt:
             judged = verdict.stopped("was interrupted")
         except OutOfTime:
@@ -104,8 +130,14 @@ class Run:
         monitor.deadline = math.inf
         best = monitor.latest(Variational) or _unrefined(job, monitor.latest(Start))
         fix = monitor.latest(Correction) or Correction()
+        approximation, draws = best.approximation, fix.draws
+        if reading.view.program.in_float64:
+            points = verdict.some_points(approximation.family.forward(), draws)
+            approximation, draws = narrowed(approximation, draws)
+            if lost := lost_in_float32(reading, points, approximation):
+                judged = judged._replace(problems=[lost, *judged.problems])
         diagnostics = verdict.diagnose(reading, best, monitor.latest(Weights), fix, judged)
-        return Solution(best.approximation, fix.draws, diagnostics)
+        return Solution(approximation, draws, diagnostics)
 
     def result(self, reading: Reading, solution: Solution, monitor: Monitor) -> FitResult:
         """It warns, on behalf of the user's own call, if the draws are not reliable."""
@@ -125,6 +157,18 @@ class Run:
         if not diagnostics.reliable:
             warnings.warn(diagnostics.verdict, UnreliableFitWarning, stacklevel=3)
         return result
+
+
+def _read_somehow(program: Program, options: Options) -> Prototype:
+    """A matrix may be positive definite, or a density finite, only in float64."""
+    try:
+        return read_model(program, init_loc_fn=options.init_loc_fn)
+    except MODEL_FAILURES:
+        with suppress(*MODEL_FAILURES):
+            if torch.get_default_dtype() == torch.float32 and not program.in_float64:
+                wide = replace(program, in_float64=True)
+                return read_model(wide, init_loc_fn=options.init_loc_fn)
+        raise
 
 
 def _unrefined(job: Job, start: Start | None) -> Variational:

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..family.distribution import GaussianCopulaDistribution
 from ..model.layout import Layout
 from ..model.precision import saturated_sites
 from ..model.reading import Reading
 from ..numerics.random import even_sample
 from ..numerics.start import Start
 from ..results.diagnostics import Diagnostics
+from ..results.draws import Draws
 from ..sampling import checks
 from ..sampling.checks import Problem
 from .approximate import Variational
@@ -27,6 +29,8 @@ _HOW = {
 _NAMED_SITES = 3
 # Draws, and numbers in them, that are made only to see whether the dtype and the data allow them.
 _LOOKED_AT, _LOOKED_AT_ELEMENTS = 256, 2**18
+# The share of draws that may lie outside the region of trust, where the density is only guessed.
+_MAX_UNTRUSTED = 0.002
 
 
 class Verdict(NamedTuple):
@@ -38,18 +42,13 @@ class Verdict(NamedTuple):
 def judge(
     reading: Reading, start: Start, fit: Variational, weights: Weights, correction: Correction
 ) -> Verdict:
-    proposal, draws = weights.proposal, correction.draws
-    distribution, count = fit.approximation.family.forward(), _LOOKED_AT
-    if draws and proposal.white:
-        points = draws.evenly(max(32, min(count, _LOOKED_AT_ELEMENTS // proposal.size))).whole(
-            distribution
-        )
-    else:
-        points = draws.points if draws else even_sample(distribution, count, proposal.centre)[0]
+    proposal, distribution = weights.proposal, fit.approximation.family.forward()
+    points = some_points(distribution, correction.draws)
     found = [
         _beyond_precision(reading, points),
         None if weights.exact else checks.rough_density(weights.target, start.gaussian),
         _invalid_draws(reading, points),
+        _beyond_trust(reading, points),
         weights.missed_modes,
         checks.failing_model(weights.pool),
         correction.problem,
@@ -65,6 +64,12 @@ def judge(
     if problems and (cause := checks.failing_gradient(reading.target, points[:4])):
         problems.insert(0, cause)
     return Verdict(problems, [], fit.converged or not problems)
+
+
+def some_points(fit: GaussianCopulaDistribution, draws: Draws | None) -> Tensor:
+    if draws and fit.rest_size:
+        return draws.evenly(max(32, min(_LOOKED_AT, _LOOKED_AT_ELEMENTS // fit.size))).whole(fit)
+    return draws.points if draws else even_sample(fit, _LOOKED_AT, fit.like)[0]
 
 
 def uncheckable(fit: Variational, reason: str, remedy: str) -> Verdict:
@@ -84,6 +89,14 @@ def _beyond_precision(reading: Reading, points: Tensor) -> Problem | None:
     what = f"the draws reach the limits of {str(points.dtype).removeprefix('torch.')}"
     remedy = "Check that the posterior is proper; if it is, rescale the site or use float64"
     return Problem(what, sites, remedy) if sites else None
+
+
+def _beyond_trust(reading: Reading, points: Tensor) -> Problem | None:
+    trust = reading.joint.trust
+    if trust is None or (shares := trust.share_outside(points)).max() <= _MAX_UNTRUSTED:
+        return None
+    what = "some draws lie so far beyond the prior that the model was not run there"
+    return Problem(what, shares, "Check that the posterior is proper, and widen the prior")
 
 
 def _invalid_draws(reading: Reading, points: Tensor) -> Problem | None:
@@ -112,6 +125,8 @@ def diagnose(
     text, sites = in_words(verdict.problems, fit.approximation.layout, _HOW[fix.method])
     if any(mode.relabels is not None for mode in fix.modes):
         text += " Means that pool relabelled modes are meaningless."
+    if reading.view.program.in_float64:
+        text += " The model was run in float64."
     if not fix.modes:
         text += " Some margins have several modes, whose combinations were not counted."
     if verdict.unchecked:

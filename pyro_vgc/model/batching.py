@@ -11,12 +11,13 @@ from pyro.ops import special
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..numerics.random import generator_state
 from .layout import StructureError
 
 # What a model raises at a bad draw. Anything else is a bug in it, and is left to propagate.
 MODEL_FAILURES = (ValueError, RuntimeError, ArithmeticError, AssertionError)
 
-_MAKERS = {"clone"} | {
+_MAKERS = {"clone", "new"} | {
     form.format(kind)
     for kind in ("zeros", "ones", "empty", "full")
     for form in ("{}", "{}_like", "new_{}")
@@ -60,64 +61,70 @@ def _plain_safe_log() -> Iterator[None]:
 
 
 class Batched:
-    """`function` maps a point (p,) to a dict of tensors; this maps points (n, p) likewise.
+    """`function` maps a point (p,) and any further inputs to tensors by name; this maps n of each.
 
     It uses `vmap` where it can and a loop where it cannot; `why_slow` then gives the reason.
-    A draw at which the function fails gives NaN. The function must work at `example`.
+    A draw at which the function fails gives NaN, unless `strict`. It must work at `examples`.
     """
 
     def __init__(
         self,
-        function: Callable[[Tensor], dict[str, Tensor]],
-        example: Tensor,
+        function: Callable[..., dict[str, Tensor]],
+        *examples: Tensor,
         randomness: Literal["same", "different"] = "same",
+        strict: bool = False,
     ) -> None:
-        self.function = function
+        self.function, self.strict = function, strict
         self.softens_cholesky = False
         self.why_slow: str | None = None
 
-        def writing_in_place(point: Tensor) -> dict[str, Tensor]:
+        def writing_in_place(point: Tensor, *others: Tensor) -> dict[str, Tensor]:
             with _NewTensorsAreBatched(point), _plain_safe_log():
-                return function(point)
+                return function(point, *others)
 
         with torch.no_grad(), quietly():
-            self.template = function(example)
+            before = generator_state()[1:] if randomness == "different" else None
+            self.template = function(*examples)
+            if before is not None and before != generator_state()[1:]:
+                self.why_slow = "it draws random numbers outside torch"
+                return
             for variant in (function, writing_in_place):
                 self.vectorised = torch.func.vmap(variant, randomness=randomness)
                 try:
-                    self.vectorised(example.expand(2, -1))
+                    self.vectorised(*(example.expand(2, *example.shape) for example in examples))
                 except Exception as error:  # whatever vmap cannot do, a loop can
                     self.why_slow = self.why_slow or _explain(error)
                 else:
                     self.why_slow = None
                     break
 
-    def __call__(self, points: Tensor) -> dict[str, Tensor]:
+    def __call__(self, *inputs: Tensor) -> dict[str, Tensor]:
         with quietly():
-            return self._loop(points) if self.why_slow else self._bisect(points)
+            return self._loop(*inputs) if self.why_slow else self._bisect(*inputs)
 
-    def _bisect(self, points: Tensor) -> dict[str, Tensor]:
+    def _bisect(self, *inputs: Tensor) -> dict[str, Tensor]:
         try:
             with _CholeskyGivesNan() if self.softens_cholesky else nullcontext():
-                return dict(self.vectorised(points))
+                return dict(self.vectorised(*inputs))
         except MODEL_FAILURES as error:
-            if isinstance(error, torch.linalg.LinAlgError) and not self.softens_cholesky:
+            is_cholesky = isinstance(error, torch.linalg.LinAlgError)
+            if is_cholesky and not self.softens_cholesky and not self.strict:
                 self.softens_cholesky = True  # it slows every operation, so only on demand
-                return self._bisect(points)
-        if len(points) <= 2:
-            return self._loop(points)
-        halves = [self._bisect(half) for half in points.chunk(2)]
+                return self._bisect(*inputs)
+        if len(inputs[0]) <= 2:
+            return self._loop(*inputs)
+        halves = [self._bisect(*half) for half in zip(*(x.chunk(2) for x in inputs), strict=True)]
         return {key: torch.cat([half[key] for half in halves]) for key in self.template}
 
-    def _loop(self, points: Tensor) -> dict[str, Tensor]:
-        results = [self._one(point) for point in points]
+    def _loop(self, *inputs: Tensor) -> dict[str, Tensor]:
+        results = [self.one(*row) for row in zip(*inputs, strict=True)]
         return {key: torch.stack([result[key] for result in results]) for key in self.template}
 
-    def _one(self, point: Tensor) -> dict[str, Tensor]:
+    def one(self, *inputs: Tensor) -> dict[str, Tensor]:
         try:
-            return self.function(point)
+            return self.function(*inputs)
         except MODEL_FAILURES as error:
-            if isinstance(error, StructureError):
+            if self.strict or isinstance(error, StructureError):
                 raise
             return {
                 key: torch.full_like(value, torch.nan if value.is_floating_point() else 0)

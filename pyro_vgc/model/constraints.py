@@ -6,10 +6,15 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, ComposeTransform, constraints
+from torch.distributions import (
+    AffineTransform,
+    ComposeTransform,
+    TransformedDistribution,
+    constraints,
+)
 
 from .program import base_distribution
-from .supports import Circle, Support, compact, is_known, support_of
+from .supports import Between, Circle, Shifting, Support, compact, is_known, support_of
 
 
 def latent_support(fn: Any) -> Support:
@@ -21,7 +26,7 @@ def latent_support(fn: Any) -> Support:
 
 def true_constraint(fn: Any) -> Any:
     """torch gives a shifted Exponential the whole line, and a finite density all along it."""
-    if type(fn) not in (dist.TransformedDistribution, torch.distributions.TransformedDistribution):
+    if getattr(type(fn), "support", None) is not TransformedDistribution.support:
         return fn.support
     steps = [
         s for t in fn.transforms for s in (t.parts if isinstance(t, ComposeTransform) else [t])
@@ -30,6 +35,7 @@ def true_constraint(fn: Any) -> Any:
     lower, upper = _ends(base)
     if base.event_dim:
         return fn.support
+    is_shifting = isinstance(base, Shifting)
     for step in steps:
         if lower is None and upper is None and not isinstance(step, AffineTransform):
             lower, upper = _ends(step.codomain)
@@ -37,17 +43,39 @@ def true_constraint(fn: Any) -> Any:
         sign = _sign(step)
         if sign is None:
             return fn.support
-        ends = [
-            None if end is None else step(torch.as_tensor(end, dtype=_dtype(end)))
-            for end in (lower, upper)
-        ]
-        pairs = zip(ends[::sign], _ends(step.codomain), strict=True)
-        lower, upper = (limit if end is None else end for end, limit in pairs)
+        if isinstance(sign, Tensor) and (lower is not None or upper is not None):
+            is_shifting |= lower is None or upper is None
+            lower, upper = _image_by_entry(step, sign, lower, upper)
+        elif is_shifting:
+            lower, upper = _image_by_entry(step, torch.as_tensor(sign).to(lower), lower, upper)
+        elif not isinstance(sign, Tensor):
+            ends = [
+                None if end is None else step(torch.as_tensor(end, dtype=_dtype(end)))
+                for end in (lower, upper)
+            ]
+            pairs = zip(ends[::sign], _ends(step.codomain), strict=True)
+            lower, upper = (limit if end is None else end for end, limit in pairs)
+    if is_shifting:
+        return Shifting(lower, upper)
     if lower is None:
         return fn.support if upper is None else constraints.less_than(upper)
     return (
         constraints.greater_than_eq(lower) if upper is None else constraints.interval(lower, upper)
     )
+
+
+def _image_by_entry(step: Any, sign: Tensor, lower: Any, upper: Any) -> tuple[Tensor, Tensor]:
+    """Of ends that may be infinite, under a map whose direction may differ from entry to entry."""
+    floor, ceiling = (
+        torch.as_tensor(side * math.inf if limit is None else limit).to(sign)
+        for limit, side in zip(_ends(step.codomain), (-1, 1), strict=True)
+    )
+    images = []
+    for end, side in ((lower, -1), (upper, 1)):
+        end = torch.as_tensor(side * math.inf if end is None else end).to(sign)
+        limit = torch.where(side * sign > 0, ceiling, floor)
+        images.append(step(end.where(end.isfinite(), 1.0)).where(end.isfinite(), limit))
+    return images[0].where(sign > 0, images[1]), images[1].where(sign > 0, images[0])
 
 
 def _dtype(end: Any) -> torch.dtype:
@@ -60,8 +88,8 @@ def _ends(constraint: Any) -> tuple[Any, Any]:
     return getattr(constraint, "lower_bound", None), getattr(constraint, "upper_bound", None)
 
 
-def _sign(step: Any) -> int | None:
-    """+1 or −1 for a map that is elementwise and monotone. A latent scale is taken as positive."""
+def _sign(step: Any) -> int | Tensor | None:
+    """+1 or −1 for a map that is elementwise and monotone; a tensor if it is not plainly either."""
     if step.domain.event_dim and not isinstance(step, AffineTransform):
         return None
     try:
@@ -69,6 +97,16 @@ def _sign(step: Any) -> int | None:
     except NotImplementedError:
         return None
     if isinstance(sign, Tensor) and not is_known(sign):
-        return 1
+        return sign
     sign = torch.as_tensor(sign)
-    return 1 if (sign > 0).all() else -1 if (sign < 0).all() else None
+    return 1 if (sign > 0).all() else -1 if (sign < 0).all() else sign
+
+
+def has_own_bounds(fn: Any) -> bool:
+    """Whether the support is bounded, and is not the same for every distribution of the class."""
+    base = base_distribution(fn)
+    shared = getattr(type(base), "support", None)
+    if isinstance(shared, constraints.Constraint) and not constraints.is_dependent(shared):
+        return False
+    support = latent_support(base)
+    return bool(support.bounds) or isinstance(support, Between)

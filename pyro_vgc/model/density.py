@@ -2,20 +2,19 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
-from torch.distributions import constraints
 
 from ..family.normal import LOG_SQRT_2PI, widest_dtype
-from .constraints import true_constraint
+from .isolation import unvalidated
 from .layout import sum_rightmost
-from .program import Visit, base_distribution, unvalidated
+from .program import Visit, base_distribution
 from .supports import Simplex, compact
+from .widening import widened
 
 # Their log_prob broadcasts its parameters, so work on a parameter need not be repeated per row.
 _ELEMENTWISE = (
@@ -62,7 +61,7 @@ def log_prob(visit: Visit) -> Tensor:
         lean = _with_parameters(fn, compact) if type(fn) in _ELEMENTWISE else fn
         value, wide = visit.value, widest_dtype(visit.value.device)
         if isinstance(base_distribution(fn), _CANCELLING) and value.dtype != wide:
-            lean, value = _widened(lean, wide), value.to(wide)
+            lean, value = widened(lean, wide, integers=True), value.to(wide)
         terms = lean.log_prob(value, *message["args"], **message["kwargs"])
     if terms.shape != fn.batch_shape:
         terms = torch.broadcast_tensors(terms, terms.new_empty(()).expand(fn.batch_shape))[0]
@@ -75,15 +74,6 @@ def _with_parameters(fn: Any, change: Callable[[Tensor], Tensor]) -> Any:
     for name in fn.arg_constraints:
         setattr(fn, name, change(getattr(fn, name)))
     return fn
-
-
-def _widened(value: Any, dtype: torch.dtype) -> Any:
-    if isinstance(value, Tensor):
-        return value.to(dtype) if value.dtype != torch.bool else value
-    if isinstance(value, torch.distributions.Distribution):
-        value = copy.copy(value)
-        vars(value).update({name: _widened(part, dtype) for name, part in vars(value).items()})
-    return value
 
 
 def _mixture_log_prob(fn: Any, value: Tensor) -> Tensor:
@@ -157,44 +147,6 @@ def _normal_total(fn: Any, value: Tensor) -> Tensor:
     )
 
 
-def checks_needed(visit: Visit) -> list[str]:
-    """The bounded parameters, and "value" for a support, that move with the latents.
-
-    Outside their range torch's formulas can be finite and wrong, so `is_valid` must see them.
-    The visit must come from a run whose latents required gradients.
-    """
-    fn = base_distribution(visit.fn)
-    if visit.role == "deterministic" or any(mask is False for mask in masks(visit)):
-        return []
-    names = [
-        name
-        for name, constraint in getattr(fn, "arg_constraints", {}).items()
-        if (_bounds(constraint) or constraint is constraints.simplex)
-        and getattr(vars(fn).get(name), "requires_grad", False)
-    ]
-    with suppress(NotImplementedError):
-        bounds = _bounds(true_constraint(fn)) if visit.role == "observed" else []
-        names += ["value"] * any(getattr(bound, "requires_grad", False) for bound in bounds)
-    return names
-
-
-def is_valid(visit: Visit, name: str) -> Tensor:
-    fn = base_distribution(visit.fn)
-    if name == "value":
-        inside: Tensor = true_constraint(fn).check(visit.value)
-    else:
-        # NaN is a failure of the model, which is counted apart from a deliberate constraint.
-        parameter = compact(vars(fn)[name])
-        if fn.arg_constraints[name] is constraints.simplex:  # its sum is subject to rounding
-            inside = ~(parameter < 0).any(-1)
-        else:
-            inside = fn.arg_constraints[name].check(parameter) | parameter.isnan()
-    for mask in masks(visit):
-        if isinstance(mask, Tensor):
-            inside = inside | ~mask.reshape(mask.shape + (1,) * len(fn.event_shape))
-    return inside.all()
-
-
 def masks(visit: Visit) -> Iterator[Any]:
     """Every mask on the site, shaped for the batch of its innermost distribution."""
     fn, inner_dims = visit.fn, len(base_distribution(visit.fn).event_shape)
@@ -208,7 +160,9 @@ def masks(visit: Visit) -> Iterator[Any]:
         fn, mask = fn.base_dist, getattr(fn, "_mask", None)
 
 
-def _bounds(constraint: Any) -> list[Any]:
-    return [
-        getattr(constraint, e) for e in ("lower_bound", "upper_bound") if hasattr(constraint, e)
-    ]
+def unmasked(visit: Visit) -> Tensor | bool:
+    """Which elements of the innermost distribution's batch no mask hides."""
+    found: Any = True
+    for mask in masks(visit):
+        found = found if mask is None else found & mask
+    return found

@@ -2,8 +2,8 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from pyro.ops import packed
@@ -14,11 +14,12 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
 from .density import log_prob, total
+from .isolation import unvalidated
 from .layout import Layout
-from .program import Program, Visit, unvalidated
+from .program import Program, Visit
 
 
-class _Enumerate(EnumMessenger):
+class Enumerate(EnumMessenger):
     def _pyro_post_sample(self, msg: Any) -> None:
         # The parent reads only the value's shape, but through `.data`, which vmap forbids.
         if isinstance(msg["value"], Tensor):
@@ -26,23 +27,43 @@ class _Enumerate(EnumMessenger):
         super()._pyro_post_sample(msg)
 
 
+class Bucket(NamedTuple):
+    """The sum of the factors that had a site's symbol when it was summed out."""
+
+    symbol: str
+    joint: Any
+
+
 class _Ring(LogRing):
-    """Eliminates sites in the order the model made them. Pyro's own kernel cannot be batched."""
+    """Eliminates one site at a time, and keeps each step. Pyro's own kernel cannot be batched."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.buckets: list[Bucket] = []
 
     def sumproduct(self, terms: Any, dims: Any) -> Any:
         for dim in sorted(dims):
-            joint = _product([term for term in terms if dim in term._pyro_dims])
-            summed = joint.logsumexp(joint._pyro_dims.index(dim))
-            summed._pyro_dims = joint._pyro_dims.replace(dim, "")
-            terms = [term for term in terms if dim not in term._pyro_dims] + [summed]
-        return _product(terms)
+            joint = packed_sum([term for term in terms if dim in term._pyro_dims])
+            self.buckets.append(Bucket(dim, joint))
+            terms = [term for term in terms if dim not in term._pyro_dims] + [sum_out(joint, dim)]
+        return packed_sum(terms)
 
 
-def _product(terms: Any) -> Any:
+def packed_sum(terms: Any) -> Any:
     first, *rest = packed.broadcast_all(*terms)
-    product = sum(rest, first)
-    product._pyro_dims = first._pyro_dims
-    return product
+    return named(sum(rest, first), first._pyro_dims)
+
+
+def named(tensor: Any, symbols: str) -> Any:
+    tensor._pyro_dims = symbols
+    return tensor
+
+
+def sum_out(term: Any, symbols: Iterable[str]) -> Any:
+    for symbol in symbols:
+        dims = term._pyro_dims
+        term = named(term.logsumexp(dims.index(symbol)), dims.replace(symbol, ""))
+    return term
 
 
 def visit_enumerating(
@@ -51,42 +72,82 @@ def visit_enumerating(
     """Run the program at a point, with its enumerated sites taking all their values at once."""
     if not layout.enumerated:
         return layout.visit(program, point)
-    enumerate_all = _Enumerate(first_available_dim=-1 - layout.plate_nesting)
+    enumerate_all = Enumerate(first_available_dim=-1 - layout.plate_nesting)
     return layout.visit(program, point, enumerate_all, check_shapes=False)
 
 
+class Factors:
+    """A run under enumeration as a factor graph, packed: each dimension has a symbol.
+
+    `terms` has the log density of each site that counts, with its enumerated dimensions.
+    """
+
+    def __init__(self, visits: Mapping[str, Visit], terms: Mapping[str, Tensor]) -> None:
+        self.visits, self.trace = visits, Trace()
+        for name, own in terms.items():
+            self.trace.add_node(name, **visits[name].message, log_prob=own, unscaled_log_prob=own)
+        self.trace.pack_tensors()
+        self.plates = set(self.trace.plate_to_symbol.values())
+        self.packed = {name: self.trace.nodes[name]["packed"]["log_prob"] for name in terms}
+
+    def states_in(self, term: Any) -> set[str]:
+        return set(term._pyro_dims) - self.plates
+
+    def symbol_of(self, name: str) -> str:
+        infer = self.visits[name].message["infer"]
+        return str(infer["_dim_to_symbol"][infer["_enumerate_dim"]])
+
+    def unpacked(self, name: str, term: Any) -> Tensor:
+        """A term over some of a site's plates, in the shape of them all."""
+        frames = self.visits[name].frames
+        shape = [1] * -min((frame.dim for frame in frames), default=0)
+        for frame in frames:
+            shape[frame.dim] = frame.size
+        dims = {self.trace.plate_to_symbol[frame.name]: frame.dim for frame in frames}
+        found: Tensor = packed.unpack(term, dims).expand(shape)
+        return found
+
+    def eliminate(self) -> tuple[list[Tensor], list[Bucket]]:
+        """The factors that have states, with those summed out, and the steps that did it."""
+        tree: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
+        symbols: set[str] = set()
+        for name, term in self.packed.items():
+            if own := self.states_in(term):
+                plates = (self.trace.plate_to_symbol[f.name] for f in self.visits[name].frames)
+                tree.setdefault(frozenset(plates), []).append(term)
+                symbols |= own
+        ring = _Ring()
+        contracted = contract_tensor_tree(tree, symbols, ring=ring).values() if tree else ()
+        return [term for terms in contracted for term in terms], ring.buckets
+
+
 @unvalidated()
+def log_terms(visits: Mapping[str, Visit]) -> dict[str, Tensor]:
+    """A masked row of an enumerated site must still sum to one."""
+    return {
+        name: visit.fn.log_prob(visit.value) if visit.role == "enumerated" else log_prob(visit)
+        for name, visit in visits.items()
+        if not visit.is_record
+    }
+
+
 def summed_out(visits: Mapping[str, Visit]) -> Tensor:
     """The log joint of a run under enumeration, with the enumerated sites summed out."""
-    trace, scales = Trace(), {name: visit.message["scale"] for name, visit in visits.items()}
-    for name, visit in visits.items():
-        terms = log_prob(visit)
-        if visit.role == "enumerated":  # a masked row must still sum to one
-            terms = visit.fn.log_prob(visit.value)
-        trace.add_node(name, **visit.message, log_prob=terms, unscaled_log_prob=terms)
-    trace.pack_tensors()
-
-    plates = set(trace.plate_to_symbol.values())
-    factors: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
-    summed: set[str] = set()
-    plain, common = [], 1.0
-    for name, visit in visits.items():
-        terms = trace.nodes[name]["packed"]["log_prob"]
-        own = set(vars(terms)["_pyro_dims"]) - plates
-        if not own:
-            plain.append(total(trace.nodes[name]["log_prob"] * scales[name]))
+    factors = Factors(visits, terms := log_terms(visits))
+    plain = []
+    common: Any = None
+    for name, term in factors.packed.items():
+        scale = visits[name].message["scale"]
+        if not factors.states_in(term):
+            plain.append(total(terms[name] * scale))
             continue
-        if summed and not _same_scale(scales[name], common):
+        if common is not None and not _same_scale(scale, common):
             raise ValueError(
                 f"site {name!r} is scaled differently from the enumerated sites it depends on. "
                 "Put them under the same poutine.scale and the same subsampled plates."
             )
-        frames = visit.message["cond_indep_stack"]
-        ordinal = frozenset(trace.plate_to_symbol[f.name] for f in frames if f.vectorized)
-        factors.setdefault(ordinal, []).append(terms)
-        summed, common = summed | own, scales[name]
-    contracted = contract_tensor_tree(factors, summed, ring=_Ring()).values() if factors else ()
-    return torch.stack(plain + [total(t) * common for terms in contracted for t in terms]).sum()
+        common = scale
+    return torch.stack(plain + [total(term) * common for term in factors.eliminate()[0]]).sum()
 
 
 def _same_scale(one: Any, other: Any) -> bool:

@@ -107,13 +107,19 @@ class Layout:
     hyperparameters: tuple[str, ...] | None = None
     # None unless the copula is a mixture.
     components: int | None = None
+    # Whether the model is run in float64, though its tensors and the draws are float32.
+    in_float64: bool = False
 
     @property
     def choices(self) -> dict[str, Any]:
         """What was chosen from the posterior, and so is saved with the parameters. Plain JSON."""
         turns = {name: site.turns for name, site in self.sites.items() if site.turns}
-        found = {"hyperparameters": self.hyperparameters, "components": self.components}
-        return {k: v for k, v in (found | {"turns": turns or None}).items() if v is not None}
+        found: dict[str, Any] = {
+            "hyperparameters": self.hyperparameters,
+            "components": self.components,
+        }
+        found |= {"turns": turns or None, "in_float64": self.in_float64 or None}
+        return {key: value for key, value in found.items() if value is not None}
 
     def with_choices(self, choices: Mapping[str, Any]) -> "Layout":
         hyper, turns = choices.get("hyperparameters"), choices.get("turns", {})
@@ -123,7 +129,11 @@ class Layout:
         }
         hyper = None if hyper is None else tuple(hyper)
         return replace(
-            self, sites=sites, hyperparameters=hyper, components=choices.get("components")
+            self,
+            sites=sites,
+            hyperparameters=hyper,
+            components=choices.get("components"),
+            in_float64=choices.get("in_float64", False),
         )
 
     @cached_property
@@ -179,7 +189,7 @@ class Layout:
 
     def split(self, flat: Tensor) -> dict[str, Tensor]:
         """(..., p) -> {site: (..., *free_shape)}."""
-        pieces = zip(self.sites.values(), flat.split(self.sizes, -1), strict=True)
+        pieces = zip(self.sites.values(), flat.split(self.sizes or 1, -1), strict=bool(self.sites))
         return {s.name: piece.reshape(flat.shape[:-1] + s.free_shape) for s, piece in pieces}
 
     def chooser(
@@ -216,9 +226,13 @@ class Layout:
         program: Program,
         point: Tensor | Mapping[str, Tensor],
         *handlers: Any,
+        states: Mapping[str, Tensor] | None = None,
         **options: bool,
     ) -> dict[str, Visit]:
-        """Run the program at one point: of shape (p,), or by site."""
+        """Run the program at one point: of shape (p,), or by site.
+
+        `states` has values of the enumerated sites, for the rows that the program visits.
+        """
         pieces = self.split(point) if isinstance(point, Tensor) else point
 
         def free_of(site: Site, visit: Visit) -> Tensor:
@@ -227,7 +241,12 @@ class Layout:
                 piece if program.data == "batch" else visit.select_rows(piece, site.free_event_dim)
             )
 
-        return program.run(self.chooser(program, free_of, **options), handlers)
+        def take_state(visit: Visit) -> None:
+            if states and visit.name in states:
+                shape = visit.fn.batch_shape + visit.fn.event_shape
+                visit.message["value"] = states[visit.name].reshape(shape)
+
+        return program.run(self.chooser(program, free_of, **options), handlers, take_state)
 
     def check_all_visited(self, visits: Mapping[str, Visit]) -> None:
         missing = [n for n in self.sites if n not in visits or visits[n].free is None]
@@ -284,7 +303,7 @@ def _check_unchanged(site: Site, shape: torch.Size, support: Support) -> None:
             "minibatches use pyro.plate(name, full_size, subsample=indices); for other data, "
             "build a new guide."
         )
-    if support.kind != site.kind:
+    if support.kind != site.kind and not (site.is_dependent and support.event_dim == 0):
         raise StructureError(
             f"latent site {site.name!r} changed support from {site.label} to {support.label}. "
             "Build a new guide for the changed model."

@@ -1,7 +1,7 @@
 """The model's log joint over unconstrained coordinates, for whole batches of points."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
@@ -9,66 +9,108 @@ from torch import Tensor
 
 from ..numerics.random import generator_state, seeded
 from ..numerics.target import Target
+from ..numerics.trust import TrustRegion
 from . import density
-from .batching import Batched, quietly
+from .batching import MODEL_FAILURES, Batched, quietly
 from .enumeration import summed_out, visit_enumerating
 from .layout import Layout
 from .program import Program, Visit
+from .ranges import Range, ranges_of
+from .supports import is_batched
+
+# Runs that must agree, of a model that draws random numbers: they may be only initial values.
+_REPEATS = 12
 
 
 class LogJoint(Target):
-    """log p(T(y), data) + log |det T′(y)| for points of shape (n, p), in float64."""
+    """log p(T(y), data) + log |det T′(y)| for points of shape (n, p), in float64.
 
-    def __init__(self, program: Program, layout: Layout, example: Tensor) -> None:
+    A model that cannot be batched may take any time, so it is run only within `trust`.
+    """
+
+    def __init__(
+        self, program: Program, layout: Layout, example: Tensor, trust: TrustRegion | None = None
+    ) -> None:
         self.program, self.layout = program, layout
-        self.counts_hidden = self.is_random = False
-        self.checks: list[tuple[str, str]] = []
-        elements = self._measure(example)
+        state = generator_state()
+        visits, elements = self._first_run(example)
+        self.ranges = self._ranges(visits)
+        self.is_random = self._varies(example, visits, has_drawn=state != generator_state())
         self.batched = Batched(self._at, example)
-        super().__init__(lambda y: self.batched(y)["log_joint"], elements)
+        self.trust = trust if self.why_slow else None
+        super().__init__(self._of_points, elements)
         self.needs_differences = bool(self.why_slow) and not self.gradient_is_right(example)
 
     @property
     def why_slow(self) -> str | None:
         return self.batched.why_slow
 
-    def _measure(self, example: Tensor) -> int:
-        """Note what each run must check, and count the numbers that one draw keeps alive."""
+    def _first_run(self, example: Tensor) -> tuple[dict[str, Visit], int]:
+        """A run with gradients, and the count of the numbers that one draw keeps alive."""
         sizes = []
 
         def count(tensor: Tensor) -> Tensor:
             sizes.append(tensor.numel() * tensor.requires_grad)
             return tensor.detach()
 
-        state = generator_state()
         counting = torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor)
         with torch.enable_grad(), counting, quietly():
-            point = example.clone().requires_grad_()
-            visits = visit_enumerating(self.layout, self.program, point)
+            visits = visit_enumerating(self.layout, self.program, example.clone().requires_grad_())
             # A block that hides latents splits a model among guides, and its data still count.
             self.counts_hidden = any(
                 v.is_hidden and not v.message["is_observed"] for v in visits.values()
             )
-            first = self._total(visits).detach()
-        with torch.no_grad():  # a model may also keep state, such as an iterator over batches
-            second = self._total(visit_enumerating(self.layout, self.program, example))
-        self.is_random = state != generator_state() or not first.isclose(second, 1e-6, 1e-6, True)
-        with torch.enable_grad():
-            self.checks = [
-                (name, what)
-                for name, visit in visits.items()
-                if self.counts_hidden or not visit.is_hidden
-                for what in density.checks_needed(visit)
-            ]
-        return sum(sizes) + sum(visit.value.numel() for visit in visits.values())
+            self._total(visits)
+        return visits, sum(sizes) + sum(visit.value.numel() for visit in visits.values())
+
+    @torch.enable_grad()
+    def _ranges(self, visits: Mapping[str, Visit]) -> dict[Range, bool]:
+        """Those that a run could leave, and whether gradients already show that it can."""
+        found = {}
+        for visit in visits.values():
+            for own in ranges_of(visit) if self.counts_hidden or not visit.is_hidden else ():
+                bounded = own.read(visit)
+                moves = any(tensor.requires_grad for tensor in bounded.tensors)
+                if moves or bounded.holds(visit):
+                    found[own] = moves
+        return found
+
+    @torch.no_grad()
+    def _varies(self, example: Tensor, visits: dict[str, Visit], has_drawn: bool) -> bool:
+        """Whether runs differ. A model may also keep state, such as an iterator over batches."""
+
+        def at(point: Tensor) -> Tensor:
+            return self._total(visit_enumerating(self.layout, self.program, point))
+
+        if not has_drawn:
+            return not self._total(visits).isclose(at(example), 1e-6, 1e-6, True)
+        with suppress(*MODEL_FAILURES):
+            # At the example, noise may be multiplied by 0.
+            point = example + 0.05 * torch.arange(1, 1 + len(example)).to(example).sin()
+            first = at(point)
+            return any(not torch.equal(first, at(point)) for _ in range(_REPEATS))
+        return True
+
+    def _of_points(self, points: Tensor) -> Tensor:
+        if self.trust is None:
+            return self.batched(points)["log_joint"]
+        with quietly():
+            return torch.stack([self.trust.evaluate(self._of_point, point) for point in points])
+
+    def _of_point(self, point: Tensor) -> Tensor:
+        return self.batched.one(point)["log_joint"]
 
     def _at(self, point: Tensor) -> dict[str, Tensor]:
         with seeded(0) if self.is_random else nullcontext():
             visits = visit_enumerating(self.layout, self.program, point)
         self.layout.check_all_visited(visits)
-        value = self._total(visits)
-        if self.checks:
-            checks = [density.is_valid(visits[n], what) for n, what in self.checks if n in visits]
+        value, checks = self._total(visits), []
+        for own, moves in self.ranges.items():
+            with suppress(LookupError, AttributeError):  # a branch may take another distribution
+                bounded = own.read(visit := visits[own.site])
+                if moves or not is_batched(point) or any(map(is_batched, bounded.tensors)):
+                    checks.append(bounded.holds(visit))
+        if checks:
             value = torch.where(torch.stack(checks).all(), value, -torch.inf)
         return {"log_joint": value}
 
@@ -82,6 +124,7 @@ class LogJoint(Target):
         terms: list[Any] = []
         for name, visit in visits.items():
             if self.program.data == "batch":
+                visit = visits[name] = visit.copy()
                 visit.message["scale"] = visit.message["scale"] / visit.plate_scale
             if visit.free is not None and visit.log_jacobian is not None and visit.support:
                 site = self.layout.sites[name]

@@ -8,18 +8,21 @@ import pyro
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
+from torch.distributions import constraints, transform_to
 
 
 class Capture(Messenger):
-    """The learnable tensors behind the `pyro.param` sites of a run."""
+    """The learnable tensors behind the `pyro.param` sites of a run that no block hides."""
 
     def __init__(self) -> None:
         super().__init__()
         self.leaves: dict[str, Tensor] = {}
+        self.constraints: dict[str, Any] = {}
 
     def _pyro_post_param(self, msg: Any) -> None:
-        if (leaf := _leaf(msg["value"])).requires_grad:
+        if not msg["stop"] and (leaf := _leaf(msg["value"])).requires_grad:
             self.leaves[msg["name"]] = leaf
+            self.constraints[msg["name"]] = msg["kwargs"].get("constraint", constraints.real)
 
 
 def _leaf(value: Any) -> Tensor:
@@ -35,6 +38,9 @@ class ModelParameters:
 
     Modules hold their parameters by identity, so the same tensors serve with their data swapped.
     """
+
+    # Of parameters that `module_local_params` keeps out of the store. Pickles of 0.1.0 lack it.
+    local_constraints: Mapping[str, Any] = {}
 
     def __init__(self) -> None:
         self.state = pyro.get_param_store().get_state()
@@ -63,10 +69,11 @@ class ModelParameters:
         """Take charge of the parameters that a run of the model uses. Call while active."""
         capture = Capture()
         run(capture)
-        self.leaves = capture.leaves
-        for leaf in dict.fromkeys(self.leaves.values()):
-            self._other[leaf] = leaf.data, leaf.grad
-            leaf.data, leaf.grad = leaf.data.clone(), None
+        self.leaves, self.local_constraints = capture.leaves, capture.constraints
+        for leaf in self.leaves.values():
+            if leaf not in self._other:
+                self._other[leaf] = leaf.data, leaf.grad
+                leaf.data, leaf.grad = leaf.data.clone(), None
 
     def unconstrained(self) -> dict[str, Tensor]:
         with self.active():
@@ -80,6 +87,8 @@ class ModelParameters:
     @torch.no_grad()
     def constrained(self) -> dict[str, Tensor]:
         with self.active():
-            store = pyro.get_param_store()
-            stored = {name: store[name] for name in self.leaves if name in store}
-            return {name: value.clone() for name, value in (self.leaves | stored).items()}
+            known = {**self.local_constraints, **pyro.get_param_store()._constraints}
+            return {
+                name: transform_to(known.get(name, constraints.real))(leaf).clone()
+                for name, leaf in self.leaves.items()
+            }

@@ -23,7 +23,7 @@ def saturated_sites(readout: Readout, points: Tensor) -> list[str]:
         support = readout.fixed_support(readout.layout.sites[name])
         if support is None or not free.numel():
             continue
-        value = support.constrain(free)[0]
+        value = readout.narrowed(support.constrain(free)[0])
         spread = free.std(0)
         blurred = ~((support.unconstrain(value) - free).abs() <= 0.1 * spread.clamp(max=5.0))
         blurred |= spread <= 2 * info.eps * free.abs()

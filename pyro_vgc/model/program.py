@@ -1,15 +1,14 @@
 """Running a model apart from all other handlers, with its latent values chosen by the caller."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
 import pyro.distributions as dist
 import torch
-from pyro.distributions import util as distribution_util
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine import runtime
 from pyro.poutine.block_messenger import BlockMessenger
@@ -17,7 +16,9 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.subsample_messenger import SubsampleMessenger, _Subsample
 from torch import Tensor
 
+from . import isolation
 from .supports import Support
+from .widening import InFloat64, widened
 
 Role = Literal["latent", "enumerated", "observed", "deterministic", "factor", "fixed"]
 
@@ -52,6 +53,8 @@ class Visit:
     free: Tensor | None = None
     support: Support | None = None
     log_jacobian: Tensor | None = None
+    # Of a factor: the distributions that the model has used since its last statement.
+    sources: Sequence[Any] = ()
 
     @property
     def name(self) -> str:
@@ -64,6 +67,16 @@ class Visit:
     @property
     def value(self) -> Tensor:
         return torch.as_tensor(self.message["value"])
+
+    @property
+    def is_record(self) -> bool:
+        """A deterministic site with no density. An observed Delta may have one."""
+        return self.role == "deterministic" and getattr(self.fn, "_mask", None) is False
+
+    @property
+    def frames(self) -> list[Any]:
+        """Those of the vectorised plates around it."""
+        return [frame for frame in self.message["cond_indep_stack"] if frame.vectorized]
 
     @property
     def plate_scale(self) -> float:
@@ -87,6 +100,9 @@ class Visit:
                 value = value.index_select(rows.dim - event_dim, rows.indices.to(value.device))
         return value
 
+    def copy(self) -> "Visit":
+        return replace(self, message=dict(self.message))
+
     def take(self, support: Support, free: Tensor) -> None:
         self.support, self.free = support, free
         self.message["value"], self.log_jacobian = support.constrain(free)
@@ -101,7 +117,7 @@ class Program:
 
     `data` says what subsampled plates do: run "as written"; visit "all" rows, where the model
     leaves the choice to Pyro; or treat one "batch" as if it were the whole data set.
-    `indices` pins the rows of plates, by name.
+    `indices` pins the rows of plates, by name. Every site's scale is multiplied by `weight`.
     """
 
     model: Callable[..., Any]
@@ -109,16 +125,31 @@ class Program:
     kwargs: Mapping[str, Any] = field(default_factory=dict)
     data: Literal["as written", "all", "batch"] = "as written"
     indices: Mapping[str, Tensor] = field(default_factory=dict)
+    weight: float = 1.0
+    in_float64: bool = False
 
-    def run(self, choose: Chooser, handlers: Sequence[Messenger] = ()) -> dict[str, Visit]:
-        """Visit every site. A latent that `choose` gives no value is drawn from its prior."""
+    def run(
+        self, choose: Chooser, handlers: Sequence[Messenger] = (), state: Chooser | None = None
+    ) -> dict[str, Visit]:
+        """Visit every site. `choose` is asked for latents, and `state` for enumerated ones.
+
+        One that gets no value is drawn from its prior.
+        """
         model, blocks = _peel_blocks(self.model)
-        recorder = _Recorder(self, choose, blocks)
-        with _isolated(), unvalidated(), ExitStack() as stack:
-            if self.data == "all":
-                stack.enter_context(_without_subsampling())
-            for handler in (recorder, *handlers):
-                stack.enter_context(handler)
+        recorder = _Recorder(self, choose, state, blocks)
+        contexts: list[Any] = [
+            isolation.without_handlers(),
+            isolation.unvalidated(recorder.askers),
+            isolation.unseeded_statements(),
+            isolation.buffers_kept(owner_of(model)),
+        ]
+        if self.data == "all":
+            contexts.append(isolation.without_subsampling())
+        if self.in_float64:
+            contexts.append(InFloat64())
+        with ExitStack() as stack:
+            for context in (*contexts, recorder, *handlers):
+                stack.enter_context(context)
             model(*self.args, **self.kwargs)
         return recorder.visits
 
@@ -163,11 +194,20 @@ def _role(message: Any) -> Role:
 
 
 class _Recorder(Messenger):
-    def __init__(self, program: Program, choose: Chooser, blocks: Sequence[Any]) -> None:
+    def __init__(
+        self, program: Program, choose: Chooser, state: Chooser | None, blocks: Sequence[Any]
+    ) -> None:
         super().__init__()
-        self.program, self.choose, self.blocks = program, choose, blocks
+        self.program, self.choose, self.state, self.blocks = program, choose, state, blocks
         self.visits: dict[str, Visit] = {}
         self.explicit: set[str] = set()
+        self.askers: list[Any] = []
+
+    def _pyro_param(self, msg: Any) -> None:
+        msg["stop"] = any(block.hide_fn(msg) for block in self.blocks)
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        self.askers.clear()
 
     def _pyro_sample(self, msg: Any) -> None:
         name = msg["name"]
@@ -179,10 +219,18 @@ class _Recorder(Messenger):
             return
         if name in self.visits:
             raise ValueError(f"the model has two sample sites named {name!r}. Rename one.")
+        if self.program.weight != 1:
+            msg["scale"] = msg["scale"] * self.program.weight
+        if self.program.in_float64:  # either may have been made outside the model
+            msg["fn"], msg["value"] = widened(msg["fn"]), widened(msg["value"])
         is_hidden = any(block.hide_fn(msg) for block in self.blocks)
         visit = self.visits[name] = Visit(msg, _role(msg), is_hidden, self._rows(msg))
         if visit.role == "latent":
             self.choose(visit)
+        elif visit.role == "enumerated" and self.state is not None:
+            self.state(visit)
+        elif visit.role == "factor":
+            visit.sources = list(dict.fromkeys(self.askers))
 
     def _rows(self, msg: Any) -> dict[str, Rows]:
         rows = {}
@@ -204,6 +252,14 @@ def without_initialisers(model: Any) -> Any:
     return model
 
 
+def owner_of(model: Any) -> Any:
+    """The model within any handlers, or the object whose method it is."""
+    while isinstance(model, partial):
+        inner: Any = model.func
+        model = inner if _outer_handler(model) is None else inner.args[1]
+    return getattr(model, "__self__", model)
+
+
 def _outer_handler(model: Any) -> Any:
     is_wrapped = isinstance(model, partial) and isinstance(model.func, partial)
     return model.func.args[0] if is_wrapped and len(model.func.args) == 2 else None
@@ -216,45 +272,3 @@ def _peel_blocks(model: Any) -> tuple[Any, list[BlockMessenger]]:
         blocks.append(block)
         model = model.func.args[1]
     return model, blocks
-
-
-@contextmanager
-def unvalidated() -> Iterator[None]:
-    """Validation branches on values, which batching forbids, and it costs time."""
-    before = torch.distributions.Distribution._validate_args, distribution_util._VALIDATION_ENABLED
-    try:
-        torch.distributions.Distribution._validate_args = False
-        distribution_util._VALIDATION_ENABLED = False
-        yield
-    finally:
-        torch.distributions.Distribution._validate_args = before[0]
-        distribution_util._VALIDATION_ENABLED = before[1]
-
-
-@contextmanager
-def _isolated() -> Iterator[None]:
-    """No outer handlers or plates; they are put back afterwards."""
-    handlers, dims = runtime._PYRO_STACK[:], runtime._DIM_ALLOCATOR._stack
-    enumeration = vars(runtime._ENUM_ALLOCATOR).copy()
-    try:
-        runtime._PYRO_STACK.clear()
-        runtime._DIM_ALLOCATOR._stack = []
-        yield
-    finally:
-        runtime._PYRO_STACK[:], runtime._DIM_ALLOCATOR._stack = handlers, dims
-        runtime._ENUM_ALLOCATOR.__dict__ = enumeration
-
-
-@contextmanager
-def _without_subsampling() -> Iterator[None]:
-    """Make plates ignore `subsample_size`. No handler can: plates check it against the indices."""
-    original = SubsampleMessenger.__dict__["_subsample"]
-
-    def whole(name: str, size: Any, batch: Any, indices: Any, *rest: Any) -> Any:
-        return original(name, size, None if indices is None else batch, indices, *rest)
-
-    SubsampleMessenger._subsample = staticmethod(whole)  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        SubsampleMessenger._subsample = original  # type: ignore[method-assign]

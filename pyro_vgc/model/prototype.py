@@ -14,13 +14,14 @@ from pyro.ops.tensor_utils import periodic_repeat
 from pyro.poutine import Trace
 from torch import Tensor
 
-from . import density
 from .batching import MODEL_FAILURES, quietly
-from .constraints import latent_support
 from .layout import Layout, Site, choose_feasible, full_shape
+from .parameters import Capture
+from .probing import choose_among, probe
 from .program import Program, Visit, base_distribution
+from .ranges import ranges_of
 from .supports import Support
-from .validation import Refusal, check_densities, checked_support
+from .validation import Refusal, check_densities, check_ranges, checked_support
 
 InitFn = Callable[[Any], Tensor | None]
 
@@ -69,7 +70,8 @@ class Prototype:
     @property
     def like(self) -> Tensor:
         """An empty tensor with the dtype and device of the latents."""
-        return torch.cat([self.free(name).reshape(-1)[:0] for name in self.layout.sites])
+        pieces = [self.free(name).reshape(-1)[:0] for name in self.layout.sites]
+        return torch.cat(pieces) if pieces else torch.empty(0)
 
     def trace(self) -> Trace:
         """The latent sites in the form of Pyro's `prototype_trace`."""
@@ -89,13 +91,15 @@ def read_model(
     """Find the latent sites. `with_hidden` also takes those under `poutine.block`."""
     first_error: Exception | None = None
     # The prior's median is usually a fine point. Where it is not, try the origin, then anywhere.
-    radii = [None, 0.0, *(2.0 ** (1 + attempt % 5) / 2 for attempt in range(_RANDOM_ATTEMPTS))]
+    radii = [None, 0.0, *(2.0 ** (5 * n // _RANDOM_ATTEMPTS) for n in range(_RANDOM_ATTEMPTS))]
     for radius in radii:
         reader = _Reader(program, init_loc_fn, with_hidden, radius)
         try:
             with torch.no_grad():
                 visits = program.run(reader.choose, reader.handlers)
                 check_densities(visits, bool(reader.given))
+            if not all(own.read(v).holds(v) for v in visits.values() for own in ranges_of(v)):
+                _check_moving_ranges(program, visits)
         except Refusal as refusal:
             raise ValueError(str(refusal)) from None
         except MODEL_FAILURES as error:
@@ -105,10 +109,38 @@ def read_model(
             whole = replace(program, data="all", indices={})
             return read_model(whole, init_loc_fn=init_loc_fn, with_hidden=with_hidden)
         program = program.pinned(visits)
-        layout = _layout(program, visits)
+        layout = _layout(program, visits, reader.guesses)
         return Prototype(program, layout, visits, reader.guesses, reader.given)
     assert first_error is not None
     raise first_error
+
+
+class NothingToFit(ValueError, RuntimeError):
+    """Pyro's guides raise the second."""
+
+    def __init__(self, *_: Any) -> None:  # Pyro's trace raises it again, with its own arguments
+        super().__init__(
+            "the model has no continuous latent site, so there is nothing to fit. Add a "
+            "pyro.sample statement without obs=, or check what poutine.block and poutine.condition "
+            "hide. For parameters or enumerated sites alone, use the guide, with SVI."
+        )
+
+
+def check_has_unknowns(prototype: Prototype) -> None:
+    """An empty guide still lets SVI learn parameters, and enumerated sites be drawn."""
+    capture = Capture()
+    prototype.program.run(partial(choose_among, {}), [capture])
+    if not capture.leaves and not prototype.layout.enumerated:
+        raise NothingToFit
+
+
+def _check_moving_ranges(program: Program, visits: Mapping[str, Visit]) -> None:
+    if any(v.role in ("latent", "enumerated") and v.free is None for v in visits.values()):
+        return  # sites drawn from their priors may be at fault
+    free = {n: v.free.clone().requires_grad_() for n, v in visits.items() if v.free is not None}
+    with torch.enable_grad(), quietly():
+        for visit in program.pinned(visits).run(partial(choose_among, free)).values():
+            check_ranges(visit)
 
 
 def _skips_sites(visit: Visit) -> bool:
@@ -202,14 +234,14 @@ def _unconstrain_given(visit: Visit, support: Support, like: Tensor) -> tuple[Te
     return free, everywhere
 
 
-def _layout(program: Program, visits: Mapping[str, Visit]) -> Layout:
+def _layout(program: Program, visits: Mapping[str, Visit], guesses: Mapping[str, Tensor]) -> Layout:
     latents = {name: visit for name, visit in visits.items() if visit.free is not None}
-    dependent, padded = _probe(program, visits, latents)
+    dependent, padded = probe(program, visits, guesses)
     sites = []
     for name, visit in latents.items():
         support, shape = visit.support, full_shape(visit, program.data)
         assert support is not None
-        frames = [frame for frame in visit.message["cond_indep_stack"] if frame.vectorized]
+        frames = visit.frames
         rows = [r for r in visit.rows.values() if r.dim is not None and program.data != "batch"]
         site = Site(
             name=name,
@@ -225,60 +257,11 @@ def _layout(program: Program, visits: Mapping[str, Visit]) -> Layout:
             support=support,
         )
         sites.append(site)
-    dims = [f.dim for v in visits.values() for f in v.message["cond_indep_stack"] if f.vectorized]
+    dims = [f.dim for v in visits.values() for f in v.frames]
     return Layout(
         {site.name: site for site in sorted(sites, key=lambda site: site.is_local)},
         observed=frozenset(name for name, v in visits.items() if v.message["is_observed"]),
         enumerated=frozenset(name for name, v in visits.items() if v.role == "enumerated"),
         plate_nesting=-min(dims, default=0),
+        in_float64=program.in_float64,
     )
-
-
-def _probe(
-    program: Program, visits: Mapping[str, Visit], latents: Mapping[str, Visit]
-) -> tuple[set[str], set[str]]:
-    """The sites whose support moves, and those whose masked entries affect nothing."""
-    points = {name: v.free for name, v in latents.items() if v.free is not None}
-
-    def choose(free: Mapping[str, Tensor], visit: Visit) -> None:
-        if visit.name in free:
-            visit.take(latent_support(visit.fn), free[visit.name])
-        elif visit.is_hidden:
-            choose_feasible(visit, torch.randn)
-
-    def moved(run: Mapping[str, Visit]) -> set[str]:
-        supports = {name: run[name].support for name in points if name in run}
-        values = {n: s.constrain(points[n])[0] for n, s in supports.items() if s is not None}
-        return {n for n, x in values.items() if x.requires_grad or (x != visits[n].value).any()}
-
-    if any(v.role in ("latent", "enumerated") and v.free is None for v in visits.values()):
-        with torch.no_grad():
-            for name in sorted(moved(program.run(partial(choose, points)))):
-                raise ValueError(
-                    f"the support of site {name!r} depends on a hidden or enumerated site. Let "
-                    "one guide cover both, or sample the site on a fixed support and rescale it."
-                )
-    for step in (1e-2, 0.0):
-        free = {n: (y + step * torch.randn_like(y)).requires_grad_() for n, y in points.items()}
-        try:
-            with torch.enable_grad(), quietly():
-                run = program.run(partial(choose, free))
-                return moved(run), _padded(run, free)
-        except MODEL_FAILURES:
-            if not step:
-                raise
-    raise AssertionError("unreachable")
-
-
-def _padded(run: Mapping[str, Visit], free: Mapping[str, Tensor]) -> set[str]:
-    masked = [n for n in free if n in run and isinstance(run[n].message["mask"], Tensor)]
-    if not masked:
-        return set()
-    log_joint: Any = sum(density.total_log_prob(visit) for visit in run.values())
-    gradients = torch.autograd.grad(log_joint, [free[n] for n in masked], materialize_grads=True)
-    padded = set()
-    for name, gradient in zip(masked, gradients, strict=True):
-        pulled = gradient.reshape(*run[name].fn.batch_shape, -1).ne(0).any(-1)
-        if not (pulled & ~run[name].message["mask"]).any():
-            padded.add(name)
-    return padded

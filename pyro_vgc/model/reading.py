@@ -6,12 +6,14 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..numerics.random import seeded
+from ..numerics.random import aside, seeded
 from ..numerics.slices import Region
 from ..numerics.start import DENSE_LIMIT, plausible_range
 from ..numerics.target import Target
+from ..numerics.trust import TrustRegion
 from .batching import MODEL_FAILURES
 from .circles import find_turns, with_turns
+from .discrete import check_enumerable
 from .log_joint import LogJoint
 from .parameters import ModelParameters
 from .program import has_hidden_latents, skips_rows
@@ -78,11 +80,19 @@ def read_density(
     view = _fixed_view(prototype, init_loc_fn, max_elements)
     if parameters is not None:
         parameters.find(partial(view.layout.visit, view.program, view.point))
-    target = LogJoint(view.program, view.layout, view.point)
+    target = _log_joint(view)
+    if view.layout.enumerated and not target.is_random:
+        with aside():
+            check_enumerable(view.layout, view.program, view.point)
     if turns := find_turns(view, prototype.layout, target, partial(search_points, view, 2)):
         prototype, view = with_turns(prototype, turns), with_turns(view, turns)
-        target = LogJoint(view.program, view.layout, view.point)
+        target = _log_joint(view)
     return Reading(prototype, view, target, target, parameters.tensors if parameters else [])
+
+
+def _log_joint(view: Prototype) -> LogJoint:
+    point, scale = search_points(view, 1)
+    return LogJoint(view.program, view.layout, point[0], TrustRegion(point[0], scale))
 
 
 def _fixed_view(prototype: Prototype, init_loc_fn: InitFn | None, max_elements: float) -> Prototype:

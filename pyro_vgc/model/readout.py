@@ -1,16 +1,19 @@
 """From unconstrained draws to what users read: values by site name, on the model's own scale."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..numerics.random import seeded
 from ..numerics.target import by_chunks, chunk_size
 from . import density
 from .batching import MODEL_FAILURES, Batched
 from .constraints import latent_support
+from .discrete import draw_states, finite_terms
 from .enumeration import visit_enumerating
 from .layout import Layout, Site
 from .log_joint import LogJoint
@@ -21,12 +24,14 @@ from .supports import Support
 class Readout:
     """A model run on as much of its data as it allows. `example` is a point (p,) where it works.
 
-    Every method takes points of shape (n, p) and returns tensors of shape (n, ...).
+    Every method takes points of shape (n, p) and returns tensors of shape (n, ...). `states`
+    are draws of the enumerated sites that go with the points, from the method of that name.
     """
 
     @torch.no_grad()
     def __init__(self, program: Program, layout: Layout, example: Tensor) -> None:
         self.layout, self.example = layout, example
+        program = replace(program, in_float64=layout.in_float64)
         try:
             self.program = replace(program, data="all")
             self.visits = layout.visit(self.program, example)
@@ -34,20 +39,23 @@ class Readout:
             self.visits = layout.visit(program, example)
             self.program = program.pinned(self.visits)
         layout.check_all_visited(self.visits)
-        self.reported = self._determined_by_the_draw()
+        self.enumerated = [n for n, visit in self.visits.items() if visit.role == "enumerated"]
 
-    def _determined_by_the_draw(self) -> dict[str, Visit]:
-        """The visible sites that depend on no discrete site and on no other guide's latent."""
-        if has_hidden_latents(self.visits):
-            return {}
-        visible = {name: visit for name, visit in self.visits.items() if not visit.is_hidden}
-        if not self.layout.enumerated:
-            return visible
-        wide = visit_enumerating(self.layout, self.program, self.example)
-        return {n: v for n, v in visible.items() if _extent(v) == _extent(wide[n])}
+    @cached_property
+    def under_enumeration(self) -> dict[str, Visit]:
+        with torch.no_grad(), seeded(0):
+            return visit_enumerating(self.layout, self.program, self.example)
 
     def names(self, role: Role) -> list[str]:
-        return [name for name, visit in self.reported.items() if visit.role == role]
+        """Of the visible sites; none if they may depend on another guide's latent."""
+        if has_hidden_latents(self.visits):
+            return []
+        return [n for n, visit in self.visits.items() if visit.role == role and not visit.is_hidden]
+
+    def _has_states(self, name: str) -> bool:
+        return bool(self.enumerated) and (
+            _extent(self.visits[name]) != _extent(self.under_enumeration[name])
+        )
 
     def fixed_support(self, site: Site) -> Support | None:
         """The support of all the site's rows, unless it has to be found draw by draw."""
@@ -61,36 +69,95 @@ class Readout:
                 return None
         return visit.support
 
-    def _map(
+    def map(
+        self,
+        read: Callable[[dict[str, Visit]], dict[str, Tensor]],
+        points: Tensor,
+        states: Mapping[str, Tensor] | None = None,
+    ) -> dict[str, Tensor]:
+        states = states or {}
+
+        def one(point: Tensor, *own: Tensor) -> dict[str, Tensor]:
+            given = dict(zip(states, own, strict=True))
+            return read(self.layout.visit(self.program, point, states=given))
+
+        examples = [self.example, *(values[0] for values in states.values())]
+        return self.apply(one, [points, *states.values()], examples)
+
+    def map_enumerating(
         self, read: Callable[[dict[str, Visit]], dict[str, Tensor]], points: Tensor
     ) -> dict[str, Tensor]:
-        return self._apply(lambda y: read(self.layout.visit(self.program, y)), points, self.example)
+        def one(point: Tensor) -> dict[str, Tensor]:
+            return read(visit_enumerating(self.layout, self.program, point))
+
+        return self.apply(one, [points], [self.example], self.under_enumeration)
 
     @torch.no_grad()
-    def _apply(
-        self, function: Callable[[Tensor], dict[str, Tensor]], points: Tensor, example: Tensor
+    def apply(
+        self,
+        function: Callable[..., dict[str, Tensor]],
+        inputs: Sequence[Tensor],
+        examples: Sequence[Tensor],
+        visits: Mapping[str, Visit] | None = None,
+        *,
+        strict: bool = False,
     ) -> dict[str, Tensor]:
-        batched = Batched(function, example, randomness="different")
-        chunk = chunk_size(2 * sum(map(_extent, self.visits.values())))
-        found = by_chunks(lambda piece: list(batched(piece).values()), chunk, points)
-        return dict(zip(batched.template, found, strict=True))
+        """To each row of the inputs. `visits` are those of a run of the size that it makes."""
+        batched = Batched(function, *examples, randomness="different", strict=strict)
+        chunk = chunk_size(2 * sum(map(_extent, (visits or self.visits).values())))
+        found = by_chunks(lambda *piece: list(batched(*piece).values()), chunk, *inputs)
+        return dict(zip(batched.template, map(self.narrowed, found), strict=True))
+
+    def narrowed(self, value: Tensor) -> Tensor:
+        """In the user's dtype."""
+        is_wide = self.layout.in_float64 and value.dtype == torch.float64
+        return value.to(self.example.dtype) if is_wide else value
+
+    def states(self, points: Tensor) -> dict[str, Tensor]:
+        """A draw of the enumerated sites from their posterior, for the rows that are visited."""
+        if not self.enumerated:
+            return {}
+        if has_hidden_latents(self.visits):
+            raise ValueError(
+                f"site {self.enumerated[0]!r} cannot be drawn, since poutine.block hides latent "
+                "sites that it may depend on. Use a guide of the whole model."
+            )
+        found = self.map_enumerating(lambda run: draw_states(run, finite_terms(run)), points)
+        return {n: v.reshape(len(v), *self.visits[n].value.shape) for n, v in found.items()}
 
     @torch.no_grad()
-    def values(self, points: Tensor, *, deterministic: bool = True) -> dict[str, Tensor]:
-        """Latent sites at full size and, if asked, deterministic sites, in the model's order."""
-        values, wanted = {}, self.names("deterministic") if deterministic else []
+    def values(
+        self,
+        points: Tensor,
+        *,
+        deterministic: bool = True,
+        states: Mapping[str, Tensor] | None = None,
+    ) -> dict[str, Tensor]:
+        """Latent sites at full size and, if asked, deterministic sites, in the model's order.
+
+        Without `states`, the enumerated sites and those that plainly depend on them are left out.
+        """
+        values, wanted = dict(states or {}), self.names("deterministic") if deterministic else []
+        wanted = [name for name in wanted if states or not self._has_states(name)]
+        for name in values:
+            self._need_all_rows(name)
+        if not states and self.enumerated and wanted:
+            order = list(self.visits)
+            # A sum over states does not show in a shape.
+            if order.index(wanted[-1]) > order.index(self.enumerated[0]):
+                states = self.states(points)
         for name, free in self.layout.split(points).items():
             support = self.fixed_support(self.layout.sites[name])
             if support is not None:
-                values[name] = support.constrain(free)[0].contiguous()
+                values[name] = self.narrowed(support.constrain(free)[0]).contiguous()
                 continue
             self._need_all_rows(name)
             wanted.append(name)
         if wanted:
-            values |= self._map(lambda visits: {n: visits[n].value for n in wanted}, points)
-        for name in self.layout.sites.keys() & set(wanted):
-            event_dim = self.layout.sites[name].event_dim
-            values[name] = self.visits[name].in_row_order(values[name], event_dim)
+            values |= self.map(lambda run: {n: run[n].value for n in wanted}, points, states)
+        for name in values.keys() & {*self.enumerated, *(self.layout.sites.keys() & set(wanted))}:
+            visit = self.visits[name]
+            values[name] = visit.in_row_order(values[name], len(visit.fn.event_shape))
         return {name: values[name] for name in self.visits if name in values}
 
     def _need_all_rows(self, name: str) -> None:
@@ -100,24 +167,15 @@ class Readout:
                 "arguments that cover every row."
             )
 
-    def log_likelihood(self, points: Tensor) -> dict[str, Tensor]:
-        """The unscaled log density of each observation."""
-        names = self.names("observed")
-        if not names:
-            return {}
-        return self._map(
-            lambda visits: {n: density.log_prob(visits[n]).to(points.dtype) for n in names}, points
-        )
-
     @property
     def observed(self) -> dict[str, Visit]:
         return {n: v for n, v in self.visits.items() if v.role == "observed" and not v.is_hidden}
 
-    def predictive(self, points: Tensor) -> dict[str, Tensor]:
+    def predictive(self, points: Tensor, states: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """A replicate of each observed site."""
         if not self.observed:
             return {}
-        return self._map(lambda visits: {n: _replicate(visits[n]) for n in self.observed}, points)
+        return self.map(lambda run: {n: _replicate(run[n]) for n in self.observed}, points, states)
 
     @property
     def has_log_joint(self) -> bool:
@@ -143,7 +201,7 @@ class Readout:
 
     def log_jacobian(self, points: Tensor) -> Tensor:
         """log |det T′|, which separates densities on the two scales."""
-        return self._map(lambda visits: {"": _log_jacobian(visits)}, points)[""]
+        return self.map(lambda visits: {"": _log_jacobian(visits)}, points)[""]
 
     def unconstrain(self, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Points (..., p) and log |det T′| (...) for values by site; NaN outside the support."""
@@ -168,7 +226,7 @@ class Readout:
             return {"point": point, "log_jacobian": _log_jacobian(visits)}
 
         example = self._flatten(self.values(self.example[None], deterministic=False))[0][0]
-        found = self._apply(one, flat, example)
+        found = self.apply(one, [flat], [example])
         return found["point"].view(*batch_shape, -1), found["log_jacobian"].view(batch_shape)
 
     def _flatten(self, values: Mapping[str, Tensor]) -> tuple[Tensor, torch.Size]:
@@ -223,10 +281,12 @@ def _replicate(visit: Visit) -> Tensor:
 
 def _dims(visit: Visit) -> list[str | None]:
     shape, event_dim = visit.value.shape, len(visit.fn.event_shape)
+    if visit.role == "factor":  # it is exported as its log density
+        shape, event_dim = visit.fn.batch_shape, 0
     if visit.role == "deterministic" and event_dim == len(shape):
         event_dim = 0  # pyro.deterministic's default, which says nothing about plates
     names: list[str | None] = [None] * len(shape)
-    for frame in visit.message["cond_indep_stack"]:
-        if frame.vectorized and -(dim := frame.dim - event_dim) <= len(shape):
+    for frame in visit.frames:
+        if -(dim := frame.dim - event_dim) <= len(shape):
             names[dim] = frame.name if shape[dim] == frame.size else None
     return names

@@ -148,6 +148,44 @@ class Circle(Interval):
         return self.turn is None
 
 
+@dataclass
+class Between(Support):
+    """Each entry is real, on a half line or in an interval, as its own bounds are finite or not."""
+
+    lower: Tensor
+    upper: Tensor
+    label = "bounded entry by entry"
+
+    def _cases(self) -> tuple[Tensor, Tensor, Interval, Above, Below]:
+        has_lower, has_upper = self.lower.isfinite(), self.upper.isfinite()
+        lower, upper = self.lower.where(has_lower, 0.0), self.upper.where(has_upper, 0.0)
+        both = Interval(lower, upper.where(has_lower & has_upper, lower + lower.abs() + 1))
+        return has_lower, has_upper, both, Above(lower), Below(upper)
+
+    def constrain(self, free: Tensor) -> tuple[Tensor, Tensor]:
+        has_lower, has_upper, both, above, below = self._cases()
+        found = Real().constrain(free)
+        for case, applies in (
+            (above, has_lower),
+            (below, has_upper),
+            (both, has_lower & has_upper),
+        ):
+            value, log_jacobian = case.constrain(free.where(applies, 0.0))
+            found = value.where(applies, found[0]), log_jacobian.where(applies, found[1])
+        return found
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        has_lower, has_upper, both, above, below = self._cases()
+        free = value
+        for case, applies in (
+            (above, has_lower),
+            (below, has_upper),
+            (both, has_lower & has_upper),
+        ):
+            free = case.unconstrain(value).where(applies, free)
+        return free
+
+
 class Bijected(Support):
     """Any support that Pyro can biject."""
 
@@ -253,6 +291,10 @@ _NAME_OF = {type(getattr(constraints, name)): name for name in _NAMED}
 _BOUNDED: dict[str, Any] = {"real": Real, "above": Above, "below": Below, "interval": Interval}
 
 
+class Shifting(torch.distributions.constraints.interval):
+    """An interval of which the latents decide which ends are infinite."""
+
+
 def support_of(constraint: Any) -> Support:
     """The support for a constraint. Raises NotImplementedError if it has no bijection."""
     if isinstance(constraint, Support):
@@ -276,6 +318,10 @@ def support_of(constraint: Any) -> Support:
         lower, upper = _hull(lower, dim, torch.amin), _hull(upper, dim, torch.amax)
     bounds: list[Any] = [compact(b) if isinstance(b, Tensor) else b for b in (lower, upper)]
     has_lower, has_upper = map(_is_finite, bounds)
+    if has_lower is None or has_upper is None or isinstance(constraint, Shifting):
+        like = next(bound for bound in bounds if isinstance(bound, Tensor))
+        ends = zip(bounds, (-math.inf, math.inf), strict=True)
+        return Between(*(torch.as_tensor(e if b is None else b).to(like) for b, e in ends))
     if has_lower:
         return Interval(*bounds) if has_upper else Above(bounds[0])
     return Below(bounds[1]) if has_upper else Real()
@@ -301,19 +347,25 @@ def _hull(bound: Any, dim: int, extreme: Any) -> Any:
     return extreme(bound, dim) if isinstance(bound, Tensor) and bound.dim() >= -dim else bound
 
 
+def is_batched(value: Any) -> bool:
+    """Under `vmap`, whether it depends on the draw in any way, be it only through a comparison."""
+    return isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value)
+
+
 def is_known(tensor: Tensor) -> bool:
     """False for a tensor that comes from a latent, whose value `vmap` would forbid a look at."""
-    return not (torch._C._functorch.is_batchedtensor(tensor) or tensor.requires_grad)
+    return not (is_batched(tensor) or tensor.requires_grad)
 
 
-def _is_finite(bound: Bound | None) -> bool:
+def _is_finite(bound: Bound | None) -> bool | None:
+    """None if only some entries are."""
     if not isinstance(bound, Tensor):
         return bound is not None and math.isfinite(bound)
     if not is_known(bound):
         return True
     infinite = bound.isinf()
     if infinite.any() and not infinite.all():
-        raise NotImplementedError("some of its bounds are finite and others infinite")
+        return None
     return not infinite.any() or not infinite.numel()
 
 

@@ -8,7 +8,9 @@ import torch
 
 from . import density
 from .constraints import latent_support, true_constraint
-from .program import Visit, base_distribution, unvalidated
+from .isolation import unvalidated
+from .program import Visit, base_distribution
+from .ranges import ranges_of
 from .supports import Support
 
 
@@ -40,12 +42,6 @@ def checked_support(visit: Visit) -> Support:
 
 
 def check_densities(visits: Mapping[str, Visit], given: bool) -> None:
-    if not any(visit.free is not None and visit.free.numel() for visit in visits.values()):
-        raise Refusal(
-            "the model has no continuous latent site, so there is nothing to fit. Add a "
-            "pyro.sample statement without obs=, or check what poutine.block and "
-            "poutine.condition hide."
-        )
     # Sites drawn from their priors may well make the data impossible.
     is_drawn = any(v.role in ("latent", "enumerated") and v.free is None for v in visits.values())
     for name, visit in visits.items():
@@ -59,6 +55,17 @@ def check_densities(visits: Mapping[str, Visit], given: bool) -> None:
                 f"the log density of site {name!r} is {float(found)} {where}. Look for NaN or "
                 "infinite values in the data that its parameters use, or pass an init_loc_fn "
                 "with values where the model is finite."
+            )
+
+
+def check_ranges(visit: Visit) -> None:
+    """A search cannot start outside a range. A constant there may be meant, as in Beta(0, 0)."""
+    for own in ranges_of(visit):
+        bounded = own.read(visit)
+        if any(t.requires_grad for t in bounded.tensors) and not bounded.holds(visit):
+            raise ValueError(
+                f"{own.describe(visit)} is out of its range at every point tried. Constrain the "
+                "latents that it comes from, or pass an init_loc_fn with values where it is valid."
             )
 
 

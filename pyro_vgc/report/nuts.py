@@ -13,8 +13,9 @@ from tqdm.auto import tqdm
 from ..arguments import check_count
 from ..family.gaussians import Moments
 from ..guide.fitted import Fitted
+from ..model.isolation import unvalidated
 from ..model.log_joint import LogJoint
-from ..model.program import has_hidden_latents, skips_rows, unvalidated
+from ..model.program import has_hidden_latents, skips_rows
 from ..numerics.random import seeded
 from ..results.result import Source, answer_of
 

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,10 +14,10 @@ from torch import Tensor
 
 from ..arguments import check_choice, check_count
 from ..arviz_compat import from_groups
-from ..model import density
-from ..model.program import skips_rows
+from ..model import density, pointwise
+from ..model.program import has_hidden_latents, skips_rows
 from ..model.readout import Readout
-from ..numerics.random import seeded
+from ..numerics.random import aside, seeded
 from .draws import Draws
 from .naming import SAMPLE_DIMS, Naming
 from .record import Answer
@@ -25,7 +25,16 @@ from .record import Answer
 # More than this would surprise someone who only wanted the draws.
 _MAX_LOG_LIKELIHOOD_BYTES = 2**30
 
-_Reader = Callable[[Tensor], dict[str, Tensor]]
+# In nats: what summing out the states leaves of a masked element.
+_NIL = 1e-9
+
+_Reader = Callable[[Tensor], dict[str, dict[str, Tensor]]]
+
+
+class Contents(NamedTuple):
+    discrete: bool
+    log_likelihood: bool | Sequence[str]
+    posterior_predictive: bool
 
 
 def export(
@@ -33,10 +42,10 @@ def export(
     num_samples: int | None,
     coords: Mapping[str, Any] | None,
     dims: Mapping[str, Sequence[str | None]] | None,
-    log_likelihood: bool,
-    posterior_predictive: bool,
+    contents: Contents,
 ) -> Any:
-    check_choice("log_likelihood", log_likelihood, (True, False))
+    discrete, log_likelihood, posterior_predictive = contents
+    check_choice("discrete", discrete, (True, False))
     check_choice("posterior_predictive", posterior_predictive, (True, False))
     readout, draws, count = answer.fitted.readout, answer.draws, answer.count
     if num_samples is not None:
@@ -46,23 +55,38 @@ def export(
         draws = draws.thinned(count)
         count = len(draws.points)
 
-    observed = {name: visit.value for name, visit in readout.observed.items()}
-    examples = {name: v[0] for name, v in readout.values(readout.example[None]).items()}
-    shapes = {n: tuple(v.shape) for n, v in (examples | observed).items() if v.numel()}
-    naming = Naming(readout, shapes, dims, coords)
-    readers: dict[str, _Reader] = {"posterior": readout.values}
-    if log_likelihood and _can_give_log_likelihood(readout, count):
-        readers["log_likelihood"] = readout.log_likelihood
+    observed = {name: readout.narrowed(visit.value) for name, visit in readout.observed.items()}
+    scored = _scored_sites(readout, log_likelihood, count)
     if posterior_predictive:
         _check_predictive(readout)
-        readers["posterior_predictive"] = readout.predictive
-    arrays = _collect(answer, count, draws, readers)
+
+    def read(points: Tensor) -> dict[str, dict[str, Tensor]]:
+        states = readout.states(points) if discrete or posterior_predictive else {}
+        return {
+            "posterior": readout.values(points, states=states if discrete else None),
+            "log_likelihood": pointwise.log_likelihood(readout, scored, points),
+            "posterior_predictive": readout.predictive(points, states)
+            if posterior_predictive
+            else {},
+        }
+
+    with aside():
+        states = readout.states(readout.example[None]) if discrete else None
+        examples = {
+            n: v[0] for n, v in readout.values(readout.example[None], states=states).items()
+        }
+    examples |= {name: density.log_prob(readout.visits[name]) for name in scored} | observed
+    shapes = {name: tuple(value.shape) for name, value in examples.items() if value.numel()}
+    naming = Naming(readout, shapes, dims, coords)
+    arrays = _collect(answer, count, draws, read)
 
     statistics = arrays.pop("sample_stats", {})
     groups = {
         group: naming.dataset(found, has_draws=True, is_pointwise=group == "log_likelihood")
         for group, found in arrays.items()
     }
+    if "log_likelihood" in groups:
+        groups["log_likelihood"] = _only_data(groups["log_likelihood"], readout, naming)
     groups["sample_stats"] = xr.Dataset(
         {name: (SAMPLE_DIMS, values) for name, values in statistics.items()},
         {name: groups["posterior"][name] for name in SAMPLE_DIMS},
@@ -77,8 +101,22 @@ def _numpy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
+def _only_data(group: xr.Dataset, readout: Readout, naming: Naming) -> xr.Dataset:
+    """Masked elements are no data points. What is left of a site runs over one dimension."""
+    variables = {}
+    for name, variable in group.data_vars.items():
+        is_data = _numpy(pointwise.is_data(readout.visits[variable.attrs["site"]]))
+        if not is_data.all():  # a mask may move with the latents
+            is_data = is_data | (np.abs(variable.values) > _NIL).any((0, 1))
+        if is_data.all():
+            variables[name] = variable
+        elif is_data.any():
+            variables[name] = naming.selected(variable, is_data)
+    return xr.Dataset(variables)
+
+
 def _collect(
-    answer: Answer, count: int, draws: Draws | None, readers: Mapping[str, _Reader]
+    answer: Answer, count: int, draws: Draws | None, read: _Reader
 ) -> dict[str, dict[str, np.ndarray]]:
     """Arrays (chains, draws, ...) by group and name, filled in place to bound the memory."""
     fitted, start = answer.fitted, 0
@@ -86,7 +124,7 @@ def _collect(
     arrays: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
     for points, log_q in answer.batches(count, draws):
         rows, start = slice(start, start + len(points)), start + len(points)
-        found = {group: read(points) for group, read in readers.items()}
+        found = read(points)
         statistics = {name: v[rows] for name, v in draws.statistics.items()} if draws else {}
         log_jacobian = _log_jacobian(fitted.readout, points)
         if log_jacobian is not None:
@@ -137,26 +175,51 @@ def _picks_its_own_rows(readout: Readout) -> bool:
     )
 
 
-def _can_give_log_likelihood(readout: Readout, count: int) -> bool:
-    terms = [density.log_prob(readout.visits[name]) for name in readout.names("observed")]
-    size = count * sum(term.numel() * term.element_size() for term in terms)
-    missing = [n for n, v in readout.observed.items() if n not in readout.reported]
-    is_possible = False
+def _scored_sites(readout: Readout, wanted: bool | Sequence[str], count: int) -> list[str]:
+    """Those that get a log likelihood. A warning says what is left out, and why."""
+    visible = {name: visit for name, visit in readout.visits.items() if not visit.is_hidden}
+    factors = [n for n, v in visible.items() if v.role == "factor" and pointwise.is_data(v).any()]
+    if isinstance(wanted, str | list | tuple):
+        names = [wanted] if isinstance(wanted, str) else list(wanted)
+        names = [f"{n}_observed" if f"{n}_observed" in readout.observed else n for n in names]
+        for name in names:
+            check_choice("each of log_likelihood", name, (*readout.observed, *factors))
+        factors = []
+    else:
+        check_choice("log_likelihood", wanted, (True, False))
+        names, factors = (list(readout.observed), factors) if wanted else ([], [])
+
+    def leave_out(why: str) -> None:
+        message = (
+            f"the pointwise log likelihood {why}, or pass log_likelihood=False to silence this."
+        )
+        warnings.warn(message, stacklevel=5)
+
+    terms = [density.log_prob(visible[name]) for name in names]
+    size = count * readout.example.element_size() * sum(term.numel() for term in terms)
     if size > _MAX_LOG_LIKELIHOOD_BYTES:
         why = f"is left out, as it would take {size / 2**30:.3g} GiB. Lower num_samples to get it"
-    elif _picks_its_own_rows(readout):
+    elif names and _picks_its_own_rows(readout):
         why = "is left out, as the model draws its own minibatch. Run it on all rows to get it"
-    elif missing:
-        is_possible = True
+    elif names and has_hidden_latents(readout.visits):
         why = (
-            f"of {missing} is left out, as it depends on sites that the guide does not draw. "
-            "Sum them out in the likelihood, as MixtureSameFamily does, to get it"
+            f"of {names} is left out, as it depends on sites that the guide does not draw. Use a "
+            "guide of the whole model to get it"
         )
     else:
-        return True
-    message = f"the pointwise log likelihood {why}, or pass log_likelihood=False to silence this."
-    warnings.warn(message, stacklevel=4)
-    return is_possible
+        if factors:
+            leave_out(
+                f"of the factors {factors} is left out, as a factor may as well be a prior. List "
+                f"the sites that are data, as in log_likelihood={names + factors}"
+            )
+        if split := [n for n in names if pointwise.is_masked_by_states(readout, n)]:
+            leave_out(
+                f"of {split} is left out, as an enumerated site masks it. Observe each row at one "
+                "site, with MaskedMixture or torch.where, to get it"
+            )
+        return [name for name in names if name not in split]
+    leave_out(why)
+    return []
 
 
 def _check_predictive(readout: Readout) -> None:

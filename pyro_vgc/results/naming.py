@@ -92,7 +92,7 @@ class Naming:
             return self._dimension(f"{self.variables[site]}_dim_{axis}", size)
         rows = self.readout.visits[site].rows.get(plate)
         # Latent sites come at full size and in order; the others as the model visited them.
-        if rows is not None and site not in self.readout.layout.sites:
+        if rows is not None and self.readout.visits[site].role not in ("latent", "enumerated"):
             indices = rows.indices.cpu().numpy()
             if not np.array_equal(indices, np.arange(rows.size)):
                 name = self._dimension(f"{plate}_subsample", size)
@@ -136,11 +136,10 @@ class Naming:
     def _dims_of(self, site: str, shape: tuple[int, ...], is_pointwise: bool) -> list[str]:
         """A density lacks the event's dimensions, and an observation may have been broadcast."""
         own, visit = self.dims[site], self.readout.visits[site]
-        event_dim = len(visit.fn.event_shape)
+        event_dim = 0 if visit.role == "factor" else len(visit.fn.event_shape)
         if is_pointwise:
             own, event_dim = own[: len(own) - event_dim], 0
-        frames = [frame for frame in visit.message["cond_indep_stack"] if frame.vectorized]
-        plates = {(frame.dim - event_dim, frame.size): frame.name for frame in frames}
+        plates = {(frame.dim - event_dim, frame.size): frame.name for frame in visit.frames}
         return [
             own[back]
             if -back <= len(own) and self.sizes[own[back]] == size
@@ -159,3 +158,15 @@ class Naming:
             coords |= {n: np.arange(size) for n, size in zip(leading, array.shape, strict=False)}
             coords |= {name: self._coordinate(name) for name in dims}
         return xr.Dataset(variables, coords)
+
+    def selected(self, variable: xr.DataArray, chosen: np.ndarray) -> xr.DataArray:
+        """Some elements of each draw, along one new dimension that is labelled by their places."""
+        own = [str(dim) for dim in variable.dims[len(SAMPLE_DIMS) :]]
+        name = self._dimension(f"{variable.name}_point", int(chosen.sum()))
+        labels = [variable[d].values[at] for d, at in zip(own, chosen.nonzero(), strict=True)]
+        coords: dict[str, Any] = {dim: variable[dim] for dim in SAMPLE_DIMS}
+        coords[name] = labels[0] if len(own) == 1 else np.arange(chosen.sum())
+        if len(own) > 1:
+            coords |= {f"{name}_{dim}": (name, at) for dim, at in zip(own, labels, strict=True)}
+        values = variable.values[:, :, chosen]
+        return xr.DataArray(values, coords, [*SAMPLE_DIMS, name], attrs=variable.attrs)

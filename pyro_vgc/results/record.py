@@ -44,10 +44,13 @@ class Answer:
         for start in range(0, count, chunk):
             yield even_sample(fitted.distribution, min(chunk, count - start), fitted.centre)
 
-    def values(self, count: int, draws: Draws | None, deterministic: bool) -> dict[str, Tensor]:
+    def values(
+        self, count: int, draws: Draws | None, deterministic: bool, discrete: bool = False
+    ) -> dict[str, Tensor]:
         """Those of `batches`, by site and on the model's own scale."""
         batches = (points for points, _ in self.batches(count, draws))
-        return self.fitted.values(batches, len(draws.points) if draws else count, deterministic)
+        count = len(draws.points) if draws else count
+        return self.fitted.values(batches, count, deterministic, discrete)
 
 
 @dataclass(frozen=True)

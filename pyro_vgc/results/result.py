@@ -8,20 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pyro.infer import Predictive
 from torch import Tensor
 
 from ..arguments import check_count, checked_kwargs, checked_seed
 from ..guide import AutoGaussianCopulaBP, approximation_of, guide_for
 from ..guide.approximation import Approximation, Call
 from ..guide.build import structure_lines
+from ..guide.fitted import joined
 from ..model.parameters import ModelParameters
+from ..model.prediction import Predictor
+from ..model.program import Program
 from ..numerics.random import even_sample, seeded
 from ..sampling.importance import MAX_KEPT_ELEMENTS
 from . import storage
 from .diagnostics import Diagnostics
 from .draws import Draws
-from .export import export
+from .export import Contents, export
 from .record import Answer, Record
 from .summary import Summary, mode_lines, summarise
 
@@ -67,12 +69,14 @@ class FitResult:
         *,
         group_by_chain: bool = False,
         deterministic: bool = True,
+        discrete: bool = False,
         mode: int | None = None,
     ) -> dict[str, Tensor]:
         """Draws by site, deterministic sites included: all of them, or `num_samples` of them.
 
         `group_by_chain` adds a leading dimension of chains, of size 1 unless MCMC was used.
         `Predictive` holds every given site fixed, so for new inputs pass `deterministic=False`.
+        `discrete` adds the enumerated sites, drawn from their posterior, and what depends on them.
         `mode` picks one of `diagnostics.modes`, on to which its relabellings' draws are mapped.
         """
         record = self._record.of_mode(mode)
@@ -83,7 +87,7 @@ class FitResult:
         with record.opened() as answer:
             draws = answer.draws
             chosen = draws if draws is None or group_by_chain else draws.evenly(count)
-            values = answer.values(count, chosen, deterministic)
+            values = answer.values(count, chosen, deterministic, discrete)
         if group_by_chain:
             chains = draws.chains if draws else 1
             return {name: v.unflatten(0, (chains, -1)).clone() for name, v in values.items()}
@@ -94,11 +98,25 @@ class FitResult:
         *args: Any,
         model_kwargs: Mapping[str, Any] | None = None,
         num_samples: int | None = None,
+        redraw: Sequence[str] | None = None,
+        extend: Sequence[str] | None = None,
     ) -> dict[str, Tensor]:
-        """Pyro's `Predictive` at these arguments, with the draws and the learnt `params`."""
-        latents = self.get_samples(num_samples, deterministic=False)
-        with self._record.parameters.active(), seeded(self._record.seed):
-            return dict(Predictive(self.guide.model, latents)(*args, **(model_kwargs or {})))
+        """The model's other sites at these arguments, in the shapes of Pyro's `Predictive`.
+
+        Latents keep their fitted draws, and enumerated ones come from their posterior.
+
+        :param redraw: latent sites to draw afresh given the rest, as for new groups.
+        :param extend: latent sites that have grown. They keep their fitted elements, and the
+            further ones are drawn given those, as for added groups or a forecast.
+        """
+        record = self._record
+        count = record.num_samples if num_samples is None else num_samples
+        check_count("num_samples", count, most=record.num_samples)
+        program = Program(self.guide.model, args, checked_kwargs(model_kwargs))
+        with record.opened() as answer:
+            predictor = Predictor(answer.fitted.readout, program, redraw, extend)
+            batches = answer.batches(count, answer.draws and answer.draws.evenly(count))
+            return joined((predictor(points) for points, _ in batches), count)
 
     def summary(self, prob: float = 0.9, *, mode: int | None = None) -> Summary:
         """A table of the latent sites and the verdict, as text; its `table` is a DataFrame."""
@@ -173,7 +191,8 @@ def to_arviz(
     num_samples: int | None = None,
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str | None]] | None = None,
-    log_likelihood: bool = True,
+    discrete: bool = False,
+    log_likelihood: bool | Sequence[str] = True,
     posterior_predictive: bool = False,
     seed: int | None = None,
 ) -> Any:
@@ -196,12 +215,15 @@ def to_arviz(
     :param num_samples: 4,000 for a guide. A result gives all its own draws, or this many of them.
     :param coords: labels by dimension.
     :param dims: names of dimensions by site, where None keeps the default.
-    :param log_likelihood: whether to add the pointwise log likelihood, which `arviz.loo` needs.
+    :param discrete: whether to add the enumerated sites, drawn from their posterior.
+    :param log_likelihood: whether to add the pointwise log likelihood, which `arviz.loo` needs; or
+        the sites to add it for, among which may be factors.
     :param posterior_predictive: whether to add a replicate of the data for each draw.
     :param seed: None uses torch's generator for a guide, and a result's own seed.
     """
     with answer_of(source, args, model_kwargs, seed) as answer:
-        return export(answer, num_samples, coords, dims, log_likelihood, posterior_predictive)
+        contents = Contents(discrete, log_likelihood, posterior_predictive)
+        return export(answer, num_samples, coords, dims, contents)
 
 
 def approximation_in(source: Source) -> Approximation:
