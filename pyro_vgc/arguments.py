@@ -1,6 +1,8 @@
 """Checks of the arguments that users pass, with errors that name them."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -43,3 +45,11 @@ def checked_kwargs(model_kwargs: Any) -> dict[str, Any]:
     if model_kwargs is not None and not isinstance(model_kwargs, Mapping):
         raise ValueError(f"model_kwargs must be a dict; got {model_kwargs!r}.")
     return dict(model_kwargs or {})
+
+
+def warn_caller(message: str) -> None:
+    """A warning that points at the user's own line, however deep in the package it is raised."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and str(frame.f_globals.get("__name__")).startswith("pyro_vgc."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

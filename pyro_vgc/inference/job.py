@@ -52,8 +52,8 @@ def judged(job: Job, weighed: Weighed | Judged) -> Judged:
     reading, (start, fit, weights) = job.reading, weighed
     job.monitor.keep(fit, weights)
     distribution = fit.approximation.family.forward()
-    if job.may_widen and needs_chains(weights, start):  # rounding would waste them
-        check_rounding(reading, distribution, start.gaussian)
+    if job.may_widen:
+        check_rounding(reading, distribution, start.gaussian, needs_chains(weights, start))
     correction = job.monitor.last(
         correct(reading, distribution, weights, start, job.draws, job.method, job.monitor)
     )

@@ -18,9 +18,13 @@ from ..numerics.random import aside, even_sample
 from ..results.draws import Draws
 from ..sampling.checks import Problem
 
-# The draws at which the two dtypes are compared, and the spread of their difference, in nats,
-# beyond which weights and chains suffer.
-_COMPARED, _MAX_NOISE = 32, 0.05
+# The draws at which the two dtypes are compared. They are also spread out by these factors, since
+# rounding can make a spike that the fit takes for the whole posterior.
+_COMPARED, _SPREADS = 16, (1.0, 5.0, 30.0, 300.0)
+# In nats: the spread of the dtypes' difference that is borne, and that is once a fit is in trouble.
+_MAX_NOISE, _MAX_NOISE_IN_TROUBLE = 0.15, 0.05
+# Rounding harms nothing this many nats below most of the fit's draws.
+_DEPTH = 5.0
 # A coordinate's marginal over its conditional scale, beyond which float32 loses its curvature.
 _MAX_NARROWING = 300.0
 # In nats: by how much rounding the draws may move the log density.
@@ -35,11 +39,15 @@ def can_widen(like: Tensor) -> bool:
     return like.dtype == torch.float32 and widest_dtype(like.device) == torch.float64
 
 
-def check_rounding(reading: Reading, fit: NoiseMap, gaussian: Moments | None) -> None:
-    """Compare the density at draws of a fit with the same density in float64."""
+def check_rounding(
+    reading: Reading, fit: NoiseMap, gaussian: Moments | None, is_in_trouble: bool
+) -> None:
+    """Compare the density about a fit with the same density in float64."""
     view = reading.view
     with aside():
         points = even_sample(fit, _COMPARED, view.point)[0].to(view.point)
+        centre = points.median(0).values
+        points = torch.cat([centre.lerp(points, spread) for spread in _SPREADS])
         try:
             program = replace(view.program, in_float64=True)
             exact = LogJoint(program, view.layout, view.point.double(), reading.joint.trust)
@@ -47,13 +55,14 @@ def check_rounding(reading: Reading, fit: NoiseMap, gaussian: Moments | None) ->
             wide = exact(points.double())
         except MODEL_FAILURES:
             return
-    narrow = reading.joint(points)
-    # Rounding far down in a tail, where a poor fit may reach, harms nothing.
-    matters = wide.isfinite() & (wide >= wide.nan_to_num(-torch.inf).median())
-    gaps = (narrow - wide)[matters]
-    is_noisy = len(gaps) > 1 and not gaps.std() < _MAX_NOISE
+    wide = wide.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    matters = wide > wide[:_COMPARED].median() - _DEPTH
+    gaps = (
+        reading.joint(points[matters]) - wide[matters] if matters.sum() > 1 else wide.new_zeros(2)
+    )
+    is_noisy = not gaps.std() < (_MAX_NOISE_IN_TROUBLE if is_in_trouble else _MAX_NOISE)
     is_narrow = gaussian and (gaussian.scale > _MAX_NARROWING * gaussian.conditional_scale).any()
-    if is_noisy or is_narrow:
+    if is_noisy or (is_narrow and is_in_trouble):
         raise NeedsFloat64
 
 

@@ -119,10 +119,8 @@ class Run:
         try:
             judged = run_stages(job)
             if judged.problems and job.may_widen and (best := monitor.latest(Variational)):
-                start = monitor.latest(Start)
-                check_rounding(
-                    reading, best.approximation.family.forward(), start and start.gaussian
-                )
+                start, fit = monitor.latest(Start), best.approximation.family.forward()
+                check_rounding(reading, fit, start and start.gaussian, is_in_trouble=True)
         except KeyboardInterrupt:
             judged = verdict.stopped("was interrupted")
         except OutOfTime:

@@ -17,6 +17,7 @@ from .layout import StructureError
 # What a model raises at a bad draw. Anything else is a bug in it, and is left to propagate.
 MODEL_FAILURES = (ValueError, RuntimeError, ArithmeticError, AssertionError)
 
+_DATA = vars(torch._C.TensorBase)["data"]
 _MAKERS = {"clone", "new"} | {
     form.format(kind)
     for kind in ("zeros", "ones", "empty", "full")
@@ -42,6 +43,8 @@ class _NewTensorsAreBatched(TorchFunctionMode):
         self.zero = point.new_zeros(())  # batched, like the point
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__self__", None) is _DATA:  # which vmap forbids
+            return args[0].detach()
         result = func(*args, **(kwargs or {}))
         if getattr(func, "__name__", None) in _MAKERS and result.is_floating_point():
             return result + self.zero.to(result)

@@ -1,6 +1,5 @@
 """Which elements of the fitted latents a prediction keeps, and which it draws afresh."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ..arguments import warn_caller
 from . import density
 from .extending import NoExtension, continued
 from .layout import full_shape
@@ -150,7 +150,7 @@ class Plan:
             if _plates(visit) in new:
                 self.kept.pop(name, None)
             elif name in self.resized:
-                warnings.warn(f"{self.resized[name]} It was drawn afresh.", stacklevel=5)
+                warn_caller(f"{self.resized[name]} It was drawn afresh.")
 
     def _beside_fit(self, visit: Visit, read: Any) -> tuple[Tensor, Tensor, Tensor] | None:
         """Something of each batch element: now, in the fit, and whether the fit had the element."""

@@ -1,6 +1,5 @@
 """Running the model at other arguments, with the fitted latents."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,6 +8,7 @@ import torch
 from pyro.poutine.mask_messenger import MaskMessenger
 from torch import Tensor
 
+from ..arguments import warn_caller
 from . import density
 from .batching import MODEL_FAILURES
 from .discrete import draw_states, finite_terms
@@ -99,11 +99,10 @@ class Predictor:
             if visit.role == "factor" and name in runs[1]:
                 one, other = (density.log_prob(run[name]) for run in runs)
                 if not torch.equal(one, other):
-                    warnings.warn(
+                    warn_caller(
                         f"factor {name!r} depends on new draws of {continuous}, which take no "
                         "account of it. If it is part of their prior, fit again with the new "
-                        "elements included.",
-                        stacklevel=5,
+                        "elements included."
                     )
         if self.infers and any(visit.role == "observed" for visit in self.trial.values()):
             raise Refused(

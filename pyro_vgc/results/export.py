@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ..arguments import check_choice, check_count
+from ..arguments import check_choice, check_count, warn_caller
 from ..arviz_compat import from_groups
 from ..model import density, pointwise
 from ..model.program import has_hidden_latents, skips_rows
@@ -193,7 +192,7 @@ def _scored_sites(readout: Readout, wanted: bool | Sequence[str], count: int) ->
         message = (
             f"the pointwise log likelihood {why}, or pass log_likelihood=False to silence this."
         )
-        warnings.warn(message, stacklevel=5)
+        warn_caller(message)
 
     terms = [density.log_prob(visible[name]) for name in names]
     size = count * readout.example.element_size() * sum(term.numel() for term in terms)

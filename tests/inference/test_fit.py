@@ -151,7 +151,7 @@ def fails_often():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (only_a_sum, "not mixed.*'a'.*NUTS"),
+        (only_a_sum, "'a'.*is proper"),
         (piles_up_at_zero, "limits of float32.*'x'.*proper"),
         (low_plateau, "worst sites: 'x'"),
         (fails_often, "failed or gave NaN"),

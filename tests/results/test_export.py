@@ -228,16 +228,16 @@ def test_a_results_learnt_parameters_and_new_data_are_used():
     assert "shift" not in pyro.get_param_store()
 
 
-def test_summed_out_sites_count_in_lp_and_have_no_pointwise_likelihood(started):
+def test_summed_out_sites_count_in_lp_and_in_the_pointwise_likelihood(started):
     def model():
         gap = pyro.sample("gap", dist.Normal(2.0, 0.1))
         with pyro.plate("rows", len(Y)):
             k = pyro.sample("k", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
             pyro.sample("y", dist.Normal(k * gap, 1.0), obs=Y)
 
-    with pytest.warns(UserWarning, match=r"of \['y'\] is left out"):
-        data = to_arviz(started(model), num_samples=10)
+    data = to_arviz(started(model), num_samples=10)
     gap, y = data.posterior["gap"].values[0], Y.numpy()
     mixture = (stats.norm.pdf(y) + stats.norm(gap[:, None]).pdf(y)) / 2
     lp = stats.norm(2, 0.1).logpdf(gap) + np.log(mixture).sum(1)
     np.testing.assert_allclose(data.sample_stats["lp"][0], lp, atol=1e-4)
+    np.testing.assert_allclose(data.log_likelihood["y"][0], np.log(mixture), atol=1e-5)
