@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 ARVIZ_1 := $(abspath $(VENV))/arviz-1
-ARVIZ_TESTS := tests/report tests/results/test_export.py tests/test_arviz_compat.py
+ARVIZ_TESTS := tests/report tests/results/test_export.py tests/results/test_loo.py tests/test_arviz_compat.py
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test lint paper setup

@@ -13,7 +13,7 @@ from . import fitting, references
 from .harness import PROBLEMS, SETS, heading, in_new_process, parse, row
 
 # Long runs have errors of their own.
-TOLERANCE = {"exact": 0.08, "real": 0.10, "held-out": 0.10, "shapes": 0.08}
+TOLERANCE = {"exact": 0.08, "real": 0.10, "held-out": 0.10, "shapes": 0.08, "dynamics": 0.10}
 TIMES = ("seconds", "draw_seconds", "peer_seconds", "peer_first_seconds")
 
 

@@ -12,13 +12,14 @@ import torch
 
 import pyro_vgc
 
-from . import exact, held_out, multilevel, shapes
+from . import dynamics, exact, held_out, multilevel, shapes
 
 SETS = {
     "exact": exact.PROBLEMS,
     "real": multilevel.PROBLEMS,
     "held-out": held_out.PROBLEMS,
     "shapes": shapes.PROBLEMS,
+    "dynamics": dynamics.PROBLEMS,
 }
 PROBLEMS = {name: problem for problems in SETS.values() for name, problem in problems.items()}
 CACHE = Path(__file__).with_name("cache")
