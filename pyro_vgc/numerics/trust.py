@@ -33,15 +33,29 @@ class TrustRegion:
         while True:
             nearest = point.clamp(self.lower, self.upper)
             value = log_density(nearest)
-            if is_finite := bool(value.isfinite()):
-                self.recent.append(float(value.detach()))
+            self._note(value)
             below, above = point < self.lower, point > self.upper
             if not (below | above).any():
                 return value
-            if not is_finite or self.recent[-1] < max(self.recent) - self.slack:
+            if not self._matters(value, nearest, log_density):
                 return value - ((point - nearest) / self.scale).to(value).square().sum() / 2
             self.lower = torch.where(below, self.lower - self._growth(self.lower), self.lower)
             self.upper = torch.where(above, self.upper + self._growth(self.upper), self.upper)
+
+    def _note(self, value: Tensor) -> None:
+        if value.isfinite():
+            self.recent.append(float(value.detach()))
+
+    @torch.no_grad()
+    def _matters(
+        self, value: Tensor, edge: Tensor, log_density: Callable[[Tensor], Tensor]
+    ) -> bool:
+        """A step may have leapt over the mass, so the way to the edge is looked at too."""
+        for share in (0.75, 0.5, 0.25):
+            if not value.isfinite() or value < max(self.recent) - self.slack:
+                return False
+            self._note(log_density(self.centre.to(edge).lerp(edge, share)))
+        return bool(value >= max(self.recent) - self.slack)
 
     def _growth(self, edge: Tensor) -> Tensor:
         return torch.maximum(_LEAST_GROWTH * self.scale, _GROWTH * (edge - self.centre).abs())

@@ -45,9 +45,9 @@ def test_a_change_point_and_what_depends_on_it_come_from_the_posterior(tmp_path)
     np.testing.assert_allclose(result.predict(None)["y"].mean(0), rates, atol=0.13)
 
     data = result.to_arviz(discrete=True, posterior_predictive=True)
-    k, early, late = (data.posterior[name].values[0, :, None] for name in ("k", "early", "late"))
+    k, early, late = (data.posterior[name].values[..., None] for name in ("k", "early", "late"))
     rate = np.where(np.arange(12) <= k, early, late)
-    surprise = (data.posterior_predictive["y"].values[0] - rate) ** 2 / rate
+    surprise = (data.posterior_predictive["y"].values - rate) ** 2 / rate
     assert surprise.mean() == pytest.approx(1, abs=0.05)  # each replicate goes with its own k
     result.save(tmp_path / "fit.pt")
     again = load(tmp_path / "fit.pt", change_point).get_samples(discrete=True)

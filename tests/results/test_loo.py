@@ -94,6 +94,7 @@ def test_a_censored_likelihood_is_named_and_then_included():
         result.to_arviz(log_likelihood=["rate"])
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # of terms that barely vary
 def test_loo_with_a_change_point_matches_refits_without_each_row():
     y = np.array([0.2, -0.3, 0.1, 0.9, 1.4, 0.8, 1.2])
     after = np.arange(7) > np.arange(6)[:, None]
