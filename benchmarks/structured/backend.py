@@ -67,6 +67,15 @@ class Backend:
             value = value + self.flat(f"{name}_free{RAW}", free) @ basis[rank:]
         return self.ppl.deterministic(name, value)
 
+    def iterate(self, step: Callable[[Any], Any], state: Any, count: int) -> Any:
+        """The first state and `count` more, in the loop that suits the library."""
+        if self.ppl is pyro:
+            return torch.stack([state, *(state := step(state) for _ in range(count))])
+        from jax import lax
+
+        later = lax.scan(lambda old, _: (step(old),) * 2, state, length=count)[1]
+        return self.xp.concatenate([state[None], later])
+
     def observe(self, likelihood: Any, y: Any) -> None:
         with self.ppl.plate("rows", len(y)):
             self.ppl.sample("y", likelihood, obs=y)

@@ -33,13 +33,14 @@ def lotka_volterra(b: Backend, d: Data) -> None:
     def slope(log_z: Any) -> Any:
         return own + other * xp.exp(xp.flip(log_z, (0,)))
 
-    path = [x := xp.log(z)]
-    for _ in range(YEARS * STEPS_A_YEAR):
+    def step(x: Any) -> Any:
         k1 = slope(x)
         k2 = slope(x + h / 2 * k1)
         k3 = slope(x + h / 2 * k2)
-        path.append(x := x + h / 6 * (k1 + 2 * (k2 + k3) + slope(x + h * k3)))
-    b.observe(dist.LogNormal(xp.stack(path[::STEPS_A_YEAR]), noise).to_event(1), d["y"])
+        return x + h / 6 * (k1 + 2 * (k2 + k3) + slope(x + h * k3))
+
+    path = b.iterate(step, xp.log(z), YEARS * STEPS_A_YEAR)[::STEPS_A_YEAR]
+    b.observe(dist.LogNormal(path, noise).to_event(1), d["y"])
 
 
 PROBLEMS = {"lotka_volterra": Problem(lotka_volterra, pelts, dense_mass=True, acceptance=0.9)}
