@@ -12,7 +12,7 @@ from torch.distributions import (
     TransformedDistribution,
 )
 
-_GAUSSIAN = MultivariateNormal | LowRankMultivariateNormal | dist.MultivariateStudentT
+GAUSSIAN = MultivariateNormal | LowRankMultivariateNormal | dist.MultivariateStudentT
 
 
 class NoExtension(Exception):
@@ -30,7 +30,7 @@ def continued(fn: Any, value: Tensor, kept: Tensor, fitted: torch.Size) -> Tenso
     was = fitted[len(fitted) - len(event_shape) :]
     if was == event_shape:
         return torch.where(kept, value, fn.sample())
-    if isinstance(fn, _GAUSSIAN):
+    if isinstance(fn, GAUSSIAN):
         return _gaussian(fn, value, kept, min(was[0], event_shape[0]))
     if isinstance(fn, dist.GaussianHMM) and was[1] == event_shape[1]:
         if was[0] >= event_shape[0]:
@@ -41,6 +41,16 @@ def continued(fn: Any, value: Tensor, kept: Tensor, fitted: torch.Size) -> Tenso
     if isinstance(fn, TransformedDistribution):
         return _transformed(fn, value, kept, fitted)
     raise NoExtension
+
+
+def is_other_gaussian(now: Any, then: Any) -> bool:
+    """Whether the elements that both have differ in their covariance."""
+    if not (isinstance(now, GAUSSIAN) and isinstance(then, GAUSSIAN)):
+        return False
+    count = min(now.event_shape[0], then.event_shape[0])
+    roots = [fn.scale_tril[..., :count, :count].double() for fn in (now, then)]
+    one, other = (root @ root.mT for root in roots)
+    return one.shape == other.shape and bool((one - other).abs().max() > 1e-3 * other.max())
 
 
 def _gaussian(fn: Any, value: Tensor, kept: Tensor, count: int) -> Tensor:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..arguments import warn_caller
 from . import density
-from .extending import NoExtension, continued
+from .batching import MODEL_FAILURES
+from .extending import GAUSSIAN, NoExtension, continued, is_other_gaussian
 from .layout import full_shape
 from .program import Visit, base_distribution, skips_rows
 
@@ -116,6 +117,8 @@ class Plan:
                 f"or extend=[{name!r}] to keep the fitted elements and draw the further ones."
             )
             if visit.role == "latent":
+                if unknown := sorted((self.redraw | self.extend) - self.fitted.keys()):
+                    self.resized[name] += f" The fit has no site {unknown[0]!r}."
                 raise Refused(self.resized[name])
             return
         mask = torch.ones_like(value, dtype=torch.bool)
@@ -144,13 +147,48 @@ class Plan:
             for n, v in trial.items()
         )
         new = set() if lacks_data else {_plates(v) for v in data if not self._same_data(v)}
+        moved = [] if self.redraw else [v for v in trial.values() if self._has_moved(v)]
         for name, visit in trial.items():
             if visit.role != "enumerated" or name in self.extend:
                 continue
-            if _plates(visit) in new:
+            own = _plates(visit)
+            if any(own == plates or (own and own < plates) for plates in new):
                 self.kept.pop(name, None)
             elif name in self.resized:
                 warn_caller(f"{self.resized[name]} It was drawn afresh.")
+            elif own and name in self.kept and any(_plates(v) == own for v in moved):
+                del self.kept[name]
+                warn_caller(
+                    f"the rows of site {name!r} have other inputs than in the fit, so it was drawn "
+                    f"afresh. Pass redraw=[{name!r}] to say so, or extend=[{name!r}] to keep it."
+                )
+        for visit in moved:
+            name = visit.name
+            is_own = visit.frames or isinstance(base_distribution(visit.fn), GAUSSIAN)
+            if is_own and visit.role == "latent" and name in self.kept:
+                warn_caller(
+                    f"site {name!r} keeps its fitted elements, though their distribution differs "
+                    f"at these arguments. For new ones, pass redraw=[{name!r}], or put their "
+                    f"inputs after the fitted ones and pass extend=[{name!r}]."
+                )
+
+    def _has_moved(self, visit: Visit) -> bool:
+        """Whether the fitted elements have another distribution, given the same latents."""
+        fit = self.fitted.get(visit.name)
+        if fit is None or fit.role in ("deterministic", "factor") or skips_rows({fit.name: fit}):
+            return False
+        now, then = visit.fn, fit.fn
+        if now.event_shape != then.event_shape:
+            return is_other_gaussian(now, then)
+        again = visit.copy()
+        value = fit.in_row_order(fit.value, len(then.event_shape))
+        try:
+            again.message["value"] = Kept(full_shape(visit, "as written"), None).rows(visit, value)
+            again.role = fit.role
+            found = self._beside_fit(again, lambda v: _unmasked_terms(v)[..., None])
+        except (*MODEL_FAILURES, IndexError):  # the padding may be no value of the site
+            return False
+        return found is not None and not _agree(*found)
 
     def _beside_fit(self, visit: Visit, read: Any) -> tuple[Tensor, Tensor, Tensor] | None:
         """Something of each batch element: now, in the fit, and whether the fit had the element."""
@@ -178,10 +216,12 @@ class Plan:
         """Whether the fit's missing entries are still missing, among the same data and inputs."""
         if given.role != "observed" or not self._same_data(given, or_more=True):
             return False
-        if (found := self._beside_fit(imputed, lambda v: _own_terms(v)[..., None])) is None:
-            return False
-        now, then, had = found
-        return bool((now.isclose(then, 1e-4, 1e-4) | ~had).all())
+        found = self._beside_fit(imputed, lambda v: _own_terms(v)[..., None])
+        return found is not None and _agree(*found)
+
+
+def _agree(now: Tensor, then: Tensor, had: Tensor) -> bool:
+    return bool((now.isclose(then, 1e-4, 1e-4, equal_nan=True) | ~had).all())
 
 
 def _plates(visit: Visit) -> frozenset[str]:
@@ -190,6 +230,12 @@ def _plates(visit: Visit) -> frozenset[str]:
 
 def _own_terms(visit: Visit) -> Tensor:
     return density.log_prob(visit).double()
+
+
+def _unmasked_terms(visit: Visit) -> Tensor:
+    visit = visit.copy()
+    visit.message["mask"] = visit.free = None
+    return _own_terms(visit)
 
 
 def _shown_data(visit: Visit) -> Tensor:

@@ -10,6 +10,7 @@ from . import density
 from .discrete import held_out_log_prob
 from .program import Visit, base_distribution
 from .readout import Readout
+from .supports import compact
 
 
 def log_likelihood(readout: Readout, names: Sequence[str], points: Tensor) -> dict[str, Tensor]:
@@ -29,8 +30,9 @@ def log_likelihood(readout: Readout, names: Sequence[str], points: Tensor) -> di
 def is_masked_by_states(readout: Readout, name: str) -> bool:
     """Such a site is one branch of a likelihood, and has no density of its own."""
     plain, wide = readout.visits[name], readout.under_enumeration[name]
-    shown = torch.as_tensor(density.unmasked(wide))
-    return shown.dim() > len(base_distribution(plain.fn).batch_shape)
+    dims = len(base_distribution(plain.fn).batch_shape)
+    masks = [compact(mask) for mask in density.masks(wide) if isinstance(mask, Tensor)]
+    return any(mask.shape[: max(0, mask.dim() - dims)].numel() > 1 for mask in masks)
 
 
 def is_data(visit: Visit) -> Tensor:

@@ -94,7 +94,8 @@ def _check_data(visit: Visit) -> None:
     if _has_unusable_data(visit):
         raise Refusal(
             f"the data observed at site {visit.name!r} contain NaN or infinite values. Drop "
-            "those rows, or fill them with any valid number and hide them with poutine.mask."
+            "those rows, or fill them with any valid number and mark them with poutine.mask "
+            "or obs_mask."
         )
     try:
         constraint = true_constraint(base_distribution(visit.fn))

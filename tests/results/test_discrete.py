@@ -162,6 +162,38 @@ def test_new_rows_are_classified_by_their_data_or_else_drawn_from_the_prior():
         np.testing.assert_allclose(result.predict(None, 2)["z"].mean(0), 0.3, atol=0.03)
 
 
+def test_a_groups_state_follows_new_data_in_the_plates_within_it():
+    def model(y):
+        pyro.sample("unused", dist.Normal(0.0, 1.0))
+        with pyro.plate("sites", len(y), dim=-2):
+            z = pyro.sample("z", dist.Bernoulli(0.5), infer=PARALLEL)
+            with pyro.plate("visits", y.shape[1]):
+                pyro.sample("y", dist.Bernoulli(0.1 + 0.6 * z), obs=y)
+
+    y = torch.tensor([[0.0, 0.0], [1.0, 0.0], [1.0, 1.0]])
+    result = fit(model, y, progress=False)
+    for new in (1 - y, y[1:], torch.cat([y, 1 - y], 1)):
+        exact = special.expit((new * np.log(7) - (1 - new) * np.log(3)).sum(1).numpy())
+        np.testing.assert_allclose(result.predict(new)["z"].mean(0)[:, 0], exact, atol=0.03)
+
+
+@pytest.mark.parametrize("enters", ["prior", "likelihood"])
+def test_rows_with_other_inputs_do_not_inherit_the_fitted_states(enters):
+    def model(x, y=None):
+        pyro.sample("unused", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", len(x)):
+            z = pyro.sample("z", dist.Bernoulli(logits=x * (enters == "prior")), infer=PARALLEL)
+            pyro.sample("y", dist.Normal(9 * z + x * (enters != "prior"), 1.0), obs=y)
+
+    x = torch.tensor([-1.0, 1.0])
+    result = fit(model, x, torch.tensor([0.0, 9.0]), progress=False)
+    with pytest.warns(UserWarning, match="rows of site 'z' have other inputs"):
+        found = result.predict(-x)["z"].mean(0)
+    np.testing.assert_allclose(found, (-x * (enters == "prior")).sigmoid(), atol=0.03)
+    for kept in (result.predict(x), result.predict(-x, extend=["z"])):
+        assert kept["z"].mean(0).tolist() == [0, 1]
+
+
 def test_a_model_with_only_enumerated_sites_has_a_guide_that_draws_them(started):
     def model():
         k = pyro.sample("k", dist.Bernoulli(0.3), infer=PARALLEL)

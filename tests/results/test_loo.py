@@ -142,3 +142,15 @@ def test_a_site_that_a_state_masks_is_left_out_by_name(started):
 
     with pytest.warns(UserWarning, match=r"\['low', 'high'\] is left out"):
         assert not hasattr(to_arviz(started(model), num_samples=5), "log_likelihood")
+
+
+def test_a_mixture_under_a_fixed_mask_keeps_its_log_likelihood(started):
+    def model():
+        gap = pyro.sample("gap", dist.Normal(2.0, 0.1))
+        with pyro.plate("rows", 8):
+            z = pyro.sample("z", dist.Bernoulli(0.5), infer=PARALLEL)
+            pyro.sample("y", dist.Normal(gap * z, 1.0).mask(SEEN), obs=Y)
+
+    data, y = to_arviz(started(model), num_samples=5), Y[SEEN].numpy()
+    chance = (stats.norm.pdf(y) + stats.norm(data.posterior["gap"].values[..., None]).pdf(y)) / 2
+    np.testing.assert_allclose(data.log_likelihood["y"], np.log(chance), atol=1e-5)

@@ -143,6 +143,18 @@ def test_a_site_that_cannot_be_extended_is_refused(prior, message):
         fit(model, 3, progress=False, num_samples=10).predict(4, extend=["x"])
 
 
+def test_a_process_kept_at_other_inputs_is_named():
+    def model(x):
+        kernel = (-(x[:, None] - x).abs()).exp()
+        pyro.sample("f", dist.MultivariateNormal(0 * x, kernel))
+
+    result = fit(model, torch.tensor([0.0, 1.0]), progress=False, num_samples=10)
+    result.predict(torch.tensor([0.0, 1.0, 0.5]), extend=["f"])
+    for x, options in [([0.0, 0.5, 1.0], {"extend": ["f"]}), ([0.0, 0.1], {})]:
+        with pytest.warns(UserWarning, match="'f' keeps its fitted elements"):
+            result.predict(torch.tensor(x), **options)
+
+
 def test_a_factor_that_new_draws_ignore_is_named():
     def model(n):
         pyro.factor("smooth", -pyro.sample("x", steps(n)).diff().square().sum())
