@@ -4,9 +4,15 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 ARVIZ_1 := $(abspath $(VENV))/arviz-1
 ARVIZ_TESTS := tests/report tests/results/test_export.py tests/results/test_loo.py tests/test_arviz_compat.py
+OLDEST := $(VENV)/oldest
+NEWEST := $(VENV)/newest
+NEWEST_PYTHON ?= python3.14
+TEST_TOOLS := pytest pytest-xdist hypothesis build setuptools
+# Which tests `test-oldest` and `test-newest` run; all unless given.
+TESTS ?=
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint paper setup
+.PHONY: demo test test-oldest test-newest lint paper setup
 
 demo: setup
 	$(BIN)/python examples/rain_forest.py
@@ -17,6 +23,13 @@ test: lint $(ARVIZ_1)/.ready
 	$(ONE_THREAD) $(BIN)/pytest -n 2
 	PYTHONPATH=$(ARVIZ_1) $(BIN)/python -c "import arviz; assert arviz.__version__.startswith('1.')"
 	PYTHONPATH=$(ARVIZ_1) $(ONE_THREAD) $(BIN)/pytest -n 2 $(ARVIZ_TESTS)
+
+test-oldest: $(OLDEST)/.ready
+	$(OLDEST)/bin/python -W ignore -c "import arviz"
+	$(ONE_THREAD) $(OLDEST)/bin/pytest -n 2 $(TESTS)
+
+test-newest: $(NEWEST)/.ready
+	$(ONE_THREAD) $(NEWEST)/bin/pytest -n 2 $(TESTS)
 
 lint: setup
 	$(BIN)/ruff check .
@@ -45,4 +58,15 @@ $(READY): pyproject.toml requirements-dev.txt
 $(ARVIZ_1)/.ready: requirements-arviz-1.txt | $(READY)
 	$(BIN)/pip install --quiet --upgrade --target $(ARVIZ_1) --ignore-requires-python --no-deps \
 		--requirement $<
+	touch $@
+
+$(OLDEST)/.ready: pyproject.toml requirements-oldest.txt
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install --quiet --requirement requirements-oldest.txt $(TEST_TOOLS) --editable .
+	touch $@
+
+# Whatever the README's install brings today.
+$(NEWEST)/.ready: pyproject.toml
+	$(NEWEST_PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/pip install --quiet $(TEST_TOOLS) --editable ".[plot]"
 	touch $@

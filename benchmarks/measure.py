@@ -13,7 +13,10 @@ from pyro.infer import autoguide
 
 from benchmarks import pyro_methods
 from benchmarks.posteriors import PROBLEMS, Model, Sources, error
+from benchmarks.records import ABLATIONS
 from benchmarks.timing import Outcome
+
+STAN_BUILDS = Path(__file__).with_name("stan_builds")
 
 
 def add_deterministic_sites(model: Model, draws: dict[str, Any], sites: set[str]) -> None:
@@ -38,6 +41,14 @@ def run_method(job: dict[str, Any], model: Model, data: dict[str, Any]) -> Outco
     match job["method"]:
         case "fit":
             return pyro_methods.fit(model, job["seed"])
+        case "refit":
+            return pyro_methods.refit(PROBLEMS[job["problem"]], data, job["seed"])
+        case name if name in ABLATIONS:
+            return pyro_methods.fit(model, job["seed"], **ABLATIONS[name])
+        case "stan_nuts" | "stan_pathfinder" as name:
+            from benchmarks import stan_method
+
+            return stan_method.run(name, job["problem"], data, job["seed"], STAN_BUILDS)
         case "guide":
             return pyro_methods.copula_guide(model)
         case "pyro_nuts":

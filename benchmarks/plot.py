@@ -16,7 +16,9 @@ STYLES = {
     "AutoMultivariateNormal": ("AutoMultivariateNormal", "^", "#000000"),
     "AutoIAFNormal": ("AutoIAFNormal", "P", "#CC79A7"),
     "pyro_nuts": ("Pyro NUTS, short run", "s", "#009E73"),
-    "numpyro_nuts": ("NumPyro NUTS", "D", "#0072B2"),
+    "numpyro_nuts": ("NumPyro NUTS, compiled", "D", "#0072B2"),
+    "stan_nuts": ("Stan NUTS, compiled", "d", "#56B4E9"),
+    "stan_pathfinder": ("Stan Pathfinder, compiled", "X", "#56B4E9"),
 }
 COLUMNS = 4
 WORST_SHOWN = 10.0
@@ -48,13 +50,14 @@ def save_plot(summary: Summary, problems: list[str], target: float, path: Path) 
                 absent.append(f"{style['label']}: {'capped' if entry.capped else 'failed'}")
             else:
                 fill = "none" if entry.capped else "full"
-                axes.plot(entry.seconds(), min(error, WORST_SHOWN), fillstyle=fill, **style)
+                clock = "compiled_seconds" if "compiled_seconds" in entry.finished[0] else "seconds"
+                axes.plot(entry.seconds(clock), min(error, WORST_SHOWN), fillstyle=fill, **style)
         axes.text(0.03, 0.97, "\n".join(absent), transform=axes.transAxes, va="top", fontsize=7)
     for axes in panels[len(problems) :]:
         axes.set_visible(False)
 
     handles = [Line2D([], [], linestyle="", **style) for style in styles.values()]
-    figure.legend(handles=handles, loc="outside upper center", ncols=7, frameon=False, fontsize=9)
+    figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False, fontsize=9)
     figure.supylabel("error, in posterior sds")
     figure.supxlabel(
         f"seconds\nDotted: an error of {target}. Hollow: stopped at the time cap. "

@@ -1,6 +1,7 @@
-"""Our two methods and Pyro's own, each timed from the model to its draws."""
+"""Our methods and Pyro's own, each timed from the model to its draws."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +12,7 @@ from pyro.infer.autoguide import AutoGuide
 from pyro.optim import ClippedAdam
 
 import pyro_vgc
-from benchmarks.posteriors import Model
+from benchmarks.posteriors import Data, Model
 from benchmarks.timing import NUM_DRAWS, Outcome, Stopwatch
 
 GUIDE_STEPS, PEER_STEPS = 3000, 5000
@@ -19,13 +20,32 @@ NUTS_WARMUP, NUTS_DRAWS = 300, 500
 FEWEST_DRAWS = 100  # a capped chain any shorter says nothing about its ESS
 
 
-def fit(model: Model, seed: int) -> Outcome:
+def _timed(call: Callable[[], pyro_vgc.FitResult]) -> Outcome:
     watch = Stopwatch()
-    result = pyro_vgc.fit(model, num_samples=NUM_DRAWS, seed=seed, progress=False)
+    result = call()
     draws = result.get_samples()
     seconds = watch.read()
     names = ["reliable", "correction", "ess", "pareto_k"]
     return Outcome(draws, seconds, {name: getattr(result.diagnostics, name) for name in names})
+
+
+def fit(model: Model, seed: int, **options: Any) -> Outcome:
+    return _timed(lambda: pyro_vgc.fit(model, seed=seed, progress=False, **options))
+
+
+def refit(build: Callable[[Data], Model], data: Data, seed: int) -> Outcome:
+    """To all rows, after a fit to all but the last tenth."""
+    rows = max(len(value) for value in data.values() if isinstance(value, torch.Tensor))
+    kept = rows - max(1, rows // 10)
+
+    def cut(value: Any) -> Any:
+        if isinstance(value, torch.Tensor):
+            return value[:kept] if len(value) == rows else value
+        return kept if value == rows else value
+
+    earlier, whole = build({name: cut(value) for name, value in data.items()}), build(data)
+    first = pyro_vgc.fit(lambda model: model(), earlier, seed=seed + 100, progress=False)
+    return _timed(lambda: first.refit(whole, seed=seed, progress=False))
 
 
 def train(model: Model, guide: AutoGuide, steps: int) -> None:

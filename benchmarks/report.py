@@ -38,9 +38,9 @@ def result_cell(entry: Entry | None) -> str:
         return "not run"
     if not entry.finished:
         return "failed"
-    text = f"{number(entry.error(), 3)} / {'>' * entry.capped}{number(entry.seconds())}"
+    text = f"{number(entry.error(), 3)} / {'>' * entry.capped}{number(entry.seconds(), 2)}"
     if "compiled_seconds" in entry.finished[0]:
-        text += f" ({number(entry.seconds('compiled_seconds'))})"
+        text += f" ({number(entry.seconds('compiled_seconds'), 2)})"
     if failures := len(entry.runs) - len(entry.finished):
         text += f", {failures} of {len(entry.runs)} failed"
     return text
@@ -98,7 +98,7 @@ def ratio_row(
     worst = min(ratios, key=ratios.__getitem__)
     return [
         label,
-        ">" * bool(bounds) + number(geometric_mean(ratios.values())),
+        ">" * bool(bounds) + number(geometric_mean(ratios.values()), 2),
         f"{'>' * (worst in bounds)}{number(ratios[worst], 2)} ({worst})",
         str(len(ratios)),
     ]
@@ -110,15 +110,24 @@ def speed_ratios(summary: Summary) -> str:
     def compiled(entry: Entry) -> float | None:
         return entry.seconds("compiled_seconds")
 
+    peers = {
+        "numpyro_nuts": "NumPyro NUTS",
+        "stan_nuts": "Stan NUTS",
+        "stan_pathfinder": "Stan Pathfinder",
+    }
     comparisons = [
-        ("NumPyro NUTS, first call", "numpyro_nuts", seconds, seconds),
-        ("NumPyro NUTS without compilation", "numpyro_nuts", seconds, compiled),
-        ("NumPyro NUTS, per effective draw", "numpyro_nuts", per_draw, per_draw),
-        ("Pyro NUTS, per effective draw", "pyro_nuts", per_draw, per_draw),
+        (f"{label}, {how}", "fit", peer, seconds, cost)
+        for peer, label in peers.items()
+        for how, cost in (("compiled", compiled), ("with compilation", seconds))
+    ]
+    comparisons += [
+        ("NumPyro NUTS, compiled, over `refit`", "refit", "numpyro_nuts", seconds, compiled),
+        ("Pyro NUTS, per effective draw", "fit", "pyro_nuts", per_draw, per_draw),
     ]
     rows = (
-        ratio_row(label, summary["fit"], summary.get(peer, {}), *costs)
-        for label, peer, *costs in comparisons
+        ratio_row(label, summary[ours], summary[peer], *costs)
+        for label, ours, peer, *costs in comparisons
+        if ours in summary and peer in summary
     )
     return table(["time over that of fit", "geometric mean", "minimum", "problems"], rows)
 

@@ -10,7 +10,8 @@ from typing import Any
 
 from benchmarks import records
 from benchmarks.posteriors import PROBLEMS, Sources
-from benchmarks.records import METHODS, OUR_METHODS, PYRO_PEERS, Record
+from benchmarks.records import DEFAULT_METHODS, METHODS, OUR_METHODS, PYRO_PEERS, STAN_PEERS, Record
+from benchmarks.stan_models import TWINS
 
 
 def add_source_options(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +49,9 @@ def run_in_new_process(job: dict[str, Any]) -> Record:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_source_options(parser)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, help="default: all")
+    parser.add_argument(
+        "--methods", nargs="+", choices=METHODS, help="default: all but Stan's and the ablations"
+    )
     parser.add_argument(
         "--seeds", nargs="+", type=int, help="default: 0 1 2, and 0 alone for Pyro's slow methods"
     )
@@ -58,14 +61,15 @@ def main() -> None:
     options = parser.parse_args()
     sources = find_sources(parser, options)
     allowed = METHODS if options.dtype == "float64" else OUR_METHODS
-    methods = options.methods or allowed
+    methods = options.methods or [name for name in DEFAULT_METHODS if name in allowed]
     if not set(methods) <= set(allowed):
-        parser.error(f"--dtype {options.dtype} is for {' and '.join(allowed)} only")
+        parser.error(f"--dtype {options.dtype} is for {', '.join(allowed)} only")
 
     settings = {"nuts_cap": options.nuts_cap} | {k: str(v) for k, v in vars(sources).items()}
     for method in methods:
         seeds = options.seeds or ([0] if method in PYRO_PEERS else [0, 1, 2])
-        for seed, problem in product(seeds, options.problems):
+        problems = [name for name in options.problems if method not in STAN_PEERS or name in TWINS]
+        for seed, problem in product(seeds, problems):
             run = {"method": method, "problem": problem, "seed": seed, "dtype": options.dtype}
             record = run | run_in_new_process(run | settings)
             records.append(options.results, record)

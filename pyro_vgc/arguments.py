@@ -47,9 +47,9 @@ def checked_kwargs(model_kwargs: Any) -> dict[str, Any]:
     return dict(model_kwargs or {})
 
 
-def warn_caller(message: str) -> None:
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the user's own line, however deep in the package it is raised."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and str(frame.f_globals.get("__name__")).startswith("pyro_vgc."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -12,6 +12,8 @@ from .normal import widest_dtype
 
 # asinh of the largest normal score that root finding brackets.
 _BRACKET = 15.0
+# For this many rows or more, root finding starts from a table: its knots, and asinh of the last.
+_MANY_ROWS, _KNOTS, _TABLE_REACH = 128, 64, 4.0
 
 
 class Warp(NamedTuple):
@@ -123,25 +125,53 @@ class StackedMap(MarginMap):
 
 def invert(function: Callable[[Tensor], Warp], target: Tensor) -> Tensor:
     """The scores at which an increasing function reaches `target`, with implicit gradients."""
-    tolerance = 0.1 * torch.finfo(target.dtype).eps ** (1 / 3)  # a last Newton step squares it
     finite = target.isfinite()
     goal = torch.where(finite, target, 0.0)
     with torch.no_grad():
-        scores = torch.zeros_like(goal)
-        low, high = scores - _BRACKET, scores + _BRACKET
-        for step in range(1, 150):
-            value, log_slope, _ = function(scores)
-            here, too_high = scores.asinh(), value > goal
-            low, high = torch.where(too_high, low, here), torch.where(too_high, here, high)
-            newton = scores - (value - goal) / log_slope.exp()
-            done = (newton - scores).abs() <= tolerance * (1 + scores.abs())
-            done |= high - low <= tolerance
-            if done.all():
-                break
-            # Every fourth late step bisects, which bounds the work where Newton's method crawls.
-            inside = (low < newton.asinh()) & (newton.asinh() < high) & (step < 8 or step % 4 > 0)
-            proposal = torch.where(inside, newton, ((low + high) / 2).sinh())
-            scores = torch.where(done, scores, proposal)
-    value, log_slope, _ = function(scores)
-    scores = scores - (value - goal) / log_slope.detach().exp()
+        is_long = goal.dim() == 2 and len(goal) >= _MANY_ROWS
+        guess = _interpolated_root(function, goal) if is_long else torch.zeros_like(goal)
+        scores = _root(function, goal, guess, may_drop_rows=is_long)
+    if torch.is_grad_enabled():
+        value, log_slope, _ = function(scores)
+        scores = scores - (value - goal) / log_slope.detach().exp()
     return torch.where(finite, scores, target)
+
+
+def _interpolated_root(function: Callable[[Tensor], Warp], goal: Tensor) -> Tensor:
+    """By cubics through the inverse's values and slopes."""
+    knots = torch.linspace(-_TABLE_REACH, _TABLE_REACH, _KNOTS).to(goal).sinh()
+    values, log_slopes, _ = function(knots[:, None].expand(-1, goal.shape[1]))
+    cell = torch.searchsorted(values.T.contiguous(), goal.T.contiguous()).T.clamp(1, _KNOTS - 1)
+    left, low, high = values.gather(0, cell - 1), knots[cell - 1], knots[cell]
+    width, rates = values.gather(0, cell) - left, (-log_slopes).exp()
+    t, gap = ((goal - left) / width).clamp(0, 1), high - low
+    first, last = (rates.gather(0, end) * width - gap for end in (cell - 1, cell))
+    cubic = low + t * (gap + (1 - t) * (first - t * (first + last)))
+    return cubic.clamp(low, high).nan_to_num(0.0)
+
+
+def _root(
+    function: Callable[[Tensor], Warp], goal: Tensor, scores: Tensor, may_drop_rows: bool
+) -> Tensor:
+    """Newton's method within a bracket."""
+    tolerance = 0.1 * torch.finfo(goal.dtype).eps ** (1 / 3)  # a last step squares it
+    low, high = torch.full_like(goal, -_BRACKET), torch.full_like(goal, _BRACKET)
+    roots, rows = torch.empty_like(goal), torch.arange(len(goal), device=goal.device)
+    for step in range(1, 150):
+        value, log_slope, _ = function(scores)
+        here, too_high = scores.asinh(), value > goal
+        low, high = torch.where(too_high, low, here), torch.where(too_high, here, high)
+        roots[rows] = newton = scores - (value - goal) / log_slope.exp()
+        done = (newton - scores).abs() <= tolerance * (1 + scores.abs())
+        done |= high - low <= tolerance
+        if done.all():
+            break
+        if may_drop_rows:
+            left = (~done).any(1).nonzero()[:, 0]
+            state = rows, goal, scores, newton, low, high, done
+            rows, goal, scores, newton, low, high, done = (t[left] for t in state)
+        # Every fourth late step bisects, which bounds the work where Newton's method crawls.
+        ahead = newton.asinh()
+        inside = (low < ahead) & (ahead < high) & (step < 8 or step % 4 > 0)
+        scores = torch.where(done, scores, torch.where(inside, newton, ((low + high) / 2).sinh()))
+    return roots

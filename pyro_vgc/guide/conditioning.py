@@ -37,16 +37,20 @@ class _Unsuited(Exception):
 
 
 def conditioned(
-    reading: Reading, options: Options, record: Callable[[float], None] = lambda elbo: None
+    reading: Reading,
+    options: Options,
+    record: Callable[[float], None] = lambda elbo: None,
+    guess: Tensor | None = None,
 ) -> Conditioned | None:
     """None where the family does not suit the model, or an error if the options insist on it.
 
-    Hyperparameters that leave no usable field are a wrong guess, which costs only time.
+    Hyperparameters that leave no usable field are a wrong guess, which costs only time. `guess`
+    (p,) is where the search for their peak starts.
     """
     layout = None
     try:
         layout = _with_hyperparameters(reading, options)
-        return _fitted(reading, layout, options, record)
+        return _fitted(reading, layout, options, record, guess)
     except _Unsuited as reason:
         why, remedy = reason.args
     if options.copula == "conditional":
@@ -80,7 +84,11 @@ def _with_hyperparameters(reading: Reading, options: Options) -> Layout:
 
 
 def _fitted(
-    reading: Reading, layout: Layout, options: Options, record: Callable[[float], None]
+    reading: Reading,
+    layout: Layout,
+    options: Options,
+    record: Callable[[float], None],
+    guess: Tensor | None,
 ) -> Conditioned:
     like, view = reading.prototype.like, reading.view
     target = reading.target.in_float64(view.point)
@@ -88,6 +96,8 @@ def _fitted(
         raise _Unsuited("its curvature cannot be found in float32", "Use float64")
     points, scale = (t.double() for t in search_points(view, 1 if view.given else 2))
     hyper: Tensor = layout.columns(layout.hyperparameters or ()).to(like.device)
+    if guess is not None and target(guess[None].double()).isfinite():
+        points = torch.cat([guess[None].double(), points])
     points[:, hyper] = points[0, hyper]
     point = points[target(points).nan_to_num(-torch.inf).argmax()]  # a vague prior's draw is absurd
     structure = find_structure(target, point, scale, hyper, field_blocks(layout, like.device))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..family.gaussians import Moments
+from ..family.modules import Family
 from ..guide.approximation import Approximation
 from ..guide.conditioning import Conditioned
 from ..guide.exploring import Exploration, explore_by_elbo, explore_by_newton
@@ -20,6 +21,7 @@ from ..model.reading import Reading, search_points
 from ..numerics.modes import Mode
 from ..numerics.refine import path_loss, refine_by_steps, refine_on_fixed_draws
 from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, Start, improving_starts, sound_modes
+from .earlier import borrow_shapes
 from .monitor import Monitor
 
 # Starts for the search: the fewest that look both ways, those of a slow model, and the most.
@@ -47,6 +49,8 @@ def find_start(
     """The best Gaussian, and the modes if the model is one density. `hints` are further starts."""
     monitor.stage("Finding a start")
     target, view = reading.target, reading.view
+    if not reading.parameters and view.layout.size <= DENSE_LIMIT:
+        target.record(view.point)
     count = _SLOW_STARTS if target.why_slow else reading.search_count(_MOST_STARTS)
     points, scale = search_points(view, max(count, _FEWEST_STARTS))
     points = points if hints is None else torch.cat([points, hints])
@@ -86,9 +90,17 @@ def started(reading: Reading, blank: Approximation, gaussian: Moments) -> Variat
 
 
 def approximate(
-    reading: Reading, blank: Approximation, start: Start, thorough: bool, monitor: Monitor
+    reading: Reading,
+    blank: Approximation,
+    start: Start,
+    thorough: bool,
+    monitor: Monitor,
+    old: Family | None = None,
 ) -> Iterator[Variational]:
-    """The family is refined in place, so the first record keeps up with the work."""
+    """The family is refined in place, so the first record keeps up with the work.
+
+    `old` is that of an earlier fit.
+    """
     yield (fit := started(reading, blank, start.gaussian))
     if reading.obstacle:
         yield _step_on_minibatches(reading, fit.approximation, monitor)
@@ -96,6 +108,8 @@ def approximate(
     monitor.stage("Fitting the margins")
     target, family, own = reading.target, fit.approximation.family, reading.parameters
     converged = start.converged
+    if old is not None and not start.has_walls:
+        borrow_shapes(family, old, target)
     if blank.layout.size > DENSE_LIMIT:  # too many parameters for any affordable fixed sample
         count = max(1, min(4, _STEP_ELEMENTS // blank.layout.size))
         loss = partial(path_loss, target, family, count, own)

@@ -138,7 +138,7 @@ def _run_chains(
     # Where a conditional fit's chains diverge twice, one dense copula is the better hope.
     impatient = {"retries": 1} if proposal.white and proposal.size <= DENSE_LIMIT else {}
     for chains in run_chains(sampler, wanted_ess=wanted, wanted_draws=count, **impatient):
-        monitor.note(f"R-hat {chains.r_hat.max():.3f}, ESS {chains.ess.min():.0f}")
+        monitor.progress.note(f"R-hat {chains.r_hat.max():.3f}, ESS {chains.ess.min():.0f}")
         yield (found := Correction("mcmc", Draws.from_chains(chains, count), chains=chains))
     few = chains.thinned(min(_BRIDGE_DRAWS, _BRIDGE_ELEMENTS // proposal.size))
     states = torch.cat([few.point, chains.rest[few.place].to(few.point)], 2)

@@ -1,6 +1,6 @@
-"""`fit`: one call from a model to checked draws."""
+"""`fit` and `refit`: one call from a model to checked draws."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pyro.infer.autoguide import AutoGuide
@@ -8,8 +8,9 @@ from pyro.infer.autoguide import AutoGuide
 from .. import arguments
 from ..guide.options import Options
 from ..model.program import Program
-from ..results.record import DEFAULT_DRAWS
+from ..results.record import DEFAULT_DRAWS, Record
 from ..results.result import FitResult
+from .earlier import earlier_fit
 from .job import Job
 from .solving import Run
 
@@ -50,19 +51,48 @@ def fit(
     if isinstance(model, AutoGuide):
         raise ValueError("fit takes a model, and this is a guide. Pass its model, or use check.")
     program = Program(model, args, arguments.checked_kwargs(model_kwargs))
-    options = _options(guide_options)
+    return _fitted(run, program, _options("fit", guide_options), correction, progress)
+
+
+def refit(record: Record, args: Sequence[Any], given: Mapping[str, Any]) -> FitResult:
+    """`FitResult.refit`."""
+    old, options = record.approximation, dict(given)
+    if old.model is None:
+        raise ValueError("the result's model could not be pickled. Call fit(model, ...) instead.")
+    run = Run.checked(
+        options.pop("num_samples", record.num_samples),
+        options.pop("seed", record.seed),
+        correction := options.pop("correction", "auto"),
+        options.pop("max_seconds", None),
+    )
+    program = Program(old.model, args, arguments.checked_kwargs(options.pop("model_kwargs", None)))
+    progress = options.pop("progress", True)
+    chosen = _options("refit", vars(old.options) | options)
+    may_start = record.diagnostics.reliable and not options
+    return _fitted(run, program, chosen, correction, progress, record if may_start else None)
+
+
+def _fitted(
+    run: Run,
+    program: Program,
+    options: Options,
+    correction: str | None,
+    progress: bool,
+    old: Record | None = None,
+) -> FitResult:
     with run.apart(progress) as monitor:
         reading, blank = run.read(program, options, monitor)
-        solution = run.solve(Job(reading, blank, run.count, correction, monitor))
+        job = Job(reading, blank, run.count, correction, monitor)
+        solution = run.solve(job._replace(earlier=earlier_fit(old, reading) if old else None))
         monitor.conclude(solution.diagnostics.reliable)
     return run.result(reading, solution, monitor)
 
 
-def _options(options: Mapping[str, Any]) -> Options:
+def _options(caller: str, options: Mapping[str, Any]) -> Options:
     known = vars(Options())
     for name in options.keys() - known.keys():
         raise TypeError(
-            f"fit has no option {name!r}. Pass the model's keyword arguments as "
+            f"{caller} has no option {name!r}. Pass the model's keyword arguments as "
             f"model_kwargs={{{name!r}: ...}}; the guide's options are {', '.join(known)}."
         )
     return Options(**options)

@@ -10,6 +10,7 @@ from ..numerics.start import Start
 from ..sampling.checks import Problem
 from .approximate import Variational
 from .correct import Correction, correct, needs_chains
+from .earlier import Earlier
 from .monitor import Monitor
 from .rounding import check_rounding
 from .verdict import Verdict, judge
@@ -26,6 +27,7 @@ class Job(NamedTuple):
     hints: Tensor | None = None
     # Whether a stage may give up for the sake of a fit in float64.
     may_widen: bool = False
+    earlier: Earlier | None = None
 
 
 class Weighed(NamedTuple):

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
-from tqdm.auto import tqdm
+from ..progress import Progress
 
 T = TypeVar("T")
 
@@ -20,7 +20,7 @@ class Monitor:
         self.elbo_trace: list[float] = []
         self._latest: dict[type, Any] = {}
         style = "{desc}: {n_fmt} model calls [{elapsed}{postfix}]"
-        self.bar: Any = tqdm(desc="Reading the model", bar_format=style) if progress else None
+        self.progress = Progress(progress, "Reading the model", bar_format=style)
 
     def last(self, records: Iterable[T]) -> T:
         """The last of a stage's ever better records. Each is kept, in case the fit is stopped."""
@@ -44,32 +44,20 @@ class Monitor:
         return self._latest.get(kind)
 
     def stage(self, name: str) -> None:
-        if self.bar is not None:
-            self.bar.set_postfix_str("", refresh=False)
-            self.bar.set_description_str(name)
+        self.progress.stage(name)
 
     def conclude(self, is_reliable: bool) -> None:
         self.stage("Reliable" if is_reliable else "Not reliable")
 
-    def note(self, text: str) -> None:
-        if self.bar is not None:
-            self.bar.set_postfix_str(text, refresh=False)
-
-    def say(self, text: str) -> None:
-        if self.bar is not None:
-            self.bar.write(text, file=self.bar.fp)
-
     def tick(self) -> None:
-        if self.bar is not None:
-            self.bar.update()
+        self.progress.tick()
         if time.monotonic() > self.deadline:
             raise OutOfTime
 
     def record(self, elbo: float) -> None:
         if math.isfinite(elbo):
             self.elbo_trace.append(elbo)
-            self.note(f"ELBO {elbo:.6g}")
+            self.progress.note(f"ELBO {elbo:.6g}")
 
     def close(self) -> None:
-        if self.bar is not None:
-            self.bar.close()
+        self.progress.close()

@@ -24,8 +24,9 @@ _PATIENCE = 6.0
 
 
 def fitted_plainly(job: Job, start: Start) -> Variational:
+    old = job.earlier.family if job.earlier else None
     return job.monitor.last(
-        approximate(job.reading, job.blank, start, job.method is None, job.monitor)
+        approximate(job.reading, job.blank, start, job.method is None, job.monitor, old)
     )
 
 

@@ -1,7 +1,6 @@
 """What `fit` and `check` share: their settings, reading the model, and running the stages."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -16,6 +15,7 @@ from ..guide.approximation import Approximation, plate_rows
 from ..guide.build import build_family
 from ..guide.options import Options
 from ..model.batching import MODEL_FAILURES
+from ..model.isolation import plain_shapes
 from ..model.parameters import ModelParameters
 from ..model.program import Program
 from ..model.prototype import NothingToFit, Prototype, read_model
@@ -71,6 +71,7 @@ class Run:
             closing(Monitor(progress, self.max_seconds)) as monitor,
             seeded(self.seed),
             torch.inference_mode(False),
+            plain_shapes(),
             self.parameters.active(),
             torch.no_grad(),
         ):
@@ -91,7 +92,7 @@ class Run:
         reading = read_density(prototype, options.init_loc_fn, limit, self.parameters)
         reading.target.on_chunk = monitor.tick
         if reading.target.why_slow and not monitor.elbo_trace:
-            monitor.say(verdict.slow_notice(reading.target.why_slow))
+            monitor.progress.say(verdict.slow_notice(reading.target.why_slow))
         return reading, Approximation(
             program.model, options, reading.prototype.layout, family, call
         )
@@ -108,7 +109,10 @@ class Run:
             reading, blank = self.read(program, job.blank.options, job.monitor, is_whole=True)
             hints = None if job.hints is None else job.hints.double()
             job = job._replace(
-                reading=reading, blank=replace(blank, call=job.blank.call), hints=hints
+                reading=reading,
+                blank=replace(blank, call=job.blank.call),
+                hints=hints,
+                earlier=None,
             )
             job.monitor.forget()
         return self._solve(job)
@@ -153,7 +157,7 @@ class Run:
             seed=self.seed,
         )
         if not diagnostics.reliable:
-            warnings.warn(diagnostics.verdict, UnreliableFitWarning, stacklevel=3)
+            arguments.warn_caller(diagnostics.verdict, UnreliableFitWarning)
         return result
 
 

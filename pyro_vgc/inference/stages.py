@@ -30,7 +30,11 @@ _HEAVIEST = 6
 
 def run_stages(job: Job) -> Verdict:
     with _one_thread(job.reading.is_cheap):
-        return _by_family(job)
+        verdict = _by_family(job)
+        if verdict.problems and job.earlier:  # it may have misled
+            job.monitor.forget()
+            return _by_family(job._replace(earlier=None))
+        return verdict
 
 
 @contextmanager
@@ -56,15 +60,17 @@ def _by_family(job: Job) -> Verdict:
         return uncheckable(fitted_plainly(job, find_start(reading, monitor)[0]), *reading.obstacle)
     may_condition = options.wants_conditional or options.leaves_choice
     is_small = job.blank.layout.size <= SMALL_MODEL and not options.wants_conditional
-    plain = None
+    plain, was_conditional = None, job.earlier and job.earlier.is_conditional
     # Only the plain fit learns a model's own parameters, so it goes first if there are any.
-    if is_small or reading.parameters or not may_condition:
+    if (is_small and not was_conditional) or reading.parameters or not may_condition:
         plain = _plainly(job)
         is_enough = isinstance(plain, Judged) or not needs_chains(plain.weights, plain.start)
         if (is_enough or not may_condition) and not options.wants_conditional:
             return judged(job, plain).verdict
     if (apart := _independently(job)) and not apart.verdict.problems:
         return apart.verdict
+    if plain and is_small and job.earlier and not was_conditional and job.earlier.ran_chains:
+        return judged(job, plain).verdict
     with _one_thread(reading.target.elements <= _SMALL_FIELD):
         weighed = _conditionally(job)
         first = weighed and judged(job, weighed)
@@ -88,7 +94,8 @@ def _plain_may_help(job: Job, first: Judged) -> bool:
 
 
 def _plainly(job: Job) -> Weighed | Judged:
-    start, found = find_start(job.reading, job.monitor, job.hints)
+    hints = job.earlier.point[None] if job.earlier else job.hints
+    start, found = find_start(job.reading, job.monitor, hints)
     weighed = None
     if found is None or _is_single(found):
         weighed = plainly(job, start, splits=job.blank.options.copula == "mixture")
@@ -120,7 +127,8 @@ def _look_again(job: Job, weighed: Weighed) -> Exploration | None:
 
 def _conditionally(job: Job) -> Weighed | Judged | None:
     job.monitor.stage("Finding the structure")
-    first = conditioned(job.reading, job.blank.options, job.monitor.record)
+    guess = job.earlier.point if job.earlier and job.earlier.is_conditional else None
+    first = conditioned(job.reading, job.blank.options, job.monitor.record, guess)
     is_small = job.blank.layout.size <= SMALL_MODEL and not job.blank.options.wants_conditional
     if first is None or (is_small and not first.layout.hyperparameters):  # one copula has failed
         return None

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from pyro.distributions import util as distribution_util
 from pyro.poutine import runtime
@@ -14,6 +15,13 @@ from pyro.util import get_rng_state, set_rng_state
 from torch.distributions import Distribution
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parameter import is_lazy
+
+
+def broadcast_shapes(*shapes: Any) -> torch.Size:
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes))
+    except ValueError as error:
+        raise RuntimeError(str(error)) from None
 
 
 class _Noted:
@@ -67,6 +75,18 @@ def outside_of(module: Any) -> Iterator[None]:
         yield
     finally:
         vars(context).update(before)
+
+
+@contextmanager
+def plain_shapes() -> Iterator[None]:
+    """torch's own `broadcast_shapes` imports SymPy, which takes longer than a small fit."""
+    original = torch.broadcast_shapes
+    try:
+        if not torch.jit.is_tracing():
+            torch.broadcast_shapes = broadcast_shapes
+        yield
+    finally:
+        torch.broadcast_shapes = original
 
 
 @contextmanager

@@ -166,7 +166,7 @@ class Tape:
         twin.giving = cache(twin._compiled)
         return twin
 
-    def _compiled(self, *wanted: int) -> Function:
+    def _compiled(self, *wanted: int, differentiable: bool = False) -> Function:
         """The function that gives these outputs, with no work towards the others."""
         outputs = [self.outputs[index] for index in wanted]
         needed, shared, lines, early = set(outputs), set(outputs) - self.varying, [], []
@@ -187,7 +187,7 @@ class Tape:
         exec("\n ".join([*parts, *lines[::-1], f"return ({', '.join(outputs)},)"]), scope)
         prepare, run = lru_cache(maxsize=2)(scope["prepare"]), scope["run"]
 
-        @torch.no_grad()
+        @torch.set_grad_enabled(differentiable)
         def replay(argument: Tensor) -> tuple[Tensor, ...]:
             return tuple(run(argument.contiguous(), len(argument), *prepare(len(argument))))
 

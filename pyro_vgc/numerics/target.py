@@ -153,9 +153,14 @@ class Target:
     def _curvature(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         if not self.needs_differences:
             points = points.detach().requires_grad_()
+            if self.tape is not None:
+                self.on_chunk()
+                with suppress(RuntimeError):
+                    (gradient,) = self.tape.giving(1, differentiable=True)(points)
+                    return gradient.detach(), _gradients(gradient, [points], directions)[0]
             try:
                 (gradient,) = _gradients(self._evaluate(points).sum(), [points], create_graph=True)
-                return gradient.detach(), _gradients((gradient * directions).sum(), [points])[0]
+                return gradient.detach(), _gradients(gradient, [points], directions)[0]
             except RuntimeError:  # some operations have no second derivative
                 points = points.detach()
         step = torch.finfo(points.dtype).eps ** 0.25 * (1 + (points * directions).sum(-1).abs())
@@ -181,10 +186,12 @@ class Target:
 
 
 def _gradients(
-    output: Tensor, inputs: list[Tensor], create_graph: bool = False
+    output: Tensor, inputs: list[Tensor], weights: Tensor | None = None, create_graph: bool = False
 ) -> Sequence[Tensor]:
     if not output.requires_grad:
         return [torch.zeros_like(tensor) for tensor in inputs]
+    # Given weights of its own, autograd would import SymPy to compare their shape.
+    output = output if weights is None else (output * weights).sum()
     return torch.autograd.grad(output, inputs, create_graph=create_graph, materialize_grads=True)
 
 

@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from ..arguments import check_count
 from ..family.gaussians import Moments
@@ -17,6 +17,7 @@ from ..model.isolation import unvalidated
 from ..model.log_joint import LogJoint
 from ..model.program import has_hidden_latents, skips_rows
 from ..numerics.random import seeded
+from ..progress import Progress
 from ..results.result import Source, answer_of
 
 MIN_DRAWS = 10
@@ -99,14 +100,14 @@ def sample(
 
     chains, divergences = [], 0
     total = num_chains * (warmup_steps + num_samples)
-    with tqdm(total=total, desc="NUTS", disable=not progress) as bar, unvalidated():
+    with closing(Progress(progress, "NUTS", total=total)) as bar, unvalidated():
         for start in frame.whiten(starts - frame.loc):
             mcmc = MCMC(
                 NUTS(potential_fn=potential, full_mass=len(like) <= _DENSE_MASS_LIMIT),
                 num_samples,
                 warmup_steps,
                 initial_params={"white": start[None]},
-                hook_fn=lambda *_: bar.update(),
+                hook_fn=lambda *_: bar.tick(),
                 disable_progbar=True,
             )
             with torch.enable_grad():

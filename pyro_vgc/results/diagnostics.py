@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from . import markup
+
 
 class UnreliableFitWarning(UserWarning):
     """The draws of `fit` cannot be trusted."""
@@ -47,3 +49,8 @@ class Diagnostics:
     why_slow: str | None = None
     #: The modes that the draws cover, heaviest first. Empty if they were not counted.
     modes: tuple[Mode, ...] = ()
+
+    def _repr_html_(self) -> str:
+        shown = vars(self) | {"modes": tuple(mode.share for mode in self.modes)}
+        shown = {n: v for n, v in shown.items() if v not in (None, ()) and n != "verdict"}
+        return markup.block(markup.paragraphs([self.verdict]), markup.figures(shown))

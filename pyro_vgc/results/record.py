@@ -11,6 +11,7 @@ from torch import Tensor
 from ..arguments import check_count
 from ..guide.approximation import Approximation
 from ..guide.fitted import Fitted
+from ..model.isolation import plain_shapes
 from ..model.parameters import ModelParameters
 from ..model.relabelling import Relabeller
 from ..numerics.random import even_sample, seeded
@@ -95,6 +96,6 @@ class Record:
     @contextmanager
     def opened(self, *call: Any) -> Iterator[Answer]:
         """Inside, the model sees its learnt parameters, and random numbers follow the seed."""
-        with self.parameters.active(), seeded(self.seed), torch.no_grad():
+        with self.parameters.active(), seeded(self.seed), plain_shapes(), torch.no_grad():
             fitted = self.approximation.bound(*call)
             yield Answer(fitted, self.num_samples, self.draws, self.diagnostics)

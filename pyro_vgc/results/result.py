@@ -20,12 +20,14 @@ from ..model.prediction import Predictor
 from ..model.program import Program
 from ..numerics.random import even_sample, seeded
 from ..sampling.importance import MAX_KEPT_ELEMENTS
-from . import storage
+from . import markup, storage
 from .diagnostics import Diagnostics
 from .draws import Draws
 from .export import Contents, export
 from .record import Answer, Record
 from .summary import Summary, mode_lines, summarise
+
+_TABULATED_SIZE = 1000
 
 
 class FitResult:
@@ -118,6 +120,16 @@ class FitResult:
             batches = answer.batches(count, answer.draws and answer.draws.evenly(count))
             return joined((predictor(points) for points, _ in batches), count)
 
+    def refit(self, *args: Any, **options: Any) -> "FitResult":
+        """Fit the same model at other arguments, starting from this fit. The check is a full one.
+
+        It takes the options of `fit`. The guide's options, `num_samples` and `seed` are this
+        fit's unless given; none of the model's arguments carries over, so repeat `model_kwargs`.
+        """
+        from ..inference.fit import refit  # that package builds on this one
+
+        return refit(self._record, args, options)
+
     def summary(self, prob: float = 0.9, *, mode: int | None = None) -> Summary:
         """A table of the latent sites and the verdict, as text; its `table` is a DataFrame."""
         if not 0 < prob < 1:
@@ -143,6 +155,14 @@ class FitResult:
 
     def __repr__(self) -> str:
         return f"FitResult({self._record.num_samples} draws. {self.diagnostics.verdict})"
+
+    def _repr_html_(self) -> str:
+        """Showing a result must be quick, so a large one has no table."""
+        record = self._record
+        if (size := record.approximation.layout.size) <= _TABULATED_SIZE:
+            return self.summary()._repr_html_()
+        title = f"{record.num_samples:,} draws of {size:,} coordinates. See summary() for a table."
+        return markup.block(markup.paragraphs([title, self.diagnostics.verdict]))
 
     def __getstate__(self) -> dict[str, Any]:
         """The constructor's arguments under the names that pickles of 0.1.0 have."""

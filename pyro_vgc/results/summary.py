@@ -10,9 +10,8 @@ from torch import Tensor
 from ..guide.build import listed_shares
 from ..guide.fitted import quantiles_of_draws
 from ..model.layout import labels_of
+from . import markup
 from .diagnostics import Mode
-
-_SHOWN_ROWS = 60
 
 
 class Summary(str):
@@ -27,6 +26,10 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        closing = self.partition("\n\n")[2].splitlines()
+        return markup.block(markup.table(self.table), markup.paragraphs(closing))
 
 
 def as_columns(values: Mapping[str, Tensor]) -> tuple[list[str], Tensor]:
@@ -47,7 +50,7 @@ def describe(labels: list[str], draws: Tensor, prob: float) -> pd.DataFrame:
 
 
 def as_summary(table: pd.DataFrame, closing: str) -> Summary:
-    text = table.to_string(max_rows=_SHOWN_ROWS, float_format="{:.4g}".format)
+    text = table.to_string(max_rows=markup.SHOWN_ROWS, float_format="{:.4g}".format)
     return Summary(f"{text}\n\n{closing}", table)
 
 

@@ -1,0 +1,57 @@
+"""What a refit takes from an earlier fit: places to start from, and never part of a density."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..family.modules import Family
+from ..model.reading import Reading
+from ..numerics.elbo import average, log_weights
+from ..numerics.random import even_normal
+from ..numerics.target import Target
+from ..results.record import Record
+
+_TRIAL_DRAWS = 128
+
+
+class Earlier(NamedTuple):
+    # Its centre (p,), with the prior's for sites that are new or of another shape.
+    point: Tensor
+    is_conditional: bool
+    ran_chains: bool
+    # If it is one copula over the same sites.
+    family: Family | None
+
+
+def earlier_fit(record: Record, reading: Reading) -> Earlier | None:
+    """None where the user's own start must rule, or the model is not one density."""
+    old, view = record.approximation, reading.view
+    if view.given or reading.obstacle:
+        return None
+    point, centre = view.point.clone(), old.layout.split(old.family.forward().centre())
+    forms = [
+        {name: (site.free_shape, site.kind, site.turns) for name, site in layout.sites.items()}
+        for layout in (view.layout, old.layout)
+    ]
+    for name, form in forms[0].items():
+        if forms[1].get(name) == form:
+            point[view.layout.spans[name]] = centre[name].reshape(-1).to(point)
+    is_conditional = old.layout.hyperparameters is not None
+    is_same = [*forms[0].items()] == [*forms[1].items()]
+    is_plain = is_same and not is_conditional and not old.layout.components
+    ran_chains = record.diagnostics.correction == "mcmc"
+    return Earlier(point, is_conditional, ran_chains, old.family if is_plain else None)
+
+
+def borrow_shapes(family: Family, old: Family, target: Target) -> None:
+    """If they help. Parameters are relative to a start, so they follow it wherever it has moved."""
+    own, theirs = list(family.parameters()), list(old.parameters())
+    if [p.shape for p in own] != [p.shape for p in theirs]:
+        return
+    noise = even_normal(_TRIAL_DRAWS, family.forward().noise_size, family.like)
+    before, saved = average(log_weights(target, family, noise)), [p.detach().clone() for p in own]
+    for values in (theirs, saved):
+        for parameter, value in zip(own, values, strict=True):
+            parameter.data.copy_(value)
+        if values is saved or average(log_weights(target, family, noise)) > before:
+            return
