@@ -12,8 +12,8 @@ from .normal import widest_dtype
 
 # asinh of the largest normal score that root finding brackets.
 _BRACKET = 15.0
-# For this many rows or more, root finding starts from a table: its knots, and asinh of the last.
-_MANY_ROWS, _KNOTS, _TABLE_REACH = 128, 64, 4.0
+# For this many rows or more, root finding starts from a table of this many knots.
+_MANY_ROWS, _KNOTS = 128, 96
 
 
 class Warp(NamedTuple):
@@ -129,7 +129,7 @@ def invert(function: Callable[[Tensor], Warp], target: Tensor) -> Tensor:
     goal = torch.where(finite, target, 0.0)
     with torch.no_grad():
         is_long = goal.dim() == 2 and len(goal) >= _MANY_ROWS
-        guess = _interpolated_root(function, goal) if is_long else torch.zeros_like(goal)
+        guess = _from_table(function, goal) if is_long else torch.zeros_like(goal)
         scores = _root(function, goal, guess, may_drop_rows=is_long)
     if torch.is_grad_enabled():
         value, log_slope, _ = function(scores)
@@ -137,9 +137,10 @@ def invert(function: Callable[[Tensor], Warp], target: Tensor) -> Tensor:
     return torch.where(finite, scores, target)
 
 
-def _interpolated_root(function: Callable[[Tensor], Warp], goal: Tensor) -> Tensor:
-    """By cubics through the inverse's values and slopes."""
-    knots = torch.linspace(-_TABLE_REACH, _TABLE_REACH, _KNOTS).to(goal).sinh()
+def _from_table(function: Callable[[Tensor], Warp], goal: Tensor) -> Tensor:
+    """Guesses, by cubics through the inverse's values and slopes."""
+    even = torch.linspace(-1, 1, _KNOTS).to(goal)
+    knots = (_BRACKET * torch.lerp(even, even**9, 0.75)).sinh()  # closest where the mass is
     values, log_slopes, _ = function(knots[:, None].expand(-1, goal.shape[1]))
     cell = torch.searchsorted(values.T.contiguous(), goal.T.contiguous()).T.clamp(1, _KNOTS - 1)
     left, low, high = values.gather(0, cell - 1), knots[cell - 1], knots[cell]
@@ -147,7 +148,7 @@ def _interpolated_root(function: Callable[[Tensor], Warp], goal: Tensor) -> Tens
     t, gap = ((goal - left) / width).clamp(0, 1), high - low
     first, last = (rates.gather(0, end) * width - gap for end in (cell - 1, cell))
     cubic = low + t * (gap + (1 - t) * (first - t * (first + last)))
-    return cubic.clamp(low, high).nan_to_num(0.0)
+    return torch.where(cubic.isfinite(), cubic, low + t.nan_to_num(0.5) * gap).clamp(low, high)
 
 
 def _root(

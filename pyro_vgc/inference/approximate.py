@@ -28,7 +28,7 @@ from .monitor import Monitor
 _FEWEST_STARTS, _SLOW_STARTS, _MOST_STARTS = 4, 6, 18
 # Fixed draws for each round, and the KL divergence at which to stop. Before a correction, the
 # fit need only be good enough to weigh draws efficiently.
-_CHEAP_ROUNDS, _COSTLY_ROUNDS = ([512, 1024, 4096], 0.01), ([128, 512], 0.1)
+_CHEAP_ROUNDS, _COSTLY_ROUNDS = ([512, 1024, 4096], 0.04), ([128, 512], 0.1)
 _UNCORRECTED_KL = 0.001
 # Steps between looks at the ELBO. A minibatch's is noisier, and should see each row ten times.
 _WINDOW, _MINIBATCH_WINDOW, _EPOCHS = 60, 250, 10
@@ -41,6 +41,8 @@ class Variational(NamedTuple):
     converged: bool = False
     # Known only from stochastic steps; otherwise the weights give it.
     elbo: float | None = None
+    # In nats, where fresh draws have shown it.
+    divergence: float = math.inf
 
 
 def find_start(
@@ -107,7 +109,7 @@ def approximate(
         return
     monitor.stage("Fitting the margins")
     target, family, own = reading.target, fit.approximation.family, reading.parameters
-    converged = start.converged
+    converged, divergence = start.converged, math.inf
     if old is not None and not start.has_walls:
         borrow_shapes(family, old, target)
     if blank.layout.size > DENSE_LIMIT:  # too many parameters for any affordable fixed sample
@@ -119,10 +121,10 @@ def approximate(
     elif not start.has_walls:
         counts, enough = _CHEAP_ROUNDS if reading.is_cheap else _COSTLY_ROUNDS
         counts, enough = (counts, _UNCORRECTED_KL) if thorough else (counts[:1], enough)
-        refine_on_fixed_draws(
+        divergence = refine_on_fixed_draws(
             target, family, monitor.record, counts=counts, enough=enough, model_parameters=own
         )
-    yield fit._replace(converged=converged)
+    yield fit._replace(converged=converged, divergence=divergence)
 
 
 def as_variational(blank: Approximation, found: Conditioned) -> Variational:

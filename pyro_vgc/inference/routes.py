@@ -17,6 +17,8 @@ from .job import Job, Weighed
 from .weigh import weigh, weigh_in_white
 
 _ELBO_DRAWS = 256
+# In nats: a fit that needs no first look before all its draws are weighed.
+_CLOSE = 0.04
 # With this spread of the log weights, the coordinates' dependence is worth a second table.
 _UNEVEN = 0.5
 # Draws for each effective one, beyond which chains cost less.
@@ -36,7 +38,8 @@ def plainly(job: Job, start: Start, splits: bool = False) -> Weighed:
     if splits:
         fit = monitor.keep(as_mixture(reading, fit, monitor))
     monitor.stage("Checking the fit")
-    weights = weigh(reading, fit.approximation.family.forward(), start.modes, job.draws, job.method)
+    distribution, is_close = fit.approximation.family.forward(), fit.divergence < _CLOSE
+    weights = weigh(reading, distribution, start.modes, job.draws, job.method, is_close=is_close)
     return Weighed(start, fit, monitor.keep(weights))
 
 

@@ -25,7 +25,7 @@ from ..sampling.importance import (
 )
 from ..sampling.white import WhiteTarget
 
-# Resampling repeats draws, so a cheap model gets this many effective ones for each that is kept.
+# Uneven weights repeat draws, so a cheap model gets this many effective ones for each that is kept.
 _CHEAP_SURPLUS = 1.5
 # Draws of a glance; the spreads of their log weights that count as even, and as beyond weighing.
 _GLANCE, _EVEN, _HOPELESS = 256, 0.1, 0.9
@@ -74,15 +74,19 @@ def weigh(
     count: int,
     method: str | None,
     patience: float = math.inf,
+    is_close: bool = False,
 ) -> Weights:
     target, proposal = reading.target, Proposal(fit)
-    wanted = max(count, 2 * MIN_ESS) * (_CHEAP_SURPLUS if reading.is_cheap else 1)
-    pool = draw_pool(target, proposal, wanted if method != "mcmc" else MIN_ESS, patience=patience)
+    wanted, surplus = max(count, 2 * MIN_ESS), _CHEAP_SURPLUS if reading.is_cheap else 1
+    needed, more = (MIN_ESS, 1.0) if method == "mcmc" else (wanted, surplus)
+    pool = draw_pool(
+        target, proposal, needed * more, patience=patience, if_even=needed, is_close=is_close
+    )
     missed = checks.separate_modes(target, proposal, pool, modes)
     can_scatter = reading.is_cheap and proposal.size <= _MAX_SCATTER_SIZE
     distant = checks.distant_mass(target, proposal, pool) if can_scatter else None
     untamed = checks.untamed_weights(proposal, pool, distant)
-    least = wanted / 2 if patience < math.inf else 0.0
+    least = surplus * wanted / 2 if patience < math.inf else 0.0
     return Weights(target, proposal, pool, distant, missed, untamed, pool.elbo, least)
 
 

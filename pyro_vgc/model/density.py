@@ -1,6 +1,7 @@
 """The log density of a run's sites, written so that it can be batched."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,12 +9,13 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from ..family.normal import LOG_SQRT_2PI, widest_dtype
 from .isolation import unvalidated
 from .layout import sum_rightmost
 from .program import Visit, base_distribution
-from .supports import Simplex, compact
+from .supports import Simplex, compact, is_batched
 from .widening import widened
 
 # Their log_prob broadcasts its parameters, so work on a parameter need not be repeated per row.
@@ -41,11 +43,19 @@ _CANCELLING = (
     dist.Poisson,
     dist.StudentT,
 )
+# Of this many terms or more, blocks are summed first: widening every term is slow.
+_LONG, _BLOCK = 2**14, 64
+# Beyond this, softplus is its argument even in float64.
+_LINEAR = 40
 
 
 def total(terms: Tensor) -> Tensor:
     """A sum in float64: a float32 total over many rows would drown the differences we need."""
-    return terms.sum(dtype=widest_dtype(terms.device))
+    wide, whole = widest_dtype(terms.device), terms.numel() // _BLOCK * _BLOCK
+    if terms.dtype == wide or whole < _LONG:
+        return terms.sum(dtype=wide)
+    blocks, rest = terms.reshape(-1).tensor_split([whole])
+    return blocks.view(-1, _BLOCK).sum(1).sum(dtype=wide) + rest.sum(dtype=wide)
 
 
 @unvalidated()
@@ -83,8 +93,12 @@ def _mixture_log_prob(fn: Any, value: Tensor) -> Tensor:
     def components_first(tensor: Tensor) -> Tensor:
         return compact(tensor)[(None,) * (dims - tensor.dim())].movedim(-1, 0).contiguous()
 
-    terms: Tensor = _with_parameters(fn.component_distribution, components_first).log_prob(value)
-    return (terms + components_first(fn.mixture_distribution.logits)).logsumexp(0)
+    parts = _with_parameters(fn.component_distribution, components_first)
+    logits = components_first(fn.mixture_distribution.logits)
+    if type(parts) is not dist.Normal:
+        return torch.logsumexp(parts.log_prob(value) + logits, 0)
+    residual = (value - parts.loc) * (math.sqrt(0.5) / parts.scale)
+    return torch.logsumexp(logits - parts.scale.log() - LOG_SQRT_2PI - residual * residual, 0)
 
 
 def _without_events(fn: Any) -> Any:
@@ -126,9 +140,19 @@ def total_log_prob(visit: Visit) -> Tensor | float:
     if isinstance(scale, Tensor):
         return total(log_prob(visit) * scale)
     fn = _without_events(fn)
-    is_plain_normal = type(fn) is dist.Normal and visit.message["mask"] is None
-    found = _normal_total(fn, visit.value) if is_plain_normal else total(log_prob(visit))
+    is_plain = visit.message["mask"] is None
+    if is_plain and type(fn) is dist.Normal:
+        found = _normal_total(fn, visit.value)
+    elif is_plain and type(fn) is dist.Bernoulli and _is_binary(visit.value):
+        found = -total(softplus(fn.logits * (1 - 2 * visit.value), threshold=_LINEAR))
+    else:
+        found = total(log_prob(visit))
     return found if scale == 1 else found * scale
+
+
+def _is_binary(value: Tensor) -> bool:
+    is_data = value.is_floating_point() and not is_batched(value) and not value.requires_grad
+    return is_data and bool(((value == 0) | (value == 1)).all())
 
 
 def _normal_total(fn: Any, value: Tensor) -> Tensor:

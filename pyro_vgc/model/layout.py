@@ -154,6 +154,14 @@ class Layout:
         return {n: slice(e - s, e) for n, s, e in zip(self.sites, self.sizes, ends, strict=True)}
 
     @property
+    def is_real(self) -> Tensor:
+        """For each coordinate, whether its site's support is the whole line."""
+        kinds = torch.tensor(
+            [site.kind == "real" for site in self.sites.values()], dtype=torch.bool
+        )
+        return kinds.repeat_interleave(torch.tensor(self.sizes, dtype=torch.long))
+
+    @property
     def labels(self) -> list[str]:
         """A name for each coordinate. Those that are not the site's own entries carry a `~`."""
         return [

@@ -15,9 +15,11 @@ from torch.distributions.utils import lazy_property
 from .constraints import true_constraint
 from .density import unmasked
 from .program import Visit, base_distribution
-from .supports import compact
+from .supports import compact, is_batched
 
 _DATA = "value"
+# Fewer entries are as soon checked one by one.
+_MANY = 32
 
 
 class Range(NamedTuple):
@@ -54,11 +56,20 @@ class Bounded(NamedTuple):
     def tensors(self) -> list[Tensor]:
         return [x for x in (self.value, *_bounds(self.constraint)) if isinstance(x, Tensor)]
 
+    def _extremes(self) -> Tensor:
+        """The entries that decide whether all are within bounds. One pass finds each."""
+        value, constraint = self.value, self.constraint
+        is_plain = _bounds(constraint) and len(self.tensors) == 1 and is_batched(value)
+        if not is_plain or value.numel() < _MANY:
+            return value
+        ends = {"lower_bound": value.amin, "upper_bound": value.amax}
+        return torch.stack([find() for end, find in ends.items() if hasattr(constraint, end)])
+
     def holds(self, visit: Visit) -> Tensor:
         """NaN passes: it is a failure of the model, which is counted apart from a constraint."""
-        inside = _inside(self.value, self.constraint)
         if not isinstance(shown := unmasked(visit), Tensor):
-            return inside.all()
+            return _inside(self._extremes(), self.constraint).all()
+        inside = _inside(self.value, self.constraint)
         batch_shape = base_distribution(visit.fn).batch_shape
         own = max(0, len(self.fn.batch_shape) - len(batch_shape))
         for _ in range(own + max(0, inside.dim() - len(self.fn.batch_shape))):

@@ -119,9 +119,7 @@ def search_points(view: Prototype, count: int) -> tuple[Tensor, Tensor]:
     """Up to `count` points (m, p) to search from, and each coordinate's plausible range (p,)."""
     guesses = view.flat_guesses
     point, scale = view.point, plausible_range(guesses)
-    is_real = torch.cat(
-        [point.new_full((s.size,), s.kind == "real") for s in view.layout.sites.values()]
-    ).bool()
+    is_real = view.layout.is_real.to(point.device)
     # A factor of e² is already a long way for a coordinate on a logarithmic scale.
     scale = torch.where(is_real, scale, scale.clamp(max=2.0))
     points = [point, torch.zeros_like(point)]

@@ -10,6 +10,7 @@ aten = torch.ops.aten
 
 _RESHAPES = {"alias", "detach", "expand", "reshape", "slice", "squeeze", "view", "_unsafe_view"}
 _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "pow": 1}
+_LONG = 1000
 
 
 def changes_nothing(operation: Any, args: Sequence[Any], result: Any) -> bool:
@@ -25,7 +26,7 @@ def changes_nothing(operation: Any, args: Sequence[Any], result: Any) -> bool:
 
 
 def faster(
-    operation: Any, args: Sequence[Any], is_constant: Callable[[Tensor], bool]
+    operation: Any, args: Sequence[Any], is_constant: Callable[[Tensor], bool], is_written: bool
 ) -> tuple[Callable[..., Any], Sequence[int]]:
     """What to call in place of an operation, and which of its arguments that takes."""
     if operation in (aten.index.Tensor, aten.index_put.default, aten.index_put_.default):
@@ -39,7 +40,23 @@ def faster(
             if leading and len(args) > 3 and args[3] and args[2].shape == shape:
                 add = Tensor.index_add if operation is aten.index_put.default else Tensor.index_add_
                 return (lambda total, terms: add(total, dim, places, terms)), [0, 2]
+    if operation is aten.xlogy.Tensor and is_constant(args[0]):
+        return _weighted_log, [0, 1]
+    if operation is aten.mm.default and is_constant(args[0]) and len(args[0]) >= _LONG:
+        return _product_by_rows, [0, 1]
+    if operation in (aten.view.default, aten._unsafe_view.default) and not is_written:
+        return torch.reshape, [0, 1]  # a product may have another layout than it had
     return operation._op, range(len(args))
+
+
+def _weighted_log(weight: Tensor, x: Tensor) -> Tensor:
+    """`xlogy` takes one element at a time."""
+    return weight * (x + (weight == 0).to(x.dtype)).log()
+
+
+def _product_by_rows(data: Tensor, draws: Tensor) -> Tensor:
+    """With each draw's rows side by side in memory, which every later pass over them prefers."""
+    return (draws.T @ data.T).T if len(data) > draws.shape[1] else data @ draws
 
 
 def _selecting(dim: int, places: Tensor, dims: int) -> Callable[[Tensor], Tensor]:

@@ -1,13 +1,18 @@
 """Fitting a Gaussian to a density with walls, of which gradients say nothing."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from ..family.gaussians import Moments
+from ..family.gaussians import Moments, lower_root
+from ..family.normal import LOG_SQRT_2PI
 from .random import scattered_normal
 from .target import Target
 
 _ROUNDS = 15
+# Natural steps: the most, the nats that one may gain, and the share of it that is not taken.
+_NATURAL_STEPS, _FURTHEST_STEP, _DAMPING = 6, 2.0, 0.1
 
 
 def match_moments(target: Target, gaussian: Moments, count: int) -> Moments | None:
@@ -40,3 +45,39 @@ def _even_enough(log_weights: Tensor, least_ess: int) -> tuple[Tensor, bool]:
         if weights.square().sum() * least_ess <= 1:
             break
     return weights, halvings > 0
+
+
+def match_gradients(
+    target: Target,
+    gaussian: Moments,
+    noise: Tensor,
+    tolerance: float,
+    on_evaluation: Callable[[float], None],
+) -> Moments | None:
+    """The ELBO's best Gaussian by natural steps, or None unless a few short ones reach it.
+
+    By Stein's lemma the mean gradient and the mean curvature follow from gradients at the draws.
+    """
+    size, last = len(gaussian.loc), -torch.inf
+    for _ in range(_NATURAL_STEPS):
+        values, gradients = target.value_and_gradient(gaussian.loc + gaussian.colour(noise))
+        elbo = float(values.mean() + gaussian.log_determinant()) + size * (0.5 + LOG_SQRT_2PI)
+        pulls = gradients @ gaussian.root
+        precision = -pulls.T @ noise / len(noise)
+        if not elbo > last - tolerance or not precision.isfinite().all():
+            return None
+        on_evaluation(last := elbo)
+        stiffness, axes = torch.linalg.eigh((precision + precision.T) / 2)
+        slope = pulls.mean(0) @ axes
+        gain = float((slope.square() / stiffness + stiffness - 1 - stiffness.log()).sum()) / 2
+        if not (gain < _FURTHEST_STEP and stiffness[0] > 1 / _FURTHEST_STEP / 2):
+            return None
+        if gain < tolerance:
+            return gaussian
+        # A whole step overshoots where the curvature grows with the width.
+        stiffness = stiffness.lerp(torch.ones_like(stiffness), _DAMPING)
+        root = gaussian.root @ axes
+        gaussian = Moments(
+            gaussian.loc + root @ (slope / stiffness), lower_root(root / stiffness.sqrt())
+        )
+    return None

@@ -11,11 +11,13 @@ from .target import Target
 
 # Far from a mode a Newton step can be too short (on exponential walls) or absurdly long (on
 # linear slopes), so every iteration tries all of these in one batch.
-_LENGTHS = (16.0, 4.0, 2.0, 1.0, 0.5, 0.2, 0.03, 1e-3, 1e-6)
+_LENGTHS = (128.0, 16.0, 4.0, 2.0, 1.0, 0.5, 0.2, 0.03, 1e-3, 1e-6)
 _RADII = (8.0, 2.0, 0.5, 0.05)
 # The log density left to gain at which a start has arrived.
 _ARRIVED = 0.005
 _MAX_ITERATIONS = 40
+# After this many, a start ends if this many times its pace would not take it near a known peak.
+_PATIENCE, _HASTE, _NEAR = 12, 3.0, 40.0
 
 
 class Mode(NamedTuple):
@@ -44,11 +46,16 @@ def find_modes(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
         factor, is_concave = covariance_factor(hessian, scale)
         white = (gradient[:, None].to(factor) @ factor)[:, 0]
         step = (factor @ white[..., None])[..., 0].to(points)
-        better, better_values = _line_search(target, points, step, scale)
+        others = _moves_by_kind(gradient, hessian, target.locations, scale)
+        better, better_values = _line_search(target, points, step, scale, others)
 
         left = white.square().sum(-1) / 2
         is_stuck = better_values <= values + 0.01 * _ARRIVED
         ends = (left < _ARRIVED) | is_stuck | (iteration == _MAX_ITERATIONS - 1)
+        if iteration >= _PATIENCE and (tops := [m.log_density for m in modes if m.converged]):
+            before, after = (max(tops) - v for v in (values, better_values))
+            reach = after * (after / before) ** (_HASTE * (_MAX_ITERATIONS - iteration))
+            ends |= reach > _NEAR + len(scale)
         improved = better_values > values
         points = torch.where(improved[:, None], better, points)
         values = torch.where(improved, better_values, values)
@@ -90,11 +97,29 @@ def covariance_factor(hessian: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     return unit[..., None] * vectors * repaired.rsqrt()[:, None], (values >= resolution).all(-1)
 
 
+def _moves_by_kind(
+    gradient: Tensor, hessian: Tensor, locations: Tensor | None, scale: Tensor
+) -> Tensor:
+    """Moves (k, m, p) that ignore how locations and scales interact, which makes joint ones crawl.
+
+    Given the scales, one step of the locations is often exact.
+    """
+    if locations is None:
+        return gradient[None][:0]
+    precision = torch.where(locations[:, None] & locations, -hessian, (~locations).diag())
+    root, failed = torch.linalg.cholesky_ex(precision)
+    own = torch.cholesky_solve((gradient * locations)[..., None], root)[..., 0]
+    own = torch.where(failed[:, None] > 0, 0.0, own)
+    rest = gradient * ~locations / hessian.diagonal(dim1=1, dim2=2).abs()
+    radii = gradient.new_tensor([0.0, *_RADII[:2]])[:, None, None] * scale
+    return (own + rest.nan_to_num(0.0).clamp(-radii, radii)).nan_to_num(0.0, 0.0, 0.0)
+
+
 def _line_search(
-    target: Target, points: Tensor, step: Tensor, scale: Tensor
+    target: Target, points: Tensor, step: Tensor, scale: Tensor, others: Tensor
 ) -> tuple[Tensor, Tensor]:
     lengths, radii = (points.new_tensor(c)[:, None, None] for c in (_LENGTHS, _RADII))
-    trials = points + torch.cat([lengths * step, step.clamp(-radii * scale, radii * scale)])
+    trials = points + torch.cat([lengths * step, step.clamp(-radii * scale, radii * scale), others])
     values = target(trials.flatten(0, 1)).view(trials.shape[:2])
     values = values.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     best, which = values.max(0)

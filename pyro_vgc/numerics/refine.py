@@ -27,18 +27,18 @@ def refine_on_fixed_draws(
     counts: Sequence[int],
     enough: float,
     model_parameters: Sequence[Tensor],
-) -> None:
+) -> float:
     """L-BFGS on ever more draws, until the divergence or what a stage gains is below `enough`.
 
     Fixed draws can be overfitted, so each stage is judged on fresh ones and kept only if it helps.
+    Returns the divergence.
     """
     size = family.forward().noise_size
     for count in counts:
         fresh = even_normal(count, size, family.like)
         before = log_weights(target, family, fresh)
-        # For a near fit, half the variance of the log weights is the KL divergence.
-        if before.isfinite().all() and before.var() / 2 < enough:
-            return
+        if (divergence := _divergence(before)) < enough:
+            break
         saved = copy.deepcopy(family.state_dict()), [p.detach().clone() for p in model_parameters]
         gain = 0.0
         try:
@@ -46,19 +46,26 @@ def refine_on_fixed_draws(
                 target,
                 family,
                 matched_normal(max(count, 4 * size), size, family.like),
-                tolerance=enough / 20,
+                tolerance=enough / 30,
                 max_evaluations=30,
                 model_parameters=model_parameters,
                 on_evaluation=record,
             )
-            gain = average(log_weights(target, family, fresh)) - average(before)
+            gain = average(after := log_weights(target, family, fresh)) - average(before)
+            divergence = _divergence(after) if gain > 0 else divergence
         finally:
             if not gain > 0:
                 family.load_state_dict(saved[0])
                 for parameter, value in zip(model_parameters, saved[1], strict=True):
                     parameter.data.copy_(value)
         if abs(gain) < enough:
-            return
+            break
+    return divergence
+
+
+def _divergence(log_weights: Tensor) -> float:
+    """For a near fit, half the variance of the log weights is the KL divergence."""
+    return float(log_weights.var() / 2) if log_weights.isfinite().all() else math.inf
 
 
 def path_loss(target: Target, family: Family, count: int, others: Sequence[Tensor]) -> float:

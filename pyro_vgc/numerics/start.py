@@ -1,6 +1,7 @@
 """A Gaussian near the posterior, found with no tuning. Steps are later measured against it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from ..family.gaussians import DiagonalGaussian, FullGaussian, Moments
 from ..family.margins import Margins
 from ..family.modules import Family, Part
 from .elbo import average, maximise_elbo
-from .matching import match_moments
+from .matching import match_gradients, match_moments
 from .modes import Mode, find_modes
 from .random import matched_normal
 from .target import Target
@@ -23,6 +24,8 @@ LOW_EFFORT = 0.25
 _MAX_MODES = 10
 # For each coordinate, half a standard deviation out, where a Gaussian falls by an eighth of a nat.
 _RIDGE_NATS = 2.0
+# A climb that ended further below the best, and a nat more for each coordinate, only went astray.
+_RIVAL_NATS = 100.0
 # Importance weights cannot steer a Gaussian in more dimensions than this.
 _WALL_LIMIT = 16
 
@@ -73,23 +76,40 @@ def improving_starts(
     gaussian = _best_candidate(target, modes, points[:2], scale)
     yield Start(gaussian, modes, False)
 
-    module = FullGaussian(size) if is_dense else DiagonalGaussian(size)
-    module.is_linear = True
-    family = Family([Part(module, [Margins(size)])]).to(points)
     count = max(int(128 * effort), 16, 4 * size) if is_dense else 16 if size < 10_000 else 8
-    noise = matched_normal(count, size, points)
-    # Each round whitens afresh by the last one's result, which repairs a poor curvature.
-    for evaluations in _DENSE_ROUNDS if is_dense else _DIAGONAL_ROUNDS:
-        family.start(gaussian)
-        converged = maximise_elbo(
+    noise, tolerance = matched_normal(count, size, points), 2e-3 * max(1.0, size / 20)
+    is_near = gaussian.is_dense and not model_parameters
+    if is_near and (found := match_gradients(target, gaussian, noise, tolerance, on_evaluation)):
+        yield Start(gaussian := found, modes, True)
+    else:
+        climb = partial(
+            maximise_elbo,
             target,
-            family,
-            noise,
-            tolerance=2e-3 * max(1.0, size / 20),
-            max_evaluations=evaluations,
+            noise=noise,
+            tolerance=tolerance,
             model_parameters=model_parameters,
             on_evaluation=on_evaluation,
         )
+        first = gaussian
+        for gaussian, converged in _by_rounds(target, first, climb):
+            yield Start(gaussian, modes, converged)
+    if size <= _WALL_LIMIT and target(gaussian.loc + gaussian.colour(1.5 * noise)).isneginf().any():
+        matched = match_moments(target, gaussian, int(1024 * effort))
+        if matched is not None and _is_usable(matched):
+            yield Start(matched, modes, True, has_walls=True)
+
+
+def _by_rounds(
+    target: Target, gaussian: Moments, climb: Callable[..., bool]
+) -> Iterator[tuple[Moments, bool]]:
+    """Each round whitens afresh by the last one's result, which repairs a poor curvature."""
+    size = len(gaussian.loc)
+    module = FullGaussian(size) if size <= DENSE_LIMIT else DiagonalGaussian(size)
+    module.is_linear = True
+    family = Family([Part(module, [Margins(size)])]).to(gaussian.loc)
+    for evaluations in _DENSE_ROUNDS if size <= DENSE_LIMIT else _DIAGONAL_ROUNDS:
+        family.start(gaussian)
+        converged = climb(family, max_evaluations=evaluations)
         with torch.no_grad():
             found = module.moments()
         if not _is_usable(found):
@@ -99,13 +119,9 @@ def improving_starts(
             module.is_linear = False  # a long step landed in rounding noise, so take short ones
             continue
         gaussian, converged = found, converged and moved < 1
-        yield Start(gaussian, modes, converged)
+        yield gaussian, converged
         if converged:
-            break
-    if size <= _WALL_LIMIT and target(gaussian.loc + gaussian.colour(1.5 * noise)).isneginf().any():
-        matched = match_moments(target, gaussian, int(1024 * effort))
-        if matched is not None and _is_usable(matched):
-            yield Start(matched, modes, True, has_walls=True)
+            return
 
 
 def settled(target: Target, start: Start) -> Mode:
@@ -183,11 +199,10 @@ def _best_candidate(target: Target, modes: list[Mode], points: Tensor, scale: Te
     """A mode's Gaussian only if its ELBO beats plain ones: a funnel's mode is of no use."""
     noise = matched_normal(16, points.shape[1], points)
     candidates = [mode.gaussian for mode in modes[:4]]
-    if (
-        not modes
-        or not all(mode.converged for mode in modes[:4])
-        or _is_poor(target, modes[0], noise)
-    ):
+    rivals = [
+        m for m in modes[:4] if m.log_density > modes[0].log_density - _RIVAL_NATS - len(scale)
+    ]
+    if not modes or not all(mode.converged for mode in rivals) or _is_poor(target, modes[0], noise):
         centres = [*points, *(mode.gaussian.loc for mode in modes[:1])]
         candidates += [_plain_gaussian(target, centre, scale, noise) for centre in centres]
     candidates = [c for c in candidates if _is_usable(c)] or [fallback_gaussian(points, scale)]

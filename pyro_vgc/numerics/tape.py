@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .kernels import changes_nothing, faster
+from .kernels import aten, changes_nothing, faster
 
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 
@@ -85,6 +85,8 @@ class Tape:
         self.constants: dict[str, Any] = {}
         self.steps: list[_Step] = []
         self.known: dict[str, list[str]] = {}
+        # By name: the tensor that another pads with zeros, its twin, and along which dimension.
+        self.padded: dict[str, tuple[Tensor, Tensor, int]] = {}
         mutations = (call for call in first.calls if call.operation._schema.is_mutable)
         written = {_memory(tensor) for call in mutations for tensor in _tensors(call.results)}
         for call, twin in zip(first.calls, second.calls, strict=True):
@@ -92,10 +94,11 @@ class Tape:
         if any(id(output) not in self.names for output in first.outputs):
             raise _Unrecordable
         self.outputs = [self.names[id(output)] for output in first.outputs]
-        del self.names, self.known
+        del self.names, self.known, self.padded
         self.giving = cache(self._compiled)
 
     def _add(self, call: _Call, twin: _Call, written: set[int]) -> None:
+        call, twin = self._without_padding(call, twin)
         inputs, results = _tensors([call.args, [*call.kwargs.values()]]), _tensors(call.results)
         is_written = bool(written) and any(_memory(t) in written for t in inputs + results)
         reads = {self.names[id(t)] for t in inputs if id(t) in self.names}
@@ -115,7 +118,9 @@ class Tape:
         if is_idle and not is_written and id(inputs[0]) in self.names:
             self.names[id(results[0])] = self.names[id(inputs[0])]
             return
-        operation, kept = faster(call.operation, call.args, lambda t: id(t) not in self.names)
+        operation, kept = faster(
+            call.operation, call.args, lambda t: id(t) not in self.names, is_written
+        )
         args = [self._source(call.args[i], twin.args[i]) for i in kept]
         args += [f"{key}={self._source(v, twin.kwargs[key])}" for key, v in call.kwargs.items()]
         source = f"{self._constant(operation)}({', '.join(args)})"
@@ -128,12 +133,23 @@ class Tape:
         )
         if writes is not new:
             return
+        if call.operation is aten.slice_backward.default and not is_written:
+            self.padded[writes[0]] = call.args[0], twin.args[0], call.args[2] % results[0].dim()
         if varies := is_impure or not reads.isdisjoint(self.varying):
             self.varying.update(writes)
         target = writes[0] if call.is_single else f"[{', '.join(writes)}]"
         self.steps.append(
             _Step(f"{target} = {source}", reads, writes, is_written or is_check, varies)
         )
+
+    def _without_padding(self, call: _Call, twin: _Call) -> tuple[_Call, _Call]:
+        """The gradient of one entry of an expanded tensor is padded to its size, then summed."""
+        if call.operation is aten.sum.dim_IntList and call.args[1]:
+            own, other, dim = self.padded.get(self.names.get(id(call.args[0]), ""), (None,) * 3)
+            if dim in [each % call.args[0].dim() for each in call.args[1]]:
+                call = call._replace(args=(own, *call.args[1:]))
+                twin = twin._replace(args=(other, *twin.args[1:]))
+        return call, twin
 
     def _source(self, value: Any, twin: Any) -> str:
         if isinstance(value, tuple | list):

@@ -37,6 +37,8 @@ class Target:
         self.elements = elements
         self.tape: Tape | None = None
         self.needs_differences = False
+        # Which coordinates (p,) are locations, if others are scales or the like.
+        self.locations: Tensor | None = None
 
     @property
     def why_slow(self) -> str | None:

@@ -28,6 +28,8 @@ _MIN_EFFICIENCY = 0.08
 _HOPEFUL_EFFICIENCY = 0.2
 # With this share of effective draws, a pool fails for a few heads that a second one can cover.
 NEAR_MISS = 0.55
+# With the first share, resampling repeats few draws. A close fit can expect the second.
+_EVEN_EFFICIENCY, _CLOSE_EFFICIENCY = 0.8, 0.85
 # Draws for a first look, and the fewest in which a tail can be fitted.
 _FIRST_BATCH, _FEWEST_USABLE = 2048, 50
 # Draws × coordinates: that are made at once, and that fit in memory (256 MiB in float64).
@@ -236,17 +238,22 @@ def draw_pool(
     most: int = 2**20,
     patience: float = math.inf,
     is_trial: bool = False,
+    if_even: float = math.inf,
+    is_close: bool = False,
 ) -> Pool:
     """Draw until there are enough effective draws, or the weights show that there never will be.
 
     It gives up if over `patience` times `wanted_ess` draws are to come, or twice that in all. A
-    trial also ends if only its tails are poor, since a wider proposal can follow.
+    trial also ends if only its tails are poor, since a wider proposal can follow. Of even weights,
+    `if_even` effective draws are enough, and a fit that `is_close` is expected to give them.
     """
     room = MAX_KEPT_ELEMENTS // max(1, proposal.head_size)
     room = min(room, int(2 * wanted_ess / _MIN_EFFICIENCY) + _FIRST_BATCH)
     shelf = Shelf(proposal.white, wanted_ess, room, proposal.centre)
     keeps_points, most = shelf.capacity >= wanted_ess, min(most, shelf.capacity - 8)
     goal = min(most, _FIRST_BATCH if keeps_points else _FIRST_BATCH // 4)
+    if is_close and keeps_points:
+        goal = min(most, max(goal, math.ceil(min(if_even, wanted_ess) / _CLOSE_EFFICIENCY)))
     batches, drawn = [], 0
     largest = max(8, _MAX_BATCH_ELEMENTS // max(1, proposal.head_size) // 8 * 8)
 
@@ -265,7 +272,9 @@ def draw_pool(
             drawn += count
         points, *fields = (torch.cat(field) for field in zip(*batches, strict=True))
         pool = Pool(points if keeps_points else None, shelf.rows, *fields)
-        growth = _growth(pool, wanted_ess, patience, is_trial) if keeps_points else 1.0
+        is_even = if_even < wanted_ess and pool.ess > _EVEN_EFFICIENCY * len(pool)
+        wanted = if_even if is_even else wanted_ess
+        growth = _growth(pool, wanted, patience, is_trial) if keeps_points else 1.0
         if growth <= 1 or drawn >= most:
             return pool
         goal = min(most, math.ceil(1.05 * drawn * growth))
