@@ -20,6 +20,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from . import normal
+from .arrays import Array, as_array, namespace
 from .references import Quantile, Reference
 from .warp import Warp
 
@@ -53,57 +54,85 @@ def select_references(references: References, columns: Tensor) -> References:
     return [(references[i][0], n) for i, n in zip(owners.tolist(), sizes.tolist(), strict=True)]
 
 
-def _quantiles(references: References, log_tail: Tensor, is_lower: Tensor) -> Quantile:
+@lru_cache(maxsize=64)
+def _numpy_tables(degree: int) -> tuple[Array, ...]:
+    return tuple(map(as_array, _tables(degree, torch.float64, torch.device("cpu"))))
+
+
+def _quantiles(references: References, log_tail: Array, is_lower: Array) -> Quantile:
     if len(references) == 1:
         return references[0][0].quantile(log_tail, is_lower)
-    sizes = [size for _, size in references]
-    pieces = zip(references, log_tail.split(sizes, -1), is_lower.split(sizes, -1), strict=True)
-    parts = [reference.quantile(tail, side) for (reference, _), tail, side in pieces]
-    return Quantile(*(torch.cat(field, -1) for field in zip(*parts, strict=True)))
+    parts, end = [], 0
+    for reference, size in references:
+        own = slice(end, end := end + size)
+        parts.append(reference.quantile(log_tail[:, own], is_lower[:, own]))
+    join = namespace(log_tail).concatenate
+    return Quantile(*(join(field, -1) for field in zip(*parts, strict=True)))
 
 
-def _dot(stack: Tensor, basis: Tensor, dim: int) -> Tensor:
+def _dot(stack: Array, basis: Array, dim: int) -> Array:
     """Each of a few tensors times the basis, summed over `dim`."""
-    if basis.numel() < 2**15:
+    if not isinstance(basis, Tensor) or basis.numel() < 2**15:
         return (stack * basis).sum(dim)
     # One large product would be slower to allocate than to compute.
     product = torch.empty_like(basis)
     return torch.stack([torch.mul(factor, basis, out=product).sum(dim) for factor in stack])
 
 
-def _evaluate(z: Tensor, weights: Tensor, references: References) -> tuple[Any, Any]:
-    """g, log g′ and g″/g′; and what their gradients need."""
-    degree, dtype = len(weights), z.dtype
-    powers, log_binomials, mixing = _tables(int(degree), dtype, z.device)
-    # log φ(z) − log ψ(y) cancels two terms of size z², so scalars per draw use float64.
-    z = z.to(normal.widest_dtype(z.device))
+def evaluate(z: Array, weights: Array, references: References) -> tuple[Any, Any]:
+    """g, log g′ and g″/g′; and what `pull_back` needs."""
+    xp, degree, dtype = namespace(z), len(weights), z.dtype
+    if isinstance(z, Tensor):
+        powers, log_binomials, mixing = _tables(int(degree), dtype, z.device)
+        # log φ(z) − log ψ(y) cancels two terms of size z², so scalars per draw use float64.
+        z, floor = z.to(normal.widest_dtype(z.device)), weight_floor(dtype)
+    else:
+        (powers, log_binomials, mixing), floor = _numpy_tables(degree), weight_floor(torch.float64)
     log_u = normal.log_cdf_pair(z)
-    basis = torch.addmm(log_binomials, powers, log_u.to(dtype).flatten(1))
-    basis = basis.exp_().view(degree, *z.shape)
-    coefficients = (mixing @ (weights + weight_floor(dtype))).view(4, degree, 1, -1)
-    sums = _dot(coefficients, basis, -3).to(z.dtype)
-    log_sums = sums[:3].log()
+    basis = xp.addmm(log_binomials, powers, xp.cast(log_u, dtype).reshape(2, -1))
+    basis = (basis.exp_() if isinstance(z, Tensor) else xp.exp(basis)).reshape(degree, *z.shape)
+    coefficients = (mixing @ (weights + floor)).reshape(4, degree, 1, -1)
+    sums = xp.cast(_dot(coefficients, basis, -3), z.dtype)
+    log_sums = xp.log(sums[:3])
 
     log_below, log_above = log_u + log_sums[:2]
     is_lower = log_below < log_above
-    y, log_psi, score = _quantiles(references, torch.minimum(log_below, log_above), is_lower)
+    y, log_psi, score = _quantiles(references, xp.minimum(log_below, log_above), is_lower)
     log_phi = normal.log_pdf(z)
     log_slope = log_sums[2] + log_phi - log_psi
-    slope = log_slope.exp()
-    hazard_below, hazard_above = (log_phi - log_u).exp_()
+    slope = xp.exp(log_slope)
+    hazard_below, hazard_above = xp.exp(log_phi - log_u)
     power = sums[3] / sums[2]
     bend = power * hazard_below + (power - (degree - 1)) * hazard_above - z - score * slope
 
-    outputs = y.to(dtype), log_slope.to(dtype), bend.to(dtype)
+    outputs = xp.cast(y, dtype), xp.cast(log_slope, dtype), xp.cast(bend, dtype)
     return outputs, (basis, mixing, log_u, log_psi, is_lower, score, slope, bend, sums)
 
 
+def pull_back(saved: Any, d_y: Array | None, d_log_slope: Array | None) -> tuple[Array, Array]:
+    """The gradients of z and of the weights, as in the paper's section 5."""
+    basis, mixing, log_u, log_psi, is_lower, score, slope, bend, sums = saved
+    xp = namespace(basis)
+    d_y = xp.zeros_like(slope) if d_y is None else d_y
+    d_z = d_y * slope
+    if d_log_slope is not None:
+        d_z = d_z + d_log_slope * bend
+        d_y = d_y - d_log_slope * score
+    d_tail = d_y * xp.exp(xp.where(is_lower, *log_u) - log_psi)
+    d_sums = [d_below := d_tail * is_lower, d_below - d_tail]
+    if d_log_slope is not None:
+        d_sums.append(d_log_slope / sums[2])
+    stacked = xp.cast(xp.stack(d_sums), basis.dtype)
+    d_coefficients = _dot(stacked[:, None], basis, -2).reshape(-1, basis.shape[-1])
+    return xp.cast(d_z, basis.dtype), mixing[: len(d_coefficients)].T @ d_coefficients
+
+
 class _Sandwich(torch.autograd.Function):
-    """One autograd node in place of sixty: the backward pass is the paper's section 5."""
+    """One autograd node in place of sixty."""
 
     @staticmethod
     def forward(ctx: Any, z: Tensor, weights: Tensor, references: References) -> tuple[Tensor, ...]:
-        outputs, for_backward = _evaluate(z, weights, references)
+        outputs, for_backward = evaluate(z, weights, references)
         ctx.save_for_backward(*for_backward)
         ctx.mark_non_differentiable(outputs[2])
         ctx.set_materialize_grads(False)
@@ -112,19 +141,7 @@ class _Sandwich(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_value: Tensor | None, d_log_slope: Tensor | None, _: None) -> Any:
-        basis, mixing, log_u, log_psi, is_lower, score, slope, bend, sums = ctx.saved_tensors
-        d_y = torch.zeros_like(slope) if d_value is None else d_value
-        d_z = d_y * slope
-        if d_log_slope is not None:
-            d_z = d_z + d_log_slope * bend
-            d_y = d_y - d_log_slope * score
-        d_tail = d_y * (torch.where(is_lower, *log_u) - log_psi).exp_()
-        d_sums = [d_tail * is_lower, d_tail * is_lower - d_tail]
-        if d_log_slope is not None:
-            d_sums.append(d_log_slope / sums[2])
-        stacked = torch.stack(d_sums).to(basis.dtype)
-        d_coefficients = _dot(stacked[:, None], basis, -2).flatten(0, 1)
-        return d_z.to(basis.dtype), mixing[: len(d_coefficients)].T @ d_coefficients, None
+        return *pull_back(ctx.saved_tensors, d_value, d_log_slope), None
 
 
 def sandwich(z: Tensor, weights: Tensor, references: References) -> Warp:
@@ -138,5 +155,5 @@ def sandwich(z: Tensor, weights: Tensor, references: References) -> Warp:
     True
     """
     if not torch.is_grad_enabled():  # plain operations, which TorchScript can also save
-        return Warp(*_evaluate(z, weights, references)[0])
+        return Warp(*evaluate(z, weights, references)[0])
     return Warp(*_Sandwich.apply(z, weights, references))

@@ -10,7 +10,8 @@ from torch.distributions import Distribution, constraints
 from . import normal
 from .copulas import Copula, IndependenceCopula
 from .maps import NoiseMap, StudentT
-from .warp import InflatedMap, MarginMap, invert
+from .polyline import PolylineMap
+from .warp import InflatedMap, MarginMap
 
 # Margins hold `degree` numbers per draw and coordinate; this many draws × coordinates at a time.
 _CHUNK_ELEMENTS = 2**16
@@ -109,7 +110,7 @@ class GaussianCopulaDistribution(Distribution):
 
     def marginal_cdf(self, value: Tensor) -> Tensor:
         """The CDF of each margin."""
-        return self._by_rows(lambda y: normal.cdf(invert(self.margins, y)), value)
+        return self._by_rows(lambda y: normal.cdf(self.margins.inverse(y)), value)
 
     def marginal_icdf(self, level: Tensor) -> Tensor:
         """The quantile function of each margin."""
@@ -165,6 +166,13 @@ class GaussianCopulaDistribution(Distribution):
             self.copula, InflatedMap(self.margins, factor, cubic), self.like
         )
 
+    def quickened(self) -> "GaussianCopulaDistribution":
+        """Nearly the same distribution, for many draws with no gradient."""
+        if type(self) is not GaussianCopulaDistribution:
+            return self
+        margins = PolylineMap.along(self.margins, self.size, self.like)
+        return GaussianCopulaDistribution(self.copula, margins, self.like)
+
     def margins_of(self, columns: Tensor) -> "GaussianCopulaDistribution":
         """The margins of the given coordinates, without their dependence."""
         like = self.like.new_empty(len(columns))
@@ -192,7 +200,7 @@ class GaussianCopulaDistribution(Distribution):
 
     def _log_terms(self, value: Tensor, gaussian: Callable[[Tensor], Tensor]) -> Tensor:
         def terms(y: Tensor) -> Tensor:
-            scores = invert(self.margins, y)
+            scores = self.margins.inverse(y)
             # Beyond this the log density is below −10¹⁴, and its terms would overflow.
             lost = scores.abs() > 2e7
             scores = torch.where(lost, 0.0, scores)

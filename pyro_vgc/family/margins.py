@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from .bernstein import References, sandwich, select_references
-from .normal import widest_dtype
 from .references import NormalReference, Reference
 from .warp import AffineMap, MarginMap, Warp, invert
+from .window import windowed
 
 # The window of z that a margin starts with, and the narrowest that it can reach.
 START_WIDTH = 0.55
@@ -77,19 +77,13 @@ class WindowMap(MarginMap):
     references: References
     is_precise: bool
 
+    @property
+    def is_costly(self) -> bool:
+        return self.is_precise
+
     def __call__(self, scores: Tensor) -> Warp:
-        pins = scores.new_tensor([[-1.0], [1.0]]).expand(2, scores.shape[-1])
-        z = torch.addcmul(self.centre, self.width, torch.cat([scores, pins]))
-        # A narrow window magnifies rounding, by more than a narrow ridge can bear in float32.
-        dtype = widest_dtype(z.device) if self.is_precise else z.dtype
-        g, log_slope, bend = sandwich(z.to(dtype), self.weights.to(dtype), self.references)
-        g, low, high = g.split_with_sizes([len(g) - 2, 1, 1])
-        half = (high - low) / 2
-        stretch = self.scale / half
-        value = torch.addcmul(self.loc, g - (low + half), stretch)
-        log_slope = log_slope[:-2] + (self.width * stretch).log()
-        bend = bend[:-2] * self.width.detach()
-        return Warp(value.to(z.dtype), log_slope.to(z.dtype), bend.to(z.dtype))
+        tensors = (self.loc, self.scale, self.centre, self.width, self.weights)
+        return windowed(self.references, self.is_precise, scores, *tensors)
 
     def select(self, columns: Tensor) -> MarginMap:
         tensors = (self.loc, self.scale, self.centre, self.width, self.weights)

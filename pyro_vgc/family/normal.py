@@ -4,7 +4,8 @@ import math
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+from .arrays import Array, is_recorded, namespace
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -15,7 +16,7 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 
 
 def log_pdf(z: Tensor) -> Tensor:
-    return -0.5 * z.square() - LOG_SQRT_2PI
+    return -0.5 * z**2 - LOG_SQRT_2PI
 
 
 def log_joint_pdf(z: Tensor) -> Tensor:
@@ -26,37 +27,38 @@ def log_joint_pdf(z: Tensor) -> Tensor:
 
 def cdf(z: Tensor) -> Tensor:
     """Φ(z); unlike `torch.special.ndtr`, accurate in the lower tail."""
-    return 0.5 * torch.erfc(z * -math.sqrt(0.5))
+    found: Tensor = 0.5 * namespace(z).erfc(z * -math.sqrt(0.5))
+    return found
 
 
-def _log_limit(like: Tensor) -> float:
-    return 0.9 * math.log(torch.finfo(like.dtype).tiny)
+def _log_limit(like: Array) -> float:
+    dtype = like.dtype if isinstance(like, Tensor) else torch.float64
+    return 0.9 * math.log(torch.finfo(dtype).tiny)
 
 
-def _may_underflow(log_p: Tensor) -> bool:
+def _may_underflow(log_p: Array) -> bool:
     """Always so in a trace or on a tape, which must hold for values that it has not seen."""
-    is_recorded = torch.jit.is_tracing() or is_in_torch_dispatch_mode()
-    return is_recorded or bool(log_p.numel() and log_p.min() < _log_limit(log_p))
+    if isinstance(log_p, Tensor) and (is_recorded() or not log_p.numel()):
+        return is_recorded()
+    return bool(log_p.min() < _log_limit(log_p))
 
 
-def log_cdf_pair(z: Tensor) -> Tensor:
+def log_cdf_pair(z: Array) -> Array:
     """log Φ(z) and log Φ(−z), stacked along a new first dimension."""
-    both = torch.stack([z, -z])
-    logs = cdf(both).log_()
+    xp = namespace(z)
+    logs = xp.log(cdf(both := xp.stack([z, -z])))
     # erfc is several times faster than log_ndtr, and as exact until it underflows.
-    if _may_underflow(logs):
-        return torch.special.log_ndtr(both)
-    return logs
+    return xp.log_ndtr(both) if _may_underflow(logs) else logs
 
 
-def quantile_of_log(log_p: Tensor) -> Tensor:
+def quantile_of_log(log_p: Array) -> Array:
     """Φ⁻¹(exp(log_p)) for p ≤ ½, including where p itself underflows."""
-    limit = _log_limit(log_p)
-    near = torch.special.ndtri(log_p.exp())
+    xp = namespace(log_p)
+    near = xp.ndtri(xp.exp(log_p))
     if not _may_underflow(log_p):
         return near
-    deep = log_p.clamp(max=limit)
-    far = (-2 * deep).sqrt()
+    deep = xp.clip(log_p, max=(limit := _log_limit(log_p)))
+    far = xp.sqrt(-2 * deep)
     for _ in range(5):  # solves log p = −x²/2 + log(erfcx(x/√2)/2); each pass gains a factor x²
-        far = (2 * (torch.special.erfcx(far * math.sqrt(0.5)) / 2).log() - 2 * deep).sqrt()
-    return torch.where(log_p < limit, -far, near)
+        far = xp.sqrt(2 * xp.log(xp.erfcx(far * math.sqrt(0.5)) / 2) - 2 * deep)
+    return xp.where(log_p < limit, -far, near)

@@ -5,31 +5,33 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
 from . import normal
+from .arrays import Array, namespace
 
 
 class Quantile(NamedTuple):
     """A point y, the reference's log density there, and that log density's derivative."""
 
-    value: Tensor
-    log_pdf: Tensor
-    score: Tensor
+    value: Array
+    log_pdf: Array
+    score: Array
 
 
 class Reference(ABC):
+    @property
+    def takes_numpy(self) -> bool:
+        return type(self) in (NormalReference, ExponentialReference, BetaReference)
+
     @abstractmethod
-    def quantile(self, log_tail: Tensor, is_lower: Tensor) -> Quantile:
+    def quantile(self, log_tail: Array, is_lower: Array) -> Quantile:
         """The point that leaves mass exp(log_tail) ≤ ½ below it (`is_lower`) or above it."""
 
 
 @dataclass(frozen=True)
 class NormalReference(Reference):
-    def quantile(self, log_tail: Tensor, is_lower: Tensor) -> Quantile:
+    def quantile(self, log_tail: Array, is_lower: Array) -> Quantile:
         below = normal.quantile_of_log(log_tail)
-        y = torch.where(is_lower, below, -below)
+        y = namespace(below).where(is_lower, below, -below)
         return Quantile(y, normal.log_pdf(y), -y)
 
     def __str__(self) -> str:
@@ -40,12 +42,12 @@ class NormalReference(Reference):
 class ExponentialReference(Reference):
     """Exp(1), with y = log x."""
 
-    def quantile(self, log_tail: Tensor, is_lower: Tensor) -> Quantile:
-        # x/p has reached its limit of 1 long before the clamp, so the clamp loses nothing.
-        p = log_tail.clamp(min=-60.0).exp()
-        below = log_tail + (torch.log1p(-p) / -p).log()
-        y = torch.where(is_lower, below, (-log_tail).log())
-        x = y.exp()
+    def quantile(self, log_tail: Array, is_lower: Array) -> Quantile:
+        xp = namespace(log_tail)
+        # x/p has reached its limit of 1 long before the clip, so the clip loses nothing.
+        minus_p = -xp.exp(xp.clip(log_tail, min=-60.0))
+        below = log_tail + xp.log(xp.log1p(minus_p) / minus_p)
+        x = xp.exp(y := xp.where(is_lower, below, xp.log(-log_tail)))
         return Quantile(y, y - x, 1 - x)
 
     def __str__(self) -> str:
@@ -56,13 +58,14 @@ class ExponentialReference(Reference):
 class BetaReference(Reference):
     """Beta(2, 2), with y = logit x."""
 
-    def quantile(self, log_tail: Tensor, is_lower: Tensor) -> Quantile:
-        # x/√p has reached its limit of 1/√3 long before the clamp.
-        root = (0.5 * log_tail).clamp(min=-60.0).exp()
-        angle = (2 / 3) * root.asin()
-        x = (angle / 2).sin().square() + math.sqrt(0.75) * angle.sin()
-        log_x, log_rest = 0.5 * log_tail + (x / root).log(), torch.log1p(-x)
-        sign = 2 * is_lower.to(x.dtype) - 1
+    def quantile(self, log_tail: Array, is_lower: Array) -> Quantile:
+        xp = namespace(log_tail)
+        # x/√p has reached its limit of 1/√3 long before the clip.
+        root = xp.exp(xp.clip(0.5 * log_tail, min=-60.0))
+        angle = (2 / 3) * xp.arcsin(root)
+        x = xp.sin(angle / 2) ** 2 + math.sqrt(0.75) * xp.sin(angle)
+        log_x, log_rest = 0.5 * log_tail + xp.log(x / root), xp.log1p(-x)
+        sign = 2.0 * xp.cast(is_lower, x.dtype) - 1
         log_pdf = math.log(6) + 2 * (log_x + log_rest)
         return Quantile(sign * (log_x - log_rest), log_pdf, sign * (2 - 4 * x))
 
@@ -76,7 +79,7 @@ class Mirrored(Reference):
 
     base: Reference
 
-    def quantile(self, log_tail: Tensor, is_lower: Tensor) -> Quantile:
+    def quantile(self, log_tail: Array, is_lower: Array) -> Quantile:
         y, log_pdf, score = self.base.quantile(log_tail, ~is_lower)
         return Quantile(-y, log_pdf, -score)
 
@@ -93,7 +96,7 @@ class Rescaled(Reference):
     scale: float
     name: str
 
-    def quantile(self, log_tail: Tensor, is_lower: Tensor) -> Quantile:
+    def quantile(self, log_tail: Array, is_lower: Array) -> Quantile:
         y, log_pdf, score = self.base.quantile(log_tail, is_lower)
         return Quantile(
             self.loc + self.scale * y, log_pdf - math.log(self.scale), score / self.scale

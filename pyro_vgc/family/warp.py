@@ -34,6 +34,14 @@ class MarginMap(ABC):
     def select(self, columns: Tensor) -> "MarginMap":
         """The maps of the given coordinates."""
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a table would be quicker. The map must then take scores in float64."""
+        return False
+
+    def inverse(self, values: Tensor) -> Tensor:
+        return invert(self, values)
+
     def push(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The values and each row's log determinant, for less than a whole `Warp` may cost."""
         value, log_slope, _ = self(scores)
@@ -96,6 +104,10 @@ class StackedMap(MarginMap):
             tensors = tuple(t.index_select(-1, self.order) for t in tensors)
         pieces = zip(*(t.split(list(self.sizes), -1) for t in tensors), strict=True)
         return zip(self.maps, pieces, strict=True)
+
+    @property
+    def is_costly(self) -> bool:
+        return all(part.is_costly for part in self.maps)
 
     def _join(self, pieces: Sequence[Tensor]) -> Tensor:
         joined = torch.cat(list(pieces), -1)

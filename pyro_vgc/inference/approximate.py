@@ -30,6 +30,8 @@ _FEWEST_STARTS, _SLOW_STARTS, _MOST_STARTS = 4, 6, 18
 # fit need only be good enough to weigh draws efficiently.
 _CHEAP_ROUNDS, _COSTLY_ROUNDS = ([512, 1024, 4096], 0.04), ([128, 512], 0.1)
 _UNCORRECTED_KL = 0.001
+# Before a correction, few coordinates need fewer draws: at least these, and these for each.
+_FEWEST_DRAWS, _DRAWS_EACH = 256, 32
 # Steps between looks at the ELBO. A minibatch's is noisier, and should see each row ten times.
 _WINDOW, _MINIBATCH_WINDOW, _EPOCHS = 60, 250, 10
 # A step takes up to four draws, while they hold no more numbers than this.
@@ -120,7 +122,8 @@ def approximate(
         )
     elif not start.has_walls:
         counts, enough = _CHEAP_ROUNDS if reading.is_cheap else _COSTLY_ROUNDS
-        counts, enough = (counts, _UNCORRECTED_KL) if thorough else (counts[:1], enough)
+        quick = min(counts[0], max(_FEWEST_DRAWS, _DRAWS_EACH * blank.layout.size))
+        counts, enough = (counts, _UNCORRECTED_KL) if thorough else ([quick], enough)
         divergence = refine_on_fixed_draws(
             target, family, monitor.record, counts=counts, enough=enough, model_parameters=own
         )

@@ -9,7 +9,7 @@ from .. import arguments
 from ..guide.options import Options
 from ..model.program import Program
 from ..results.record import DEFAULT_DRAWS, Record
-from ..results.result import FitResult
+from ..results.result import FitResult, refitters
 from .earlier import earlier_fit
 from .job import Job
 from .solving import Run
@@ -54,8 +54,8 @@ def fit(
     return _fitted(run, program, _options("fit", guide_options), correction, progress)
 
 
-def refit(record: Record, args: Sequence[Any], given: Mapping[str, Any]) -> FitResult:
-    """`FitResult.refit`."""
+@refitters.append
+def _refit(record: Record, args: Sequence[Any], given: Mapping[str, Any]) -> FitResult:
     old, options = record.approximation, dict(given)
     if old.model is None:
         raise ValueError("the result's model could not be pickled. Call fit(model, ...) instead.")

@@ -14,7 +14,7 @@ from .earlier import Earlier
 from .monitor import Monitor
 from .rounding import check_rounding
 from .verdict import Verdict, judge
-from .weigh import Weights
+from .weigh import Weights, weigh_again
 
 
 class Job(NamedTuple):
@@ -53,6 +53,8 @@ def judged(job: Job, weighed: Weighed | Judged) -> Judged:
         return weighed
     reading, (start, fit, weights) = job.reading, weighed
     job.monitor.keep(fit, weights)
+    if job.method == "auto" and start.converged and start.modes:
+        weights = job.monitor.keep(weigh_again(weights))
     distribution = fit.approximation.family.forward()
     if job.may_widen:
         check_rounding(reading, distribution, start.gaussian, needs_chains(weights, start))

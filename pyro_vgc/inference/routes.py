@@ -39,6 +39,7 @@ def plainly(job: Job, start: Start, splits: bool = False) -> Weighed:
         fit = monitor.keep(as_mixture(reading, fit, monitor))
     monitor.stage("Checking the fit")
     distribution, is_close = fit.approximation.family.forward(), fit.divergence < _CLOSE
+    distribution = distribution if job.method is None else distribution.quickened()
     weights = weigh(reading, distribution, start.modes, job.draws, job.method, is_close=is_close)
     return Weighed(start, fit, monitor.keep(weights))
 

@@ -41,6 +41,8 @@ _SCOUTS, _SCOUTING_ROUNDS, _EXACT_ROUNDS = 1024, 3, 3
 _MAX_EXACT_COST = 2**18
 # Heads at which the mass that a pool lacks is sounded, and the numbers that they may cost in all.
 _FEWEST_SOUNDINGS, _MOST_SOUNDINGS, _SOUNDING_COST = 16, 512, 2**23
+# A larger pool costs about as much to draw again as chains would.
+_MOST_REPEATED = 20_000
 # In more dimensions, scattered draws hit nothing.
 _MAX_SCATTER_SIZE = 4
 
@@ -88,6 +90,20 @@ def weigh(
     untamed = checks.untamed_weights(proposal, pool, distant)
     least = surplus * wanted / 2 if patience < math.inf else 0.0
     return Weights(target, proposal, pool, distant, missed, untamed, pool.elbo, least)
+
+
+def weigh_again(weights: Weights) -> Weights:
+    """If only a few heavy draws spoil the weights, a fresh pool that covers them may serve."""
+    pool = weights.pool
+    if not weights.untamed or weights.distant is not None or weights.missed_modes:
+        return weights
+    if pool.points is None or not pool.has_tame_weights or len(pool) > _MOST_REPEATED:
+        return weights
+    proposal = weights.proposal.after(pool)
+    again = draw_pool(weights.target, proposal, pool.ess, patience=_CHAINS_COST, is_close=True)
+    if checks.untamed_weights(proposal, again, None) or again.ess < pool.ess:
+        return weights
+    return weights._replace(proposal=proposal, pool=again, untamed=None)
 
 
 def weigh_in_white(

@@ -29,6 +29,9 @@ from .summary import Summary, mode_lines, summarise
 
 _TABULATED_SIZE = 1000
 
+# The stages build on this package, so theirs is to hand in the function behind `FitResult.refit`.
+refitters: list[Callable[[Record, Sequence[Any], Mapping[str, Any]], "FitResult"]] = []
+
 
 class FitResult:
     """Draws from the posterior, the verdict on them, and the guide that they came from.
@@ -126,9 +129,7 @@ class FitResult:
         It takes the options of `fit`. The guide's options, `num_samples` and `seed` are this
         fit's unless given; none of the model's arguments carries over, so repeat `model_kwargs`.
         """
-        from ..inference.fit import refit  # that package builds on this one
-
-        return refit(self._record, args, options)
+        return refitters[0](self._record, args, options)
 
     def summary(self, prob: float = 0.9, *, mode: int | None = None) -> Summary:
         """A table of the latent sites and the verdict, as text; its `table` is a DataFrame."""

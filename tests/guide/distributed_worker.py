@@ -45,7 +45,7 @@ def train(model, y, steps, plate="rows"):
         return str(error)
     found = guide.quantiles([0.158655, 0.5, 0.841345])
     return found | {
-        "loss": svi.evaluate_loss(y),
+        "loss": sum(svi.evaluate_loss(y) for _ in range(20)) / 20,
         "param": pyro.param("mean", torch.zeros(())).detach(),
     }
 

@@ -198,17 +198,17 @@ def test_a_model_that_cannot_be_batched_works_and_says_why(read, reason):
     assert error(result.get_samples()["x"], stats.norm(2, 0.5**0.5)) < 0.07
 
 
-@pytest.mark.parametrize("calls", [8, 14, 20])
-def test_ctrl_c_returns_the_best_fit_so_far(calls):
+@pytest.mark.parametrize("calls", [1, 8, 20, 60])
+def test_ctrl_c_returns_the_best_fit_so_far(calls, monkeypatch):
     left = iter(range(calls, -1000, -1))
 
-    def model(y):
+    def tick(_):
         if next(left) == 0:
             raise KeyboardInterrupt
-        counts(y)
 
+    monkeypatch.setattr("pyro_vgc.progress.Progress.tick", tick)
     with pytest.warns(UnreliableFitWarning, match="interrupted"):
-        result = fit(model, Y, correction="mcmc")
+        result = fit(counts, Y, correction="mcmc")
     assert not result.diagnostics.converged
     assert result.get_samples()["rate"].isfinite().all()
     assert not pyro.poutine.runtime.am_i_wrapped()
