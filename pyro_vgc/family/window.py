@@ -34,7 +34,8 @@ def _forward(
         offsets, stretch = g[:-2] - (g[-2] + half), scale / half
         value = xp.addcmul(loc, offsets, stretch)
         outputs = value, log_slope[:-2] + xp.log(width * stretch), bend[:-2] * width
-    return [as_tensor(x, dtype) for x in outputs], [pinned, width, half, offsets, stretch, *saved]
+        found = [as_tensor(x, dtype) for x in outputs]
+    return found, [pinned, width, half, offsets, stretch, *saved]
 
 
 class _Window(torch.autograd.Function):
@@ -69,7 +70,7 @@ class _Window(torch.autograd.Function):
             d_width = (d_z * pinned).sum(0) + d_log_width / width
             d_scale = d_log_stretch / (stretch * half)
             found = d_z[:-2] * width, d_loc, d_scale, d_z.sum(0), d_width, d_weights
-        return None, None, *map(as_tensor, found, ctx.dtypes)
+            return None, None, *map(as_tensor, found, ctx.dtypes)
 
 
 def windowed(references: References, is_precise: bool, scores: Tensor, *parameters: Tensor) -> Warp:
