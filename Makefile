@@ -7,7 +7,7 @@ ARVIZ_TESTS := tests/report tests/results/test_export.py tests/results/test_loo.
 OLDEST := $(VENV)/oldest
 NEWEST := $(VENV)/newest
 NEWEST_PYTHON ?= python3.14
-TEST_TOOLS := pytest pytest-xdist hypothesis build setuptools
+TEST_TOOLS := pytest pytest-xdist hypothesis build setuptools rdata
 # Which tests `test-oldest` and `test-newest` run; all unless given.
 TESTS ?=
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1

@@ -23,8 +23,11 @@ def pareto_smooth(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
         warnings.simplefilter("ignore")
         if IS_LEGACY:
             smoothed, shape = arviz.psislw(log_weights.copy())
-        else:  # 1.x takes log likelihoods, and negates them itself
-            smoothed, shape = array_stats.psislw(-log_weights)
+        else:
+            try:  # 1.x takes log likelihoods, and negates them itself
+                smoothed, shape = array_stats.psislw(-log_weights)
+            except ValueError:  # the largest are all the same
+                smoothed, shape = log_weights - np.logaddexp.reduce(log_weights), np.inf
     return np.asarray(smoothed), float(shape)
 
 

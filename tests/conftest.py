@@ -14,6 +14,9 @@ from pyro_vgc import AutoGaussianCopulaBP
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+if pyro.__version__.startswith("1.9.1"):  # whose store cannot load its own files otherwise
+    torch.serialization.add_safe_globals([type(torch.distributions.constraints.real)])
+
 
 @pytest.fixture(autouse=True)
 def clean_slate():

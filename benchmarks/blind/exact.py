@@ -68,7 +68,7 @@ class Sampler:
         root = np.linalg.cholesky(precision)
         noise = self.rng.standard_normal(mean.shape)
         self.add(-0.5 * (noise**2 + LOG_2PI) + np.log(np.diagonal(root, 0, -2, -1)))
-        return mean + np.linalg.solve(root.mT, noise[..., None])[..., 0]
+        return mean + np.linalg.solve(root.swapaxes(-1, -2), noise[..., None])[..., 0]
 
     def gamma(self, shape: Real, rate: Array) -> Array:
         x = self.rng.gamma(shape, 1 / rate)
@@ -142,7 +142,9 @@ def log_beta(alpha: Array) -> Array:
 
 def regress(x: Array, y: Array, prior_sd: Array, noise_sd: float) -> tuple[Array, Array, Array]:
     """Log evidence, posterior mean and precision of a batch of Gaussian regressions."""
-    precision = x.mT @ x / noise_sd**2 + np.eye(x.shape[-1]) / prior_sd[..., None] ** 2
+    precision = (
+        x.swapaxes(-1, -2) @ x / noise_sd**2 + np.eye(x.shape[-1]) / prior_sd[..., None] ** 2
+    )
     shift = y @ x / noise_sd**2
     mean = np.linalg.solve(precision, shift[..., None])[..., 0]
     log_det = np.linalg.slogdet(precision)[1] + 2 * np.log(prior_sd).sum(-1)

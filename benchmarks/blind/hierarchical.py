@@ -86,7 +86,7 @@ def lengthscale_two_modes() -> Solved:
 
     length, sigma = s.grid(log_joint, np.geomspace(0.15, 80, 500), np.geomspace(0.015, 1.6, 250))
     x = np.linalg.cholesky(kernel(length)) / sigma[:, None, None]
-    precision = x.mT @ x + np.eye(24)
+    precision = x.swapaxes(-1, -2) @ x + np.eye(24)
     mean = np.linalg.solve(precision, (y @ x / sigma[:, None])[..., None])[..., 0]
     return Solved(model, s, {"lengthscale": length, "sigma": sigma, "z": s.mvn(mean, precision)})
 

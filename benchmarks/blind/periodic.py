@@ -82,7 +82,7 @@ def frequency_on_random_walk() -> Solved:
     whiten = left / sd
 
     def fit(f: Array) -> tuple[Array, Array, Array]:
-        x = np.tensordot(_waves(f, t), whiten, (1, 0)).mT
+        x = np.tensordot(_waves(f, t), whiten, (1, 0)).swapaxes(-1, -2)
         return regress(x, y @ whiten, np.ones(2), 1.0)
 
     # The coarse cells outside the peak hold next to no mass.

@@ -9,12 +9,34 @@ from torch import Tensor
 from torch.distributions import (
     AffineTransform,
     ComposeTransform,
+    MixtureSameFamily,
     TransformedDistribution,
     constraints,
 )
 
 from .program import base_distribution
 from .supports import Between, Circle, Shifting, Support, compact, is_known, support_of
+
+_HAS_PLAIN_MIXTURES = not hasattr(constraints, "MixtureSameFamilyConstraint")
+
+
+class _OfComponents(constraints.Constraint):
+    """Older torch gives a mixture its components' support, with their extra dimension."""
+
+    def __init__(self, base_constraint: Any) -> None:
+        self.base_constraint = base_constraint
+
+    @property
+    def is_discrete(self) -> bool:  # type: ignore[override]
+        return bool(self.base_constraint.is_discrete)
+
+    @property
+    def event_dim(self) -> int:  # type: ignore[override]
+        return int(self.base_constraint.event_dim)
+
+    def check(self, value: Tensor) -> Tensor:
+        inside: Tensor = self.base_constraint.check(value.unsqueeze(-1 - self.event_dim)).any(-1)
+        return inside
 
 
 def latent_support(fn: Any) -> Support:
@@ -26,6 +48,8 @@ def latent_support(fn: Any) -> Support:
 
 def true_constraint(fn: Any) -> Any:
     """torch gives a shifted Exponential the whole line, and a finite density all along it."""
+    if isinstance(fn, MixtureSameFamily) and _HAS_PLAIN_MIXTURES:
+        return _OfComponents(fn.component_distribution.support)
     if getattr(type(fn), "support", None) is not TransformedDistribution.support:
         return fn.support
     steps = [

@@ -22,7 +22,8 @@ def test_the_targets_are_the_papers(float64):
     x = torch.tensor([0.01, 0.3, 0.9])
     for target, exact in zip(targets().values(), EXACT, strict=True):
         np.testing.assert_allclose(target.log_prob(x), exact.logpdf(x))
-    np.testing.assert_allclose(SkewNormal(5.0).log_prob(-10 * x), EXACT[0].logpdf(-10 * x))
+    far = np.log(2) + stats.norm.logpdf(-10 * x) + stats.norm.logcdf(-50 * x)
+    np.testing.assert_allclose(SkewNormal(5.0).log_prob(-10 * x), far)
     assert stats.kstest(SkewNormal(5.0).sample((20_000,)), EXACT[0].cdf).statistic < 0.015
 
 

@@ -214,6 +214,12 @@ def test_ctrl_c_returns_the_best_fit_so_far(calls, monkeypatch):
     assert not pyro.poutine.runtime.am_i_wrapped()
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_fit_that_shrinks_away_from_failures_still_reports_them(seed):
+    with pytest.warns(UnreliableFitWarning, match="failed or gave NaN"):
+        fit(fails_often, seed=seed)
+
+
 def test_a_spent_budget_returns_an_unconverged_fit():
     with pytest.warns(UnreliableFitWarning, match="max_seconds"):
         result = fit(counts, Y, max_seconds=1e-9)

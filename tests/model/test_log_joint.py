@@ -114,8 +114,9 @@ def test_tape_and_chunks_change_nothing(likelihood):
     torch.testing.assert_close(target.value_and_gradient(points[0]), expected)
 
 
-@pytest.mark.parametrize("factorise", [torch.linalg.cholesky, torch.Tensor.cholesky])
-@pytest.mark.filterwarnings("ignore:torch.cholesky is deprecated")
+@pytest.mark.parametrize(
+    "factorise", [torch.linalg.cholesky, lambda a: torch.linalg.cholesky_ex(a, check_errors=True).L]
+)
 def test_a_failed_draw_spoils_only_itself(factorise):
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 0.1))

@@ -3,6 +3,7 @@ import pytest
 import torch
 from pyro.distributions import constraints
 
+from pyro_vgc.model.constraints import latent_support
 from pyro_vgc.model.supports import support_of
 
 LOWER = torch.tensor([-1.0, 0.0, 5.0], dtype=torch.float64)
@@ -72,4 +73,4 @@ def test_simplex_keeps_entries_below_epsilon():
 def test_mixture_support_is_the_hull_of_its_components():
     components = dist.Uniform(torch.tensor([0.0, 1.0]), torch.tensor([2.0, 3.0]))
     mixture = dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), components)
-    assert support_of(mixture.support).label == "(0, 3)"
+    assert latent_support(mixture).label == "(0, 3)"

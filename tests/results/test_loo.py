@@ -97,13 +97,13 @@ def test_a_censored_likelihood_is_named_and_then_included():
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # of terms that barely vary
 def test_loo_with_a_change_point_matches_refits_without_each_row():
     y = np.array([0.2, -0.3, 0.1, 0.9, 1.4, 0.8, 1.2])
-    after = np.arange(7) > np.arange(6)[:, None]
+    after = (np.arange(7) > np.arange(6)[:, None]) + 0.1
 
     def model():
         jump = pyro.sample("jump", dist.Normal(1.0, 0.15))
         k = pyro.sample("k", dist.Categorical(torch.ones(6)), infer=PARALLEL)
         with pyro.plate("time", 7):
-            mean = jump * (torch.arange(7) > k)
+            mean = jump * ((torch.arange(7) > k) + 0.1)
             pyro.sample("y", dist.Normal(mean, 0.4), obs=torch.tensor(y).float())
 
     def evidence(rows):

@@ -25,8 +25,8 @@ class Page(HTMLParser):
 
 def test_site_names_stay_text_in_tables_verdicts_and_figures():
     def model():
-        x = pyro.sample(NAME, dist.Normal(0.0, 1.0))
-        pyro.factor("ridge", -((pyro.sample("z", dist.Normal(0.0, 9.0)) - x**2) ** 2))
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("ridge", -((pyro.sample(NAME, dist.Normal(0.0, 9.0)) - x**2) ** 2))
 
     with pytest.warns(UnreliableFitWarning):
         result = fit(model, progress=False, correction=None)
