@@ -146,7 +146,7 @@ def regress(x: Array, y: Array, prior_sd: Array, noise_sd: float) -> tuple[Array
         x.swapaxes(-1, -2) @ x / noise_sd**2 + np.eye(x.shape[-1]) / prior_sd[..., None] ** 2
     )
     shift = y @ x / noise_sd**2
-    mean = np.linalg.solve(precision, shift[..., None])[..., 0]
+    mean = (np.linalg.inv(precision) @ shift[..., None])[..., 0]
     log_det = np.linalg.slogdet(precision)[1] + 2 * np.log(prior_sd).sum(-1)
     log_z = log_normal(y, 0, noise_sd).sum() + 0.5 * ((shift * mean).sum(-1) - log_det)
     return log_z, mean, precision

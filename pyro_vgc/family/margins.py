@@ -167,7 +167,8 @@ class BernsteinMargins(WeightedMargins):
         banks = {r: _shapes(r, degree, scores) for r in set(references)}
         for column, (reference, wanted) in enumerate(zip(references, quantiles.T, strict=True)):
             log_weights, window, curves = banks[reference]
-            weight = (-scores.square() / 8).exp() / torch.gradient(wanted)[0]
+            gaps = torch.gradient(wanted)[0]  # by a wall they vanish, and would take all the weight
+            weight = (-scores.square() / 8).exp() / gaps.clamp(min=0.1 * gaps.median())
             design = (
                 torch.stack([torch.ones_like(curves), curves], 2).transpose(0, 1) * weight[:, None]
             )

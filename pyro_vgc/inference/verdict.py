@@ -50,7 +50,7 @@ def judge(
         _invalid_draws(reading, points),
         _beyond_trust(reading, points),
         weights.missed_modes,
-        checks.failing_model(weights.target, proposal, weights.pool, points[:_LOOKED_AT]),
+        checks.failing_model(weights.pool, is_table=weights.places is not None),
         correction.problem,
     ]
     problems = [problem for problem in found if problem is not None]

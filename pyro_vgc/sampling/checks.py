@@ -24,8 +24,8 @@ _MISSED_RATIO = 30
 _SCATTER_WIDTHS, _SCATTER_DRAWS = (3.0, 7.2, 18.0, 48.0), 2048
 # Failed draws count as impossible, which moves no margin much while they are this rare.
 _MAX_FAILED_FRACTION = 0.02
-# A fit that is this many times too narrow has that share judged again, on this many draws.
-_SHRUNK, _RETRIED_DRAWS = 3.0, 512
+# Where that share of a Gaussian's draws fails, over four times as many wide ones do.
+_WIDE_FAILURES = 0.2
 # In standard deviations: with the draws' own noise, this comes to an error of 0.1.
 _MAX_VARIATIONAL_GAP = 0.08
 # Quantiles at which two samples are compared.
@@ -115,14 +115,13 @@ def distant_mass(target: Target, proposal: Proposal, pool: Pool) -> Tensor | Non
     return points[torch.multinomial(masses, 16, replacement=True)]
 
 
-def failing_model(target: Target, proposal: Proposal, pool: Pool, draws: Tensor) -> Problem | None:
-    """A fit can shrink away from where the model fails, so it is also tried at the draws' width."""
+def failing_model(pool: Pool, is_table: bool = False) -> Problem | None:
+    """A table has no mass where the model fails, so there the wide draws must show it."""
     failed = pool.failed_fraction
-    if pool.points is not None and not proposal.white and pool.log_p.isnan().any():
-        low, middle, high = draws.quantile(draws.new_tensor([0.16, 0.5, 0.84]), 0)
-        if ((ratio := (high - low) / 2 / proposal.scale) > _SHRUNK).any():
-            offsets = pool.points[pool.is_own][:_RETRIED_DRAWS] - proposal.centre
-            failed = max(failed, float(target(middle + offsets * ratio).isnan().float().mean()))
+    if is_table:
+        failed = max(
+            failed, _WIDE_FAILURES * float(pool.log_p[~pool.is_own].isnan().float().mean())
+        )
     if failed <= _MAX_FAILED_FRACTION:
         return None
     return Problem(

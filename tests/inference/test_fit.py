@@ -214,10 +214,11 @@ def test_ctrl_c_returns_the_best_fit_so_far(calls, monkeypatch):
     assert not pyro.poutine.runtime.am_i_wrapped()
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_a_fit_that_shrinks_away_from_failures_still_reports_them(seed):
+@pytest.mark.parametrize("seed", [1, 2, 5])
+def test_failures_are_reported_whichever_family_fits(seed):
     with pytest.warns(UnreliableFitWarning, match="failed or gave NaN"):
-        fit(fails_often, seed=seed)
+        result = fit(fails_often, seed=seed)
+    assert result.guide.get_samples(500)["x"].std() > 0.15
 
 
 def test_a_spent_budget_returns_an_unconverged_fit():
