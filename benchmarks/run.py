@@ -66,14 +66,15 @@ def main() -> None:
         parser.error(f"--dtype {options.dtype} is for {', '.join(allowed)} only")
 
     settings = {"nuts_cap": options.nuts_cap} | {k: str(v) for k, v in vars(sources).items()}
-    for method in methods:
-        seeds = options.seeds or ([0] if method in PYRO_PEERS else [0, 1, 2])
-        problems = [name for name in options.problems if method not in STAN_PEERS or name in TWINS]
-        for seed, problem in product(seeds, problems):
-            run = {"method": method, "problem": problem, "seed": seed, "dtype": options.dtype}
-            record = run | run_in_new_process(run | settings)
-            records.append(options.results, record)
-            print(json.dumps(record, default=str), flush=True)
+    # Methods take turns on each problem, so that a slow spell of the machine hits them alike.
+    for seed, problem, method in product(options.seeds or [0, 1, 2], options.problems, methods):
+        is_repeat = method in PYRO_PEERS and seed and not options.seeds
+        if is_repeat or (method in STAN_PEERS and problem not in TWINS):
+            continue
+        run = {"method": method, "problem": problem, "seed": seed, "dtype": options.dtype}
+        record = run | run_in_new_process(run | settings)
+        records.append(options.results, record)
+        print(json.dumps(record, default=str), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from scipy import integrate
+from scipy import integrate, stats
 
 from pyro_vgc.family import arrays
-from pyro_vgc.family.margins import WindowMap
+from pyro_vgc.family.margins import BernsteinMargins, WindowMap
 from pyro_vgc.family.polyline import PolylineMap
 from pyro_vgc.family.references import BetaReference, ExponentialReference, NormalReference
 
@@ -55,3 +55,10 @@ def test_a_polyline_is_near_its_margins_and_has_a_density_of_its_own(float64):
     back = polyline.inverse(grid)
     density = (-back.square() / 2 - polyline(back).log_slope).exp() / np.sqrt(2 * np.pi)
     np.testing.assert_allclose(integrate.trapezoid(density, grid, axis=0), 1, atol=1e-4)
+
+
+def test_a_shape_taken_from_quantiles_by_a_wall_keeps_their_bulk():
+    scores, margins = torch.linspace(-3, 3, 25), BernsteinMargins([(NormalReference(), 1)], 10)
+    quantiles = torch.tensor(stats.expon.ppf(stats.norm.cdf(scores))).float()[:, None]
+    median = margins(*margins.take_shape(scores, quantiles))(torch.zeros(1, 1)).value
+    assert median.item() == pytest.approx(np.log(2), abs=0.2)
