@@ -20,7 +20,7 @@ BASELINES = {"VG": {"margins": "gaussian"}, "mean field": {"copula": "independen
 def train(name: str, data: tuple[Tensor, ...], steps: int, **options: str) -> AutoGaussianCopulaBP:
     guide = AutoGaussianCopulaBP(model, **options)
     svi = SVI(model, guide, ClippedAdam({"lr": 0.02, "lrd": 0.02 ** (1 / steps)}), Trace_ELBO())
-    with trange(steps, desc=name) as bar:
+    with trange(steps, desc=name, disable=None) as bar:
         for _ in bar:
             bar.set_postfix_str(f"ELBO {-svi.step(*data):.1f}", refresh=False)
     return guide

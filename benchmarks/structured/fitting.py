@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import pyro_vgc
-from benchmarks.records import Record
+from benchmarks.records import ABLATIONS, Record
 from benchmarks.scale import peak_gib
 from benchmarks.timing import Stopwatch
 
@@ -17,6 +17,7 @@ VERDICT = ("error", "reliable", "correction")
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--max-seconds", type=float, help="cut each fit short, for a quick trial")
+    parser.add_argument("--ablation", choices=ABLATIONS, help="leave out the correction, and more")
 
 
 def measure(
@@ -29,7 +30,13 @@ def measure(
     data = problem.load(posteriordb)
     model, before = PYRO.bind(problem.model, data), peak_gib()
     watch = Stopwatch()
-    result = pyro_vgc.fit(model, progress=False, seed=options.seed, max_seconds=options.max_seconds)
+    result = pyro_vgc.fit(
+        model,
+        progress=False,
+        seed=options.seed,
+        max_seconds=options.max_seconds,
+        **ABLATIONS.get(options.ablation, {}),
+    )
     seconds, peak = watch.read()["wall"], peak_gib()
     watch = Stopwatch()
     draws = result.get_samples()

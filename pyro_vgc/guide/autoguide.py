@@ -4,9 +4,10 @@ import json
 import pickle
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from pyro import poutine
@@ -22,6 +23,7 @@ from ..family.distribution import GaussianCopulaDistribution
 from ..family.modules import Family
 from ..model.isolation import outside_of
 from ..model.layout import Layout
+from ..model.parameters import ModelParameters
 from ..model.program import Program
 from ..model.prototype import InitFn, Prototype, read_model
 from ..model.stand_in import stand_in_model
@@ -35,6 +37,9 @@ from .starting import started, unscaled
 from .store import Loaded, StoreLink, loaded_guides
 
 _MAX_CORRELATION_SIZE = 10_000
+
+# The model's parameters that `fit` learnt beside a guide. They are no part of its saved state.
+_LEARNT: WeakKeyDictionary[Any, ModelParameters] = WeakKeyDictionary()
 
 
 class AutoGaussianCopulaBP(AutoGuide):
@@ -118,6 +123,8 @@ class AutoGaussianCopulaBP(AutoGuide):
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Sample every latent site; takes the model's arguments."""
+        if torch.is_grad_enabled() and am_i_wrapped():  # SVI trains it with the store's parameters
+            _LEARNT.pop(self, None)
         with outside_of(self):  # the model may be a member of the same module
             return self._sample(args, kwargs)
 
@@ -142,14 +149,16 @@ class AutoGaussianCopulaBP(AutoGuide):
         For a simplex or a matrix, whose entries' medians need not form one, it is the image of
         the unconstrained median.
         """
-        return self._fitted(args, kwargs).median()
+        with as_learnt(self):
+            return self._fitted(args, kwargs).median()
 
     def quantiles(self, quantiles: Any, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Quantiles of shape (levels, *site shape) of each latent site.
 
         They are exact where the site's transform is elementwise, and from draws otherwise.
         """
-        return self._fitted(args, kwargs).quantiles(quantiles)
+        with as_learnt(self):
+            return self._fitted(args, kwargs).quantiles(quantiles)
 
     def get_samples(self, num_samples: int, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draws of shape (num_samples, *site shape) of each latent and deterministic site.
@@ -160,16 +169,19 @@ class AutoGaussianCopulaBP(AutoGuide):
         check_count("num_samples", num_samples)
         is_ours = "discrete" in kwargs and not takes_keyword(self.model, "discrete")
         discrete = kwargs.pop("discrete") if is_ours else False
-        return self._fitted(args, kwargs).sample(num_samples, discrete)
+        with as_learnt(self):
+            return self._fitted(args, kwargs).sample(num_samples, discrete)
 
     @torch.no_grad()
     def log_prob(self, values: Mapping[str, Tensor], *args: Any, **kwargs: Any) -> Tensor:
         """The joint log density on the model's scale, at values by site with any batch shape."""
-        return self._fitted(args, kwargs).log_prob(values)
+        with as_learnt(self):
+            return self._fitted(args, kwargs).log_prob(values)
 
     def marginal(self, site: str, *args: Any, **kwargs: Any) -> Marginal:
         """One site's margins as a distribution, with `log_prob`, `cdf`, `icdf` and `sample`."""
-        return self._fitted(args, kwargs).marginal(site)
+        with as_learnt(self):
+            return self._fitted(args, kwargs).marginal(site)
 
     def get_posterior(self) -> GaussianCopulaDistribution:
         """The distribution of all unconstrained coordinates, in the order of `labels`."""
@@ -388,6 +400,16 @@ def guide_for(approximation: Approximation, trace: Trace | None = None) -> AutoG
     guide._take(approximation.layout, approximation.family)
     guide._first_call, guide.prototype_trace = approximation.call, trace
     return guide
+
+
+def rest_on(guide: AutoGaussianCopulaBP, parameters: ModelParameters) -> None:
+    """Until it is trained further, the guide's methods show the model these parameters."""
+    if parameters.leaves:
+        _LEARNT[guide] = parameters
+
+
+def as_learnt(guide: AutoGaussianCopulaBP) -> AbstractContextManager[None]:
+    return _LEARNT[guide].active() if guide in _LEARNT else nullcontext()
 
 
 def check_guide(guide: Any) -> None:

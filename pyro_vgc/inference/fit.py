@@ -1,5 +1,6 @@
 """`fit` and `refit`: one call from a model to checked draws."""
 
+import difflib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -91,8 +92,10 @@ def _fitted(
 def _options(caller: str, options: Mapping[str, Any]) -> Options:
     known = vars(Options())
     for name in options.keys() - known.keys():
+        close = difflib.get_close_matches(name, [*known, *(fit.__kwdefaults__ or ())], 1, 0.8)
+        guess = f" Did you mean {close[0]!r}?" if close else ""
         raise TypeError(
-            f"{caller} has no option {name!r}. Pass the model's keyword arguments as "
+            f"{caller} has no option {name!r}.{guess} Pass the model's keyword arguments as "
             f"model_kwargs={{{name!r}: ...}}; the guide's options are {', '.join(known)}."
         )
     return Options(**options)

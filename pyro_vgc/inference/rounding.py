@@ -81,5 +81,8 @@ def lost_in_float32(reading: Reading, points: Tensor, narrow: Approximation) -> 
     moves = (reading.joint(points[:_COMPARED]) - reading.joint(rounded[:_COMPARED].double())).abs()
     if not sites and moves.nan_to_num(0.0).median() < _MAX_ROUNDING:
         return None
-    remedy = "Check that the posterior is proper; if it is, rescale the site or use float64"
+    remedy = (
+        "Check that the posterior is proper; if it is, rescale the site, or make the data and "
+        "torch's default dtype float64"
+    )
     return Problem("the draws reach the limits of float32", sites, remedy)

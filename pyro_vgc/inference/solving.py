@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pyro import poutine
+from torch import Tensor
 
 from .. import arguments
 from ..guide import guide_for
@@ -36,6 +38,8 @@ from .weigh import Weights
 
 # A subsampled model is run on all its rows if one draw touches no more numbers than this.
 _FULL_DATA_ELEMENTS = 1_000_000
+# An argument with more numbers is too large for a result to keep a copy of.
+_MAX_COPIED = 2**25
 
 
 class Solution(NamedTuple):
@@ -146,11 +150,12 @@ class Run:
         approximation, draws, diagnostics = solution
         approximation.family.zero_grad()
         assert approximation.call is not None
+        approximation = replace(approximation, call=(call := _copied(approximation.call)))
         result = FitResult(
             guide=guide_for(approximation, reading.prototype.trace()),
             diagnostics=diagnostics,
             elbo_trace=tuple(monitor.elbo_trace),
-            call=approximation.call,
+            call=call,
             parameters=self.parameters,
             draws=draws,
             num_samples=self.count,
@@ -159,6 +164,17 @@ class Run:
         if not diagnostics.reliable:
             arguments.warn_caller(diagnostics.verdict, UnreliableFitWarning)
         return result
+
+
+def _copied(value: Any) -> Any:
+    """So that a result keeps its data when the caller writes new ones over them."""
+    if type(value) in (tuple, list):
+        return type(value)(map(_copied, value))
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    if type(value) is Tensor and not value.requires_grad and value.numel() <= _MAX_COPIED:
+        return value.clone()
+    return value.copy() if type(value) is np.ndarray and value.size <= _MAX_COPIED else value
 
 
 def _read_somehow(program: Program, options: Options) -> Prototype:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import check_count, checked_kwargs, checked_seed
-from ..guide import AutoGaussianCopulaBP, approximation_of, guide_for
+from ..guide import AutoGaussianCopulaBP, approximation_of, as_learnt, guide_for, rest_on
 from ..guide.approximation import Approximation, Call
 from ..guide.build import structure_lines
 from ..guide.fitted import joined
@@ -62,6 +62,7 @@ class FitResult:
         self._record = Record(
             as_fitted, parameters, diagnostics, elbo_trace, draws, num_samples, seed
         )
+        rest_on(guide, parameters)
 
     @property
     def params(self) -> dict[str, Tensor]:
@@ -181,6 +182,7 @@ class FitResult:
         fields["guide"] = fields.pop("as_fitted")
         FitResult.__init__(self, **fields)
         self.guide = state["guide"]
+        rest_on(self.guide, self._record.parameters)
 
 
 Source = AutoGaussianCopulaBP | FitResult
@@ -202,6 +204,7 @@ def load(
     result = FitResult.__new__(FitResult)
     result._record, result.guide = storage.restore(Path(path), model, call, guide_options)
     result.diagnostics, result.elbo_trace = result._record.diagnostics, result._record.elbo_trace
+    rest_on(result.guide, result._record.parameters)
     return result
 
 
@@ -269,5 +272,6 @@ def answer_of(
         with source._record.opened(args, kwargs) as answer, seeded(seed):
             yield answer
     else:
-        with seeded(seed), torch.no_grad():
-            yield Answer(approximation_in(source).bound(args, kwargs))
+        approximation = approximation_in(source)
+        with as_learnt(source), seeded(seed), torch.no_grad():
+            yield Answer(approximation.bound(args, kwargs))

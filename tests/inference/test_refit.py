@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import stats
 
-from pyro_vgc import UnreliableFitWarning, fit, load
+from pyro_vgc import UnreliableFitWarning, fit, load, to_arviz
 
 
 def error(draws, exact):
@@ -39,10 +39,11 @@ def test_it_is_right_for_the_new_data_and_leaves_the_old_result_alone(new):
     torch.testing.assert_close((first.get_samples()["rate"], first.guide.median()["rate"]), before)
 
 
-def test_data_changed_in_place_are_read_again():
+def test_data_changed_in_place_are_read_again_and_stay_out_of_the_old_result():
     y = Y.clone()
     first = fit(counts, y, progress=False)
     y += 5
+    assert first.to_arviz().observed_data["y"].values.tolist() == Y.tolist()
     assert error(first.refit(y, progress=False).get_samples()["rate"], posterior(y)) < 0.05
 
 
@@ -111,3 +112,21 @@ def test_options_carry_over_from_a_stored_result_unless_given(tmp_path):
     assert "bernstein(6)" in repr(other.guide) and other.diagnostics.correction == "mcmc"
     with pytest.raises(TypeError, match="refit has no option 'exposure'.*model_kwargs"):
         first.refit(Y, exposure=2.0)
+    with pytest.raises(TypeError, match="Did you mean 'degree'"):
+        first.refit(Y, degre=2)
+
+
+def shifted(y):
+    total = pyro.param("shift", torch.zeros(())) + pyro.sample("x", dist.Normal(0.0, 1.0))
+    pyro.sample("y", dist.Normal(pyro.deterministic("total", total), 1.0), obs=y)
+
+
+def test_each_results_guide_sees_the_parameters_learnt_with_it(tmp_path, train):
+    first = fit(shifted, torch.tensor(3.0), progress=False)
+    second = first.refit(torch.tensor(-5.0), progress=False)
+    first.save(tmp_path / "fit.pt")
+    for result, exact in [(first, 3), (second, -5), (load(tmp_path / "fit.pt", shifted), 3)]:
+        assert result.guide.get_samples(500)["total"].mean() == pytest.approx(exact, abs=0.1)
+        assert to_arviz(result.guide).posterior["total"].mean() == pytest.approx(exact, abs=0.1)
+    train(shifted, first.guide, torch.tensor(3.0), steps=1)
+    assert first.guide.get_samples(500)["total"].mean() == pytest.approx(0, abs=0.1)

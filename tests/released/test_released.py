@@ -8,7 +8,7 @@ import pyro
 import pytest
 import torch
 from stored_models import GROUPS, data, hierarchy
-from write import read_off
+from write import CASES, read_off
 
 import pyro_vgc
 
@@ -17,7 +17,8 @@ HERE = Path(__file__).parent
 
 class Stored:
     def __init__(self, release, copula):
-        self.y = data(GROUPS[copula])
+        groups, self.options = (GROUPS[copula], {}) if release == "0.1.0" else CASES[copula]
+        self.y = data(groups)
         self.folder, self.copula = HERE / release, copula
         self.expected = torch.load(self.path("expected.pt"), weights_only=True)
 
@@ -25,7 +26,9 @@ class Stored:
         return self.folder / f"{self.copula}_{ending}"
 
     def check(self, guide, key, train):
-        assert f"copula: {self.copula}" in str(guide)
+        assert ("mixture of" if self.copula == "mixture" else f"copula: {self.copula}") in str(
+            guide
+        )
         before = read_off(guide, self.y)
         torch.testing.assert_close(before, self.expected[key], rtol=1e-4, atol=1e-4)
         assert np.isfinite(train(hierarchy, guide, self.y, steps=10, lr=0.002)).all()
@@ -34,19 +37,22 @@ class Stored:
         torch.testing.assert_close(after, before["quantiles"], rtol=0, atol=0.05)
 
 
-@pytest.fixture(params=[("0.1.0", "full"), ("0.1.0", "low_rank")], ids="-".join)
+@pytest.fixture(
+    params=[("0.1.0", "full"), ("0.1.0", "low_rank"), *(("0.2.0", kind) for kind in CASES)],
+    ids="-".join,
+)
 def stored(request):
     return Stored(*request.param)
 
 
 def from_state_dict(stored):
-    guide = pyro_vgc.AutoGaussianCopulaBP(hierarchy)
+    guide = pyro_vgc.AutoGaussianCopulaBP(hierarchy, **stored.options)
     guide.load_state_dict(torch.load(stored.path("state.pt"), weights_only=True))
     return guide
 
 
 def into_a_started_guide(stored):
-    guide = pyro_vgc.AutoGaussianCopulaBP(hierarchy)
+    guide = pyro_vgc.AutoGaussianCopulaBP(hierarchy, **stored.options)
     guide(stored.y)
     guide.load_state_dict(torch.load(stored.path("state.pt"), weights_only=True))
     return guide
@@ -58,7 +64,7 @@ def from_pickle(stored):
 
 def from_the_parameter_store(stored):
     pyro.get_param_store().load(stored.path("store.pt"))
-    guide = pyro_vgc.AutoGaussianCopulaBP(hierarchy)
+    guide = pyro_vgc.AutoGaussianCopulaBP(hierarchy, **stored.options)
     guide(stored.y)
     return guide
 

@@ -8,7 +8,7 @@ import pyro
 import torch
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
-from stored_models import GROUPS, data, hierarchy
+from stored_models import data, hierarchy
 
 import pyro_vgc
 
@@ -23,11 +23,20 @@ def read_off(guide, y):
     }
 
 
+# For each copula of this release: the groups, and the options that give it.
+CASES = {
+    "full": (8, {"copula": "full"}),
+    "conditional": (40, {}),
+    "mixture": (3, {"copula": "mixture"}),
+}
+
+
 def write(folder, copula):
-    y = data(GROUPS[copula])
+    groups, options = CASES[copula]
+    y = data(groups)
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
-    guide = pyro_vgc.AutoGaussianCopulaBP(hierarchy)
+    guide = pyro_vgc.AutoGaussianCopulaBP(hierarchy, **options)
     svi = SVI(hierarchy, guide, ClippedAdam({"lr": 0.005}), Trace_ELBO())
     for _ in range(200):
         svi.step(y)
@@ -35,7 +44,7 @@ def write(folder, copula):
     (folder / f"{copula}_guide.pickle").write_bytes(pickle.dumps(guide))
     pyro.get_param_store().save(folder / f"{copula}_store.pt")
 
-    result = pyro_vgc.fit(hierarchy, y, num_samples=20, progress=False)
+    result = pyro_vgc.fit(hierarchy, y, num_samples=20, progress=False, **options)
     result.save(folder / f"{copula}_result.pt")
     (folder / f"{copula}_result.pickle").write_bytes(pickle.dumps(result))
     expected = {
@@ -48,5 +57,5 @@ def write(folder, copula):
 
 
 if __name__ == "__main__":
-    for kind in GROUPS:
+    for kind in CASES:
         write(Path(sys.argv[1]), kind)
