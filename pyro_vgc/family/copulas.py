@@ -60,7 +60,8 @@ class FullCopula(Copula):
     def _scores(self, scores: Tensor, noise: Tensor) -> Scores:
         tril = self.tril.detach()
         pull = torch.linalg.solve_triangular(tril, -noise.detach(), upper=False, left=False)
-        return Scores(scores, normal.log_pdf(noise) - self.tril.diagonal().log(), pull)
+        level = -normal.LOG_SQRT_2PI - self.tril.diagonal().log()
+        return Scores(scores, torch.addcmul(level, noise, noise, value=-0.5), pull)
 
     def draw(self, noise: Tensor) -> Scores:
         return self._scores(torch.nn.functional.linear(noise, self.tril), noise)

@@ -177,8 +177,9 @@ class FullGaussian(Gaussian):
         self.register_buffer("below", torch.full((size, size), self.gain).tril(-1), False)
 
     def moments(self) -> Moments:
-        relative = (self.tril * self.below).sinh() + self.tril.diagonal().exp().diag()
-        return Moments(torch.addmv(self.origin, self.basis, self._offset()), self.basis @ relative)
+        below, stretch = (self.tril * self.below).sinh(), self.tril.diagonal().exp()
+        root = torch.addmm(self.basis * stretch, self.basis, below)
+        return Moments(torch.addmv(self.origin, self.basis, self._offset()), root)
 
     def forward(self, columns: Tensor | None = None) -> tuple[Tensor, Tensor, Copula]:
         loc, root = self.moments()

@@ -1,5 +1,6 @@
 """Keeping a non-finite gradient from reaching the parameters."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -29,10 +30,21 @@ class GradientGuard:
         self.failures = 0
 
     def __call__(self, draws: Tensor) -> Tensor:
-        if torch.jit.is_tracing() and not torch.is_grad_enabled():
+        if not torch.jit.is_tracing():  # a hook costs less than a node, but a trace would lose it
+            self.check(draws.detach())
+            if draws.requires_grad:
+                draws.register_hook(
+                    lambda gradient: None if gradient is None else self.filter(gradient)
+                )
+            return draws
+        if not torch.is_grad_enabled():
             return draws  # TorchScript cannot save a Python function
         guarded: Tensor = _Guard.apply(draws, self)
         return guarded
+
+    def check(self, draws: Tensor) -> None:
+        if not math.isfinite(draws.sum()) and not draws.isfinite().all():
+            raise diverged(self.sites(~draws.isfinite()))
 
     def sites(self, bad: Tensor) -> list[str]:
         return self.sites_at(bad.any(0).nonzero()[:, 0])
@@ -40,7 +52,7 @@ class GradientGuard:
     def filter(self, gradient: Tensor) -> Tensor:
         # A finite gradient whose square overflows would freeze Adam for good.
         limit = torch.finfo(gradient.dtype).max ** 0.45
-        if float(gradient.abs().max()) < limit:
+        if float(torch.linalg.vector_norm(gradient, torch.inf)) < limit:
             self.failures = 0
             return gradient
         bad = ~(gradient.abs() < limit)
@@ -59,8 +71,7 @@ class GradientGuard:
 class _Guard(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, draws: Tensor, guard: GradientGuard) -> Tensor:
-        if not float(draws.abs().max()) < torch.inf:
-            raise diverged(guard.sites(~draws.isfinite()))
+        guard.check(draws)
         ctx.guard = guard
         return draws.clone()
 

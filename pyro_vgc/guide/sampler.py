@@ -90,7 +90,8 @@ class Sampler:
                 own[site.name] = self._draw_rows(site, visit, lead)
                 drawn = own[site.name].value
             else:
-                drawn = whole[site.name].reshape(lead + site.free_shape)
+                drawn, shape = whole[site.name], lead + site.free_shape
+                drawn = drawn if drawn.shape == shape else drawn.reshape(shape)
                 drawn = visit.select_rows(drawn, site.free_event_dim)
             free[site.name] = drawn
             return drawn[0] if particles else drawn

@@ -97,7 +97,9 @@ class SharedDraw(_Statement):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.Size(sample_shape) + self.batch_shape
         value, total, path, score = self.draw(shape.numel())
-        log_prob, entropy_term = (t.sum(-1).reshape(shape) for t in (total, path))
+        log_prob, entropy_term = (
+            t.sum(-1).reshape(shape) if shape else t.sum() for t in (total, path)
+        )
         value, score = (
             value.reshape(shape + self.event_shape),
             score if score is None else score.view(shape),
