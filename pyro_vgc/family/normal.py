@@ -38,9 +38,9 @@ def _log_limit(like: Array) -> float:
 
 def _may_underflow(log_p: Array) -> bool:
     """Always so in a trace or on a tape, which must hold for values that it has not seen."""
-    if isinstance(log_p, Tensor) and (is_recorded() or not log_p.numel()):
-        return is_recorded()
-    return bool(log_p.min() < _log_limit(log_p))
+    if isinstance(log_p, Tensor) and is_recorded():
+        return True
+    return 0 not in log_p.shape and bool(log_p.min() < _log_limit(log_p))
 
 
 def log_cdf_pair(z: Array) -> Array:

@@ -1,5 +1,6 @@
 """What a refit takes from an earlier fit: places to start from, and never part of a density."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -45,13 +46,16 @@ def earlier_fit(record: Record, reading: Reading) -> Earlier | None:
 
 def borrow_shapes(family: Family, old: Family, target: Target) -> None:
     """If they help. Parameters are relative to a start, so they follow it wherever it has moved."""
-    own, theirs = list(family.parameters()), list(old.parameters())
-    if [p.shape for p in own] != [p.shape for p in theirs]:
+    if [p.shape for p in family.parameters()] != [p.shape for p in old.parameters()]:
         return
     noise = even_normal(_TRIAL_DRAWS, family.forward().noise_size, family.like)
-    before, saved = average(log_weights(target, family, noise)), [p.detach().clone() for p in own]
-    for values in (theirs, saved):
-        for parameter, value in zip(own, values, strict=True):
-            parameter.data.copy_(value)
-        if values is saved or average(log_weights(target, family, noise)) > before:
-            return
+    before = average(log_weights(target, family, noise))
+    saved = [p.detach().clone() for p in family.parameters()]
+    _assign(family, old.parameters())
+    if not average(log_weights(target, family, noise)) > before:
+        _assign(family, saved)
+
+
+def _assign(family: Family, values: Iterable[Tensor]) -> None:
+    for parameter, value in zip(family.parameters(), values, strict=True):
+        parameter.data.copy_(value)

@@ -80,9 +80,9 @@ def weigh(
 ) -> Weights:
     target, proposal = reading.target, Proposal(fit)
     wanted, surplus = max(count, 2 * MIN_ESS), _CHEAP_SURPLUS if reading.is_cheap else 1
-    needed, more = (MIN_ESS, 1.0) if method == "mcmc" else (wanted, surplus)
+    if_even, if_uneven = (MIN_ESS, MIN_ESS) if method == "mcmc" else (wanted, surplus * wanted)
     pool = draw_pool(
-        target, proposal, needed * more, patience=patience, if_even=needed, is_close=is_close
+        target, proposal, if_uneven, patience=patience, if_even=if_even, is_close=is_close
     )
     missed = checks.separate_modes(target, proposal, pool, modes)
     can_scatter = reading.is_cheap and proposal.size <= _MAX_SCATTER_SIZE
