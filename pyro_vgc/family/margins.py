@@ -3,11 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
 import torch
+from scipy import special
 from torch import Tensor, nn
 
-from .bernstein import References, sandwich, select_references
+from .arrays import Array
+from .bernstein import References, evaluate, pull_back, sandwich, select_references
 from .references import NormalReference, Reference
 from .warp import AffineMap, MarginMap, Warp, invert
 from .window import windowed
@@ -231,14 +235,16 @@ def straight_log_weights(reference: Reference, degree: int) -> Tensor:
     if isinstance(reference, NormalReference):
         return log_weights
     z = torch.linspace(-1.8, 1.8, 17, dtype=torch.float64, device="cpu")[None]
-    ridge = 3e-3 * torch.eye(degree).to(z)
+    as_input: Callable[[Any], Array] = np.asarray if reference.takes_numpy else torch.from_numpy
+    found, ridge, ones = log_weights.numpy(), 3e-3 * np.eye(degree), np.ones(z.shape)
     for _ in range(8):  # damped Gauss-Newton on a constant log slope; each z has its own column
-        with torch.enable_grad():
-            columns = log_weights.repeat(1, z.shape[1]).requires_grad_()
-            log_slope = sandwich(z, columns.softmax(0), [(reference, z.shape[1])]).log_slope
-            (jacobian,) = torch.autograd.grad(log_slope.sum(), columns)
-        jacobian = jacobian - jacobian.mean(1, keepdim=True)
-        gradient = jacobian @ log_slope.detach().T + ridge @ log_weights
-        step = torch.linalg.solve(jacobian @ jacobian.T + 4 * ridge, gradient)
-        log_weights = log_weights - step / step.abs().max().clamp(min=1.0)
+        weights = special.softmax(found) * ones
+        references = [(reference, z.shape[1])]
+        (_, log_slope, _), saved = evaluate(as_input(z.numpy()), as_input(weights), references)
+        jacobian = np.asarray(pull_back(saved, None, as_input(ones))[1]) * weights
+        jacobian -= weights * jacobian.sum(0)
+        jacobian -= jacobian.mean(1, keepdims=True)
+        gradient = jacobian @ np.asarray(log_slope).T + ridge @ found
+        step = np.linalg.solve(jacobian @ jacobian.T + 4 * ridge, gradient)
+        found -= step / max(1.0, abs(step).max())
     return log_weights

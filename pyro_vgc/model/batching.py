@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..numerics.random import generator_state
+from ..numerics.tapes.kernels import nan_if_failed
 from .layout import StructureError
 
 # What a model raises at a bad draw. Anything else is a bug in it, and is left to propagate.
@@ -31,8 +32,7 @@ class _CholeskyGivesNan(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is not torch.linalg.cholesky:
             return func(*args, **(kwargs or {}))
-        factor, failed = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
-        return factor + torch.where(failed > 0, torch.nan, 0.0).to(factor)[..., None, None]
+        return nan_if_failed(*torch.linalg.cholesky_ex(*args, **(kwargs or {})))
 
 
 class _NewTensorsAreBatched(TorchFunctionMode):

@@ -43,19 +43,13 @@ _CANCELLING = (
     dist.Poisson,
     dist.StudentT,
 )
-# Of this many terms or more, blocks are summed first: widening every term is slow.
-_LONG, _BLOCK = 2**14, 64
 # Beyond this, softplus is its argument even in float64.
 _LINEAR = 40
 
 
 def total(terms: Tensor) -> Tensor:
     """A sum in float64: a float32 total over many rows would drown the differences we need."""
-    wide, whole = widest_dtype(terms.device), terms.numel() // _BLOCK * _BLOCK
-    if terms.dtype == wide or whole < _LONG:
-        return terms.sum(dtype=wide)
-    blocks, rest = terms.reshape(-1).tensor_split([whole])
-    return blocks.view(-1, _BLOCK).sum(1).sum(dtype=wide) + rest.sum(dtype=wide)
+    return terms.sum(dtype=widest_dtype(terms.device))
 
 
 @unvalidated()

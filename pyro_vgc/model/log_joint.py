@@ -62,7 +62,7 @@ class LogJoint(Target):
             self.counts_hidden = any(
                 v.is_hidden and not v.message["is_observed"] for v in visits.values()
             )
-            self.factorises = _has_cholesky(self._total(visits))
+            self._total(visits)
         return visits, sum(sizes) + sum(visit.value.numel() for visit in visits.values())
 
     @torch.enable_grad()
@@ -141,17 +141,4 @@ class LogJoint(Target):
 
     def record(self, example: Tensor) -> None:
         if not self.why_slow and not self.is_random:
-            softens = self.batched.softens_cholesky
-            self.batched.softens_cholesky = softens or self.factorises  # free only on the tape
             super().record(example)
-            self.batched.softens_cholesky = softens
-
-
-def _has_cholesky(total: Tensor) -> bool:
-    """Whether a factorisation is among the operations that led to it."""
-    waiting, seen = [total.grad_fn], set()
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen.add(node)
-            waiting += [child for child, _ in node.next_functions]
-    return any("Cholesky" in node.name() for node in seen)

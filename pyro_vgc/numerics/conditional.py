@@ -29,8 +29,6 @@ _COVERED, _ROUNDS = 1.5, 3
 _MAX_MISFIT = 0.3
 # Beyond this one, no Gaussian is: the field has funnels of its own.
 _MAX_AVERAGED_MISFIT = 1.5
-# Beyond this variance of the log weights at the peak, the field's margins are worth fitting.
-_SKEWED = 0.1
 # A draw of the field may cost a few runs of the model, and this many links cost only seconds.
 _LINKS_PER_ELEMENT, _FREE_LINKS = 10, 2**18
 # Curvatures for a field that is not Gaussian, and the numbers that factorising costs for a link.
@@ -107,7 +105,7 @@ def fit_conditional(
     laplace, peak, axes = found
     target, size = laplace.curvature.target, len(peak.gaussian.loc)
     misfit = 0.0 if laplace.is_gaussian else float(laplace.misfit(peak.node)) * len(laplace.widest)
-    cover = Cover(family.frame, laplace, peak, misfit > _SKEWED)
+    cover = Cover(family.frame, laplace, peak, misfit)
     spread = (axes.offsets[:, SCORES.index(2)] - axes.offsets[:, SCORES.index(-2)]) / 4
     nodes = cover.extend(cover.placed(axes.nodes), spread, partial(scattered, peak, axes))
     if size:

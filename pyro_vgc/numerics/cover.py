@@ -21,8 +21,10 @@ _NODES_EACH, _MOST_NODES = 3, 400
 _NODE_ELEMENTS = 2**24
 # Nodes are this much wider than the posterior, so that few draws lie beyond them; trials more so.
 _WIDENING, _TRIAL_WIDENING = 1.3, 1.5
-# Nats that interpolation may lose: where the field is Gaussian, and where more is lost anyway.
-_GAUSSIAN_ERROR, _OTHER_ERROR = 0.02, 0.3
+# Beyond this variance of the log weights at the peak, the field's margins are worth fitting.
+_SKEWED = 0.1
+# Nats that interpolation may lose: this share of that variance, within these bounds.
+_ERROR_SHARE, _LEAST_ERROR, _MOST_ERROR = 0.05, 0.02, 0.3
 # Values of the hyperparameters in a trial: the fewest, the most, and the numbers they may touch.
 _FEWEST_TRIALS, _MOST_TRIALS, _TRIAL_ELEMENTS = 24, 192, 2**21
 # A hole is where two fields' log weights differ by this many nats, plus this many times the usual.
@@ -39,7 +41,12 @@ class Cover(NamedTuple):
     frame: Frame
     laplace: Laplace
     peak: Peak
-    is_skewed: bool
+    # The variance of the field's log weights at the peak.
+    misfit: float
+
+    @property
+    def is_skewed(self) -> bool:
+        return self.misfit > _SKEWED
 
     def placed(self, nodes: Nodes) -> Nodes:
         return self.laplace.centred(nodes) if self.is_skewed and len(nodes.hyper) else nodes
@@ -52,7 +59,7 @@ class Cover(NamedTuple):
     def extend(self, nodes: Nodes, spread: Tensor, scatter: Scatter) -> Nodes:
         """Double the nodes while that helps, and add one in each hole. The frame takes them all."""
         laplace, last, repairs = self.laplace, math.inf, _REPAIRS
-        allowed = _GAUSSIAN_ERROR if laplace.is_gaussian else _OTHER_ERROR
+        allowed = max(_LEAST_ERROR, min(_MOST_ERROR, _ERROR_SHARE * self.misfit))
         most = min(_MOST_NODES, _NODE_ELEMENTS // (nodes.values.shape[1] + nodes.mode.shape[1]))
         first = _NODES_EACH * (len(spread) + 1)
         wanted = scatter(first, _WIDENING) if len(spread) else nodes.hyper[:0]

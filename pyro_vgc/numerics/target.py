@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ..family.normal import widest_dtype
-from .tape import Tape, record
+from .tapes.density import TapedDensity, derivatives
 
 # Intermediate numbers per chunk: enough to hide Python's overhead, few enough for the cache.
 _CHUNK_ELEMENTS = 2**20
 # A few draws at once still pay with large data, which are then read once for all of them.
 _FEW, _MAX_ELEMENTS = 8, 2**24
-# In bytes, just under the most that glibc's adaptive threshold follows.
-_LARGE_BLOCK = 30 * 2**20
+
+_Batch = Callable[..., Sequence[Tensor]]
 
 
 def chunk_size(elements_per_draw: int) -> int:
@@ -35,7 +35,7 @@ class Target:
         self.log_density, self.chunk = log_density, chunk_size(elements)
         self.on_chunk: Callable[[], None] = lambda: None
         self.elements = elements
-        self.tape: Tape | None = None
+        self.tape: TapedDensity | None = None
         self.needs_differences = False
         # Which coordinates (p,) are locations, if others are scales or the like.
         self.locations: Tensor | None = None
@@ -68,15 +68,24 @@ class Target:
     def _found(self, points: Tensor, *wanted: int) -> Sequence[Tensor]:
         """Of the values (0) and the gradients (1), those that are wanted."""
 
-        def one_chunk(piece: Tensor) -> Sequence[Tensor]:
-            if self.tape is not None and len(piece):
-                self.on_chunk()
-                with suppress(RuntimeError):  # without the tape, one bad draw spoils no other
-                    return self.tape.giving(*wanted)(piece)
+        def directly(piece: Tensor) -> Sequence[Tensor]:
             found = (self._evaluate(piece),) if wanted == (0,) else self._differentiate(piece, ())
             return [found[index] for index in wanted]
 
-        return by_chunks(one_chunk, self.chunk, points)
+        return self._by_chunks(lambda tape, piece: tape.found(piece, *wanted), directly, points)
+
+    def _by_chunks(self, on_tape: _Batch, directly: _Batch, *inputs: Tensor) -> Sequence[Tensor]:
+        """`on_tape` takes the tape first. Without it, one bad draw spoils no other."""
+        if (tape := self.tape) is None or not len(inputs[0]):
+            return by_chunks(directly, self.chunk, *inputs)
+
+        def one_chunk(*pieces: Tensor) -> Sequence[Tensor]:
+            self.on_chunk()
+            with suppress(RuntimeError):
+                return on_tape(tape, *pieces)
+            return by_chunks(directly, self.chunk, *pieces)
+
+        return by_chunks(one_chunk, max(self.chunk, chunk_size(tape.elements)), *inputs)
 
     @torch.no_grad()
     def __call__(self, points: Tensor) -> Tensor:
@@ -106,12 +115,8 @@ class Target:
     def record(self, example: Tensor) -> None:
         """Replay the density from a tape from now on, if possible. It must no longer change."""
         if self.tape is None:
-            # Once glibc has freed a block this large, it reuses smaller ones without page faults.
-            torch.empty(_LARGE_BLOCK, dtype=torch.uint8, device="cpu")
-            wobble = torch.arange(4 * len(example)).to(example).view(4, -1).sin()
-            points = example + 1e-3 * wobble * example.abs().clamp(max=1.0)
-            direct = partial(self._differentiate, parameters=())
-            self.tape = record(direct, [example.repeat(2, 1), example.repeat(3, 1)], points)
+            with_gradient = partial(self._differentiate, parameters=())
+            self.tape = TapedDensity.recorded(self._evaluate, with_gradient, example)
 
     def in_float64(self, example: Tensor) -> "Target | None":
         """This density, exact enough for differences of its gradient, if that can be had."""
@@ -123,7 +128,7 @@ class Target:
         twin = Target(lambda points: self.log_density(points.to(example)), self.elements)
         twin.tape, twin.on_chunk = self.tape.widened(), self.on_chunk
         try:
-            twin.tape.giving(0, 1)(example.double().repeat(2, 1))
+            twin.tape.found(example.double().repeat(2, 1), 0, 1)
         except RuntimeError:
             return None
         return twin
@@ -132,7 +137,7 @@ class Target:
     def _differentiate(self, points: Tensor, parameters: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         points = points.detach().requires_grad_()
         values = self._evaluate(points)
-        gradient, *others = _gradients(values.sum(), [points, *parameters])
+        gradient, *others = derivatives(values.sum(), [points, *parameters])
         usable = values.isfinite() & gradient.isfinite().all(-1) if parameters else None
         if usable is not None and not usable.all():  # a failed draw spoils shared gradients
             if usable.any():
@@ -147,7 +152,10 @@ class Target:
         count, size = points.shape
         copies = points.repeat_interleave(size, 0)
         directions = torch.eye(size).to(points).repeat(count, 1)
-        found = by_chunks(self._curvature, self.chunk, copies, directions)
+        if self.needs_differences:
+            found = by_chunks(self._curvature, self.chunk, copies, directions)
+        else:
+            found = self._by_chunks(_curvature_on_tape, self._curvature, copies, directions)
         gradients, rows = (field.view(count, size, size) for field in found)
         return gradients[:, 0], (rows + rows.mT) / 2
 
@@ -155,14 +163,9 @@ class Target:
     def _curvature(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         if not self.needs_differences:
             points = points.detach().requires_grad_()
-            if self.tape is not None:
-                self.on_chunk()
-                with suppress(RuntimeError):
-                    (gradient,) = self.tape.giving(1, differentiable=True)(points)
-                    return gradient.detach(), _gradients(gradient, [points], directions)[0]
             try:
-                (gradient,) = _gradients(self._evaluate(points).sum(), [points], create_graph=True)
-                return gradient.detach(), _gradients(gradient, [points], directions)[0]
+                (gradient,) = derivatives(self._evaluate(points).sum(), [points], create_graph=True)
+                return gradient.detach(), derivatives(gradient, [points], directions)[0]
             except RuntimeError:  # some operations have no second derivative
                 points = points.detach()
         step = torch.finfo(points.dtype).eps ** 0.25 * (1 + (points * directions).sum(-1).abs())
@@ -187,19 +190,13 @@ class Target:
         return not ((gradient - differences).abs() > 0.01 * differences.abs() + 10 * rounding).any()
 
 
-def _gradients(
-    output: Tensor, inputs: list[Tensor], weights: Tensor | None = None, create_graph: bool = False
-) -> Sequence[Tensor]:
-    if not output.requires_grad:
-        return [torch.zeros_like(tensor) for tensor in inputs]
-    # Given weights of its own, autograd would import SymPy to compare their shape.
-    output = output if weights is None else (output * weights).sum()
-    return torch.autograd.grad(output, inputs, create_graph=create_graph, materialize_grads=True)
+@torch.enable_grad()
+def _curvature_on_tape(tape: TapedDensity, points: Tensor, directions: Tensor) -> Sequence[Tensor]:
+    gradient = tape.differentiable_gradient(points := points.detach().requires_grad_())
+    return gradient.detach(), derivatives(gradient, [points], directions)[0]
 
 
-def by_chunks(
-    function: Callable[..., Sequence[Tensor]], chunk: int, *inputs: Tensor
-) -> Sequence[Tensor]:
+def by_chunks(function: _Batch, chunk: int, *inputs: Tensor) -> Sequence[Tensor]:
     """The function's outputs for all rows of the inputs, found `chunk` rows at a time."""
     count = len(inputs[0])
     if count <= chunk:

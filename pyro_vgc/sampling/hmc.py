@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..family.gaussians import Moments
-from ..numerics.tape import Function, taped
+from ..numerics.tapes.recording import Function
+from ..numerics.tapes.tape import taped
 from ..numerics.target import Target
 from .chains import Transition
 from .transport import Transport

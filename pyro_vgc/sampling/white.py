@@ -11,7 +11,8 @@ from torch import Tensor
 from ..family import normal
 from ..family.gaussians import Moments
 from ..family.maps import Conditional, Fit
-from ..numerics.tape import Function, taped
+from ..numerics.tapes.recording import Function
+from ..numerics.tapes.tape import taped
 from ..numerics.target import Target
 from .hmc import Sampler
 

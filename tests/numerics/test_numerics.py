@@ -4,7 +4,7 @@ from scipy import optimize, stats
 
 from pyro_vgc.numerics.lbfgs import minimise
 from pyro_vgc.numerics.random import even_normal, matched_normal
-from pyro_vgc.numerics.tape import taped
+from pyro_vgc.numerics.tapes.tape import taped
 
 pytestmark = pytest.mark.usefixtures("float64")
 

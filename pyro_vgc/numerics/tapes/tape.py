@@ -1,0 +1,89 @@
+"""A recorded call that has been seen to give what the call does."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...family.normal import widest_dtype
+from .affine import shorten_sums
+from .graph import Graph, Node, needed
+from .recording import Function, Recording, Unrecordable, graph_of
+from .replay import Replay, replay_of
+
+
+class Tape:
+    def __init__(self, graph: Graph, outputs: Sequence[Node]) -> None:
+        self.graph, self.outputs, self.is_wide = graph, outputs, False
+        self._replays: dict[tuple[int, ...], Replay] = {}
+
+    def giving(self, *wanted: int, for_autograd: bool = False) -> Replay:
+        """The function that gives these outputs."""
+        if (key := (for_autograd, *wanted)) not in self._replays:
+            outputs = [self.outputs[index] for index in wanted]
+            self._replays[key] = replay_of(
+                self.graph, outputs, is_wide=self.is_wide, for_autograd=for_autograd
+            )
+        return self._replays[key]
+
+    def widened(self) -> "Tape":
+        """The same operations in float64."""
+        twin = copy.copy(self)
+        twin.is_wide, twin._replays = True, {}
+        return twin
+
+    @property
+    def elements(self) -> int:
+        """The numbers that it makes for each row, or more."""
+        nodes = needed(self.graph.nodes, [*self.outputs, *self.graph.checks])
+        return sum(node.width for node in nodes if node.varies)
+
+    def gives(self, argument: Tensor, expected: Sequence[Tensor]) -> bool:
+        pairs = zip(self.giving(*range(len(expected)))(argument), expected, strict=True)
+        return all(torch.allclose(a, b, rtol=1e-4, atol=1e-4, equal_nan=True) for a, b in pairs)
+
+
+def record(
+    function: Function, example: Tensor, other: Tensor, for_autograd: bool = False
+) -> Tape | None:
+    """A tape for the example's number of rows, or for any number if `other` has another.
+
+    None unless it agrees with `function` at `other`. A tape `for_autograd` has the function's
+    derivatives too.
+    """
+    try:
+        with torch.set_grad_enabled(for_autograd):
+            first = Recording(function, example)
+            second = first if len(other) == len(example) else Recording(function, other)
+            expected = function(other) if second is first else second.outputs
+        # A model can be too rough in float32 to agree with its own shortened sums.
+        may_shorten = for_autograd and widest_dtype(example.device) == torch.float64
+        for shortens in (True, False)[not may_shorten :]:
+            graph, outputs = graph_of(first, second, for_autograd)
+            if shortens:
+                shorten_sums(graph, outputs, example.device)
+            if (tape := Tape(graph, outputs)).gives(other, expected):
+                return tape
+    except (Unrecordable, RuntimeError, ValueError, IndexError):
+        pass
+    return None
+
+
+def taped(function: Function, example: Tensor, other: Tensor) -> Function:
+    """A faster twin of `function` for inputs shaped like `example`, or else `function` itself.
+
+    The twin hands over any input at which it fails.
+    """
+    tape = record(function, example, other)
+    if tape is None:
+        return function
+    fast = tape.giving(*range(len(tape.outputs)))
+
+    def replay(argument: Tensor) -> tuple[Tensor, ...]:
+        try:
+            return fast(argument)
+        except RuntimeError:
+            return function(argument)
+
+    return replay
