@@ -16,6 +16,8 @@ _DEGREES = 3.0
 _WIDENING = 1.2
 # The rest keeps the tails of a mixture heavy.
 _BUMPS_SHARE = 0.75
+# Scores that are made at one time. A term this many nats down is nil, and slow to exponentiate.
+_CHUNK_ELEMENTS, _NOTHING = 2**18, 50.0
 
 
 class NoiseMap(Protocol):
@@ -69,7 +71,7 @@ class Bumps:
 
     def __init__(self, base: NoiseMap, centres: Tensor, roots: Tensor) -> None:
         self.base, self.centres, self.roots = base, centres, roots
-        self.noise_size = 1 + base.noise_size
+        self.noise_size, self.wide = 1 + base.noise_size, normal.widest_dtype(centres.device)
 
     def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         count, size = self.centres.shape
@@ -80,11 +82,20 @@ class Bumps:
         return points, self.log_prob(points)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        inverses, found = self.roots.inverse().mT, []
-        log_dets = self.roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
-        for piece in value.split(1024):
-            scores = (piece - self.centres[:, None]) @ inverses
-            found.append((normal.log_joint_pdf(scores) - log_dets).logsumexp(0))
+        size, (centres, roots) = (
+            value.shape[1],
+            (t.to(self.wide) for t in (self.centres, self.roots)),
+        )
+        inverses, middle, found = roots.inverse(), centres.mean(0), []
+        levels = -roots.diagonal(dim1=1, dim2=2).log().sum(1) - size * normal.LOG_SQRT_2PI
+        offsets = (inverses @ (middle - centres)[..., None]).transpose(0, 1).flatten()[:, None]
+        inverses = inverses.transpose(0, 1).flatten(0, 1)
+        for piece in (value - middle).split(_CHUNK_ELEMENTS // len(inverses) + 1):
+            # With the draws last, since torch is slow along a short last dimension.
+            squares = torch.addmm(offsets, inverses, piece.T).square_().view(size, -1, len(piece))
+            heights = torch.add(levels[:, None], squares.sum(0), alpha=-0.5)
+            top = heights.amax(0).clamp(min=torch.finfo(self.wide).min)
+            found.append(heights.sub_(top).clamp_(min=-_NOTHING).exp_().sum(0).log() + top)
         own = torch.cat(found) + math.log(_BUMPS_SHARE / len(self.centres))
         return torch.logaddexp(own, self.base.log_prob(value) + math.log1p(-_BUMPS_SHARE))
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..family.conditional import ConditionalFamily
-from ..model.hyperparameters import field_blocks, find_hyperparameters
+from ..model.hyperparameters import field_blocks
 from ..model.layout import Layout
 from ..model.reading import Reading, search_points
 from ..numerics.conditional import Survey, fit_conditional, survey
@@ -65,6 +65,13 @@ def conditioned(
     return None
 
 
+def is_hierarchy(reading: Reading, options: Options) -> bool:
+    try:
+        return bool(_with_hyperparameters(reading, options).hyperparameters)
+    except _Unsuited:
+        return False
+
+
 def _with_hyperparameters(reading: Reading, options: Options) -> Layout:
     layout, given = reading.prototype.layout, options.hyperparameters
     for name, site in layout.sites.items():
@@ -72,7 +79,7 @@ def _with_hyperparameters(reading: Reading, options: Options) -> Layout:
             raise _Unsuited(f"site {name!r} is subsampled", "Run the model on all its rows")
     if reading.obstacle:
         raise _Unsuited(*reading.obstacle)
-    names = find_hyperparameters(reading.joint, reading.view.point) if given is None else given
+    names = reading.hyperparameters if given is None else given
     names = tuple(name for name in layout.sites if name in names)
     size = len(layout.columns(names))
     if size > _MOST_GIVEN:

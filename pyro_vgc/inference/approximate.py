@@ -47,28 +47,42 @@ class Variational(NamedTuple):
     divergence: float = math.inf
 
 
-def find_start(
-    reading: Reading, monitor: Monitor, hints: Tensor | None = None
-) -> tuple[Start, Exploration | None]:
-    """The best Gaussian, and the modes if the model is one density. `hints` are further starts."""
+class Search(NamedTuple):
+    """Starts (m, p) and plausible ranges (p,); and what climbs from them found, if they ran."""
+
+    points: Tensor
+    scale: Tensor
+    modes: list[Mode] | None = None
+    found: Exploration | None = None
+
+
+def search_modes(reading: Reading, monitor: Monitor, hints: Tensor | None = None) -> Search:
+    """`hints` are further starts."""
     monitor.stage("Finding a start")
     target, view = reading.target, reading.view
     if not reading.parameters and view.layout.size <= DENSE_LIMIT:
         target.record(view.point)
     count = _SLOW_STARTS if target.why_slow else reading.search_count(_MOST_STARTS)
     points, scale = search_points(view, max(count, _FEWEST_STARTS))
-    points = points if hints is None else torch.cat([points, hints])
-
-    def explored() -> tuple[list[Mode], Exploration | None]:
-        modes = sound_modes(target, points, scale) if view.layout.size <= DENSE_LIMIT else []
-        found = None if reading.obstacle else explore_by_newton(reading, modes)
-        if found and (found.count > 1 or not any(mode is found.modes[0] for mode in modes)):
-            modes = found.modes + [m for m in modes if all(m is not o.mode for o in found.orbits)]
-        return modes, found
-
+    search = Search(points if hints is None else torch.cat([points, hints]), scale)
     # The user's start chooses the mode to fit, and learnt parameters move the others.
-    is_late = bool(view.given or reading.parameters)
-    modes, found = (None, None) if is_late else explored()
+    return search if view.given or reading.parameters else _climbed(reading, search)
+
+
+def _climbed(reading: Reading, search: Search) -> Search:
+    is_dense = len(search.scale) <= DENSE_LIMIT
+    modes = sound_modes(reading.target, search.points, search.scale) if is_dense else []
+    found = None if reading.obstacle else explore_by_newton(reading, modes)
+    if found and (found.count > 1 or not any(mode is found.modes[0] for mode in modes)):
+        modes = found.modes + [m for m in modes if all(m is not o.mode for o in found.orbits)]
+    return search._replace(modes=modes, found=found)
+
+
+def find_start(
+    reading: Reading, monitor: Monitor, search: Search
+) -> tuple[Start, Exploration | None]:
+    """The best Gaussian, and the modes if the model is one density."""
+    target, view, (points, scale, modes, found) = reading.target, reading.view, search
     starts = improving_starts(
         target,
         points[:1] if view.given else points,
@@ -79,9 +93,9 @@ def find_start(
         on_evaluation=monitor.record,
     )
     start = monitor.last(starts)
-    if is_late:
-        modes, found = explored()
-        start = monitor.keep(start._replace(modes=modes))
+    if modes is None:
+        *_, modes, found = _climbed(reading, search)
+        start = monitor.keep(start._replace(modes=modes or []))
     if found is None and not reading.obstacle and start.converged:
         found = explore_by_elbo(reading, start)
     return start, found
@@ -125,7 +139,13 @@ def approximate(
         quick = min(counts[0], max(_FEWEST_DRAWS, _DRAWS_EACH * blank.layout.size))
         counts, enough = (counts, _UNCORRECTED_KL) if thorough else ([quick], enough)
         divergence = refine_on_fixed_draws(
-            target, family, monitor.record, counts=counts, enough=enough, model_parameters=own
+            target,
+            family,
+            monitor.record,
+            counts=counts,
+            enough=enough,
+            is_thorough=thorough,
+            model_parameters=own,
         )
     yield fit._replace(converged=converged, divergence=divergence)
 

@@ -19,7 +19,7 @@ class Earlier(NamedTuple):
     # Its centre (p,), with the prior's for sites that are new or of another shape.
     point: Tensor
     is_conditional: bool
-    ran_chains: bool
+    ran_plain_chains: bool
     # If it is one copula over the same sites.
     family: Family | None
 
@@ -40,7 +40,7 @@ def earlier_fit(record: Record, reading: Reading) -> Earlier | None:
     is_conditional = old.layout.hyperparameters is not None
     is_same = [*forms[0].items()] == [*forms[1].items()]
     is_plain = is_same and not is_conditional and not old.layout.components
-    ran_chains = record.diagnostics.correction == "mcmc"
+    ran_chains = record.diagnostics.correction == "mcmc" and not is_conditional
     return Earlier(point, is_conditional, ran_chains, old.family if is_plain else None)
 
 

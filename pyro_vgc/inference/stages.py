@@ -1,21 +1,21 @@
 """The stages in order, and which family goes through them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import torch
 
-from ..guide.conditioning import SMALL_MODEL, Conditioned, conditioned, conditioned_at
+from ..guide.conditioning import SMALL_MODEL, Conditioned, conditioned, conditioned_at, is_hierarchy
 from ..guide.exploring import MANY_SPLITS, Exploration, explore_by_newton, explore_conditionally
 from ..guide.margins import can_tabulate, has_independent_margins, tabulate_all
 from ..guide.mixing import check_mixable, given_the_modes, has_few_modes, mixed, why_unmixable
 from ..numerics.random import aside
 from ..numerics.slices import oscillates, second_peaks
-from ..numerics.start import sound_modes
+from ..numerics.start import is_poor, sound_modes
 from ..sampling.checks import MODES_REMEDY, Problem
-from .approximate import find_start
+from .approximate import Search, find_start, search_modes
 from .correct import can_afford_chains, needs_chains
 from .job import Job, Judged, Weighed, judged
 from .pieces import counted, mode_by_mode
@@ -56,35 +56,58 @@ def _by_family(job: Job) -> Verdict:
     reading, options, monitor = job.reading, job.blank.options, job.monitor
     if options.copula == "mixture":
         check_mixable(reading)
+    hints = job.earlier.point[None] if job.earlier else job.hints
+    search = cache(partial(search_modes, reading, monitor, hints))
     if reading.obstacle and options.copula != "conditional":
-        return uncheckable(fitted_plainly(job, find_start(reading, monitor)[0]), *reading.obstacle)
+        start, _ = find_start(reading, monitor, search())
+        return uncheckable(fitted_plainly(job, start), *reading.obstacle)
     may_condition = options.wants_conditional or options.leaves_choice
     is_small = job.blank.layout.size <= SMALL_MODEL and not options.wants_conditional
-    plain, was_conditional = None, job.earlier and job.earlier.is_conditional
+    plain, conditional = None, cache(partial(_judged_conditionally, job))
     # Only the plain fit learns a model's own parameters, so it goes first if there are any.
-    if (is_small and not was_conditional) or reading.parameters or not may_condition:
-        plain = _plainly(job)
+    if is_small or reading.parameters or not may_condition:
+        is_open = may_condition and not reading.parameters and options.copula == "auto"
+        if is_open and _has_funnel(job, search) and (first := conditional()):
+            if not first.verdict.problems:
+                return first.verdict
+            monitor.forget()
+        plain = _plainly(job, search())
         is_enough = isinstance(plain, Judged) or not needs_chains(plain.weights, plain.start)
         if (is_enough or not may_condition) and not options.wants_conditional:
             return judged(job, plain).verdict
     if (apart := _independently(job)) and not apart.verdict.problems:
         return apart.verdict
-    if plain and is_small and job.earlier and not was_conditional and job.earlier.ran_chains:
+    if plain and is_small and job.earlier and job.earlier.ran_plain_chains:
         return judged(job, plain).verdict
-    with _one_thread(reading.target.elements <= _SMALL_FIELD):
-        weighed = _conditionally(job)
-        first = weighed and judged(job, weighed)
-    if first and (
+    if (first := conditional()) and (
         not first.verdict.problems
         or first.weights.missed_modes
         or options.copula == "conditional"
         or not _plain_may_help(job, first)
     ):
-        return first.verdict
-    second = judged(job, plain or _plainly(job))
+        return judged(job, first).verdict
+    second = judged(job, plain or _plainly(job, search()))
     if first and second.verdict.problems and not plain and not second.weights.missed_modes:
         return judged(job, first).verdict
     return second.verdict
+
+
+def _has_funnel(job: Job, search: Callable[[], Search]) -> bool:
+    """Whether a small model has one mode at most, which is no guide to its mass."""
+    if job.earlier:
+        return job.earlier.is_conditional
+    *_, modes, found = search()
+    if modes is None or job.method is None or (found and not _is_single(found)):
+        return False
+    with aside():
+        is_guide = modes and modes[0].converged and not is_poor(job.reading.target, modes[0])
+    return not is_guide
+
+
+def _judged_conditionally(job: Job) -> Judged | None:
+    with _one_thread(job.reading.target.elements <= _SMALL_FIELD):
+        weighed = _conditionally(job)
+        return weighed and judged(job, weighed)
 
 
 def _plain_may_help(job: Job, first: Judged) -> bool:
@@ -93,9 +116,8 @@ def _plain_may_help(job: Job, first: Judged) -> bool:
     return is_sampled and can_afford_chains(job.reading, 0, job.draws)
 
 
-def _plainly(job: Job) -> Weighed | Judged:
-    hints = job.earlier.point[None] if job.earlier else job.hints
-    start, found = find_start(job.reading, job.monitor, hints)
+def _plainly(job: Job, search: Search) -> Weighed | Judged:
+    start, found = find_start(job.reading, job.monitor, search)
     weighed = None
     if found is None or _is_single(found):
         weighed = plainly(job, start, splits=job.blank.options.copula == "mixture")
@@ -126,11 +148,12 @@ def _look_again(job: Job, weighed: Weighed) -> Exploration | None:
 
 
 def _conditionally(job: Job) -> Weighed | Judged | None:
+    is_small = job.blank.layout.size <= SMALL_MODEL and not job.blank.options.wants_conditional
+    if is_small and not is_hierarchy(job.reading, job.blank.options):
+        return None  # with no hyperparameters, one copula does as well
     job.monitor.stage("Finding the structure")
     guess = job.earlier.point if job.earlier and job.earlier.is_conditional else None
-    first = conditioned(job.reading, job.blank.options, job.monitor.record, guess)
-    is_small = job.blank.layout.size <= SMALL_MODEL and not job.blank.options.wants_conditional
-    if first is None or (is_small and not first.layout.hyperparameters):  # one copula has failed
+    if not (first := conditioned(job.reading, job.blank.options, job.monitor.record, guess)):
         return None
     found = explore_conditionally(job.reading, first.survey, job.hints)
     if wider := given_the_modes(job.reading, job.blank.options, first, found):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -43,6 +44,9 @@ _MAX_EXACT_COST = 2**18
 _FEWEST_SOUNDINGS, _MOST_SOUNDINGS, _SOUNDING_COST = 16, 512, 2**23
 # A larger pool costs about as much to draw again as chains would.
 _MOST_REPEATED = 20_000
+# A proposal adapts in up to this many dimensions, to a pool with this share of effective draws
+# and a Pareto k from which the weights' variance is nearly infinite.
+_MAX_ADAPTED_SIZE, _LEAST_ADAPTED_SHARE, _LONG_TAIL = 8, 0.15, 0.4
 # In more dimensions, scattered draws hit nothing.
 _MAX_SCATTER_SIZE = 4
 
@@ -81,15 +85,25 @@ def weigh(
     target, proposal = reading.target, Proposal(fit)
     wanted, surplus = max(count, 2 * MIN_ESS), _CHEAP_SURPLUS if reading.is_cheap else 1
     if_even, if_uneven = (MIN_ESS, MIN_ESS) if method == "mcmc" else (wanted, surplus * wanted)
-    pool = draw_pool(
-        target, proposal, if_uneven, patience=patience, if_even=if_even, is_close=is_close
+    draw = partial(draw_pool, target, wanted_ess=if_uneven, patience=patience, if_even=if_even)
+    may_adapt = method == "auto" and bool(modes) and proposal.size <= _MAX_ADAPTED_SIZE
+    pool = draw(
+        proposal, is_close=is_close, gives_way=lambda own: may_adapt and _has_long_tail(own)
     )
+    if may_adapt and _has_long_tail(pool):
+        pool = draw(proposal := proposal.after(pool))
     missed = checks.separate_modes(target, proposal, pool, modes)
     can_scatter = reading.is_cheap and proposal.size <= _MAX_SCATTER_SIZE
     distant = checks.distant_mass(target, proposal, pool) if can_scatter else None
     untamed = checks.untamed_weights(proposal, pool, distant)
     least = surplus * wanted / 2 if patience < math.inf else 0.0
     return Weights(target, proposal, pool, distant, missed, untamed, pool.elbo, least)
+
+
+def _has_long_tail(pool: Pool) -> bool:
+    """Whether the weights are fair but for a tail, which a proposal can learn to cover."""
+    is_fair = pool.ess / len(pool) > _LEAST_ADAPTED_SHARE and len(pool) <= _MOST_REPEATED
+    return pool.points is not None and is_fair and not pool.is_even and pool.pareto_k > _LONG_TAIL
 
 
 def weigh_again(weights: Weights) -> Weights:

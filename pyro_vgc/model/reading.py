@@ -14,6 +14,7 @@ from ..numerics.trust import TrustRegion
 from .batching import MODEL_FAILURES
 from .circles import find_turns, with_turns
 from .discrete import check_enumerable
+from .hyperparameters import find_hyperparameters
 from .log_joint import LogJoint
 from .parameters import ModelParameters
 from .program import has_hidden_latents, skips_rows
@@ -62,6 +63,10 @@ class Reading:
     @cached_property
     def region(self) -> Region:
         return Region(self.view.point, search_points(self.view, 1)[1], self.view.flat_guesses)
+
+    @cached_property
+    def hyperparameters(self) -> tuple[str, ...]:
+        return find_hyperparameters(self.joint, self.view.point)
 
     def search_count(self, most: int) -> int:
         """How many starts cost little more than one: a Newton step takes p draws for each."""

@@ -26,6 +26,7 @@ def refine_on_fixed_draws(
     *,
     counts: Sequence[int],
     enough: float,
+    is_thorough: bool = True,
     model_parameters: Sequence[Tensor],
 ) -> float:
     """L-BFGS on ever more draws, until the divergence or what a stage gains is below `enough`.
@@ -46,7 +47,7 @@ def refine_on_fixed_draws(
                 target,
                 family,
                 matched_normal(max(count, 4 * size), size, family.like),
-                tolerance=enough / 30,
+                tolerance=enough / (30 if is_thorough else 6),
                 max_evaluations=30,
                 model_parameters=model_parameters,
                 on_evaluation=record,

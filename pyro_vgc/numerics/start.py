@@ -202,7 +202,7 @@ def _best_candidate(target: Target, modes: list[Mode], points: Tensor, scale: Te
     rivals = [
         m for m in modes[:4] if m.log_density > modes[0].log_density - _RIVAL_NATS - len(scale)
     ]
-    if not modes or not all(mode.converged for mode in rivals) or _is_poor(target, modes[0], noise):
+    if not modes or not all(mode.converged for mode in rivals) or is_poor(target, modes[0], noise):
         centres = [*points, *(mode.gaussian.loc for mode in modes[:1])]
         candidates += [_plain_gaussian(target, centre, scale, noise) for centre in centres]
     candidates = [c for c in candidates if _is_usable(c)] or [fallback_gaussian(points, scale)]
@@ -214,9 +214,10 @@ def _best_candidate(target: Target, modes: list[Mode], points: Tensor, scale: Te
     return next((c for c in ranked if roughness(target, c) < 1), ranked[0])
 
 
-def _is_poor(target: Target, mode: Mode, noise: Tensor) -> bool:
+def is_poor(target: Target, mode: Mode, noise: Tensor | None = None) -> bool:
     """Whether the density falls away from the mode much faster than its curvature says."""
     gaussian = mode.gaussian
+    noise = matched_normal(16, len(gaussian.loc), gaussian.loc) if noise is None else noise
     drop = mode.log_density - target(gaussian.loc + gaussian.colour(noise)).mean()
     return not drop < noise.shape[1] + 1
 

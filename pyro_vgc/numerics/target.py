@@ -14,8 +14,11 @@ from .tapes.density import TapedDensity, derivatives
 _CHUNK_ELEMENTS = 2**20
 # A few draws at once still pay with large data, which are then read once for all of them.
 _FEW, _MAX_ELEMENTS = 8, 2**24
+# A share of a coordinate's size that balances rounding against a changing curvature, in float64.
+_ROUGH_STEP = 1e-7
 
 _Batch = Callable[..., Sequence[Tensor]]
+Hessian = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 def chunk_size(elements_per_draw: int) -> int:
@@ -126,7 +129,7 @@ class Target:
         if self.tape is None or widest_dtype(example.device) != torch.float64:
             return None
         twin = Target(lambda points: self.log_density(points.to(example)), self.elements)
-        twin.tape, twin.on_chunk = self.tape.widened(), self.on_chunk
+        twin.tape, twin.on_chunk = self.tape.widened, self.on_chunk
         try:
             twin.tape.found(example.double().repeat(2, 1), 0, 1)
         except RuntimeError:
@@ -158,6 +161,25 @@ class Target:
             found = self._by_chunks(_curvature_on_tape, self._curvature, copies, directions)
         gradients, rows = (field.view(count, size, size) for field in found)
         return gradients[:, 0], (rows + rows.mT) / 2
+
+    def rough_hessian(self, scale: Tensor) -> Hessian | None:
+        """Like `hessian`, by differences: a third of the work, but misled by kinks and ridges.
+
+        `scale` (p,) is a plausible range. None without a tape in float64.
+        """
+        if self.tape is None or (wide := self.in_float64(self.tape.examples[0][0])) is None:
+            return None
+        size, least = len(scale), scale.double().clamp(max=1.0)
+        directions = torch.eye(size + 1, size).to(least)
+
+        def hessian(points: Tensor) -> tuple[Tensor, Tensor]:
+            steps = _ROUGH_STEP * torch.maximum(points.abs(), least)[:, None]
+            found = wide.gradient(points[:, None].addcmul(steps, directions).flatten(0, 1))
+            found = found.view(len(points), -1, size)
+            halves = (found[:, :-1] - found[:, -1:]) / (2 * steps.mT)
+            return found[:, -1], halves + halves.mT
+
+        return hessian
 
     @torch.enable_grad()
     def _curvature(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:

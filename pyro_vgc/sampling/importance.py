@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -176,6 +177,10 @@ class Pool:
         return float(1 / self.weights.square().sum())
 
     @property
+    def is_even(self) -> bool:
+        return self.ess > _EVEN_EFFICIENCY * len(self)
+
+    @property
     def elbo(self) -> float:
         return average((self.log_p - self.log_fit)[self.is_own])
 
@@ -240,12 +245,14 @@ def draw_pool(
     is_trial: bool = False,
     if_even: float = math.inf,
     is_close: bool = False,
+    gives_way: Callable[[Pool], bool] = lambda pool: False,
 ) -> Pool:
     """Draw until there are enough effective draws, or the weights show that there never will be.
 
     It gives up if over `patience` times `wanted_ess` draws are to come, or twice that in all. A
     trial also ends if only its tails are poor, since a wider proposal can follow. Of even weights,
-    `if_even` effective draws are enough, and a fit that `is_close` is expected to give them.
+    `if_even` effective draws are enough, and a fit that `is_close` is expected to give them. A pool
+    that `gives_way` to a better proposal grows no further.
     """
     room = MAX_KEPT_ELEMENTS // max(1, proposal.head_size)
     room = min(room, int(2 * wanted_ess / _MIN_EFFICIENCY) + _FIRST_BATCH)
@@ -272,10 +279,9 @@ def draw_pool(
             drawn += count
         points, *fields = (torch.cat(field) for field in zip(*batches, strict=True))
         pool = Pool(points if keeps_points else None, shelf.rows, *fields)
-        is_even = if_even < wanted_ess and pool.ess > _EVEN_EFFICIENCY * len(pool)
-        wanted = if_even if is_even else wanted_ess
+        wanted = min(if_even, wanted_ess) if pool.is_even else wanted_ess
         growth = _growth(pool, wanted, patience, is_trial) if keeps_points else 1.0
-        if growth <= 1 or drawn >= most:
+        if growth <= 1 or drawn >= most or gives_way(pool):
             return pool
         goal = min(most, math.ceil(1.05 * drawn * growth))
 

@@ -1,6 +1,7 @@
 """A log density on tapes: one of its values, and one of its gradient once that pays."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from .recording import Function
 from .tape import Tape, record
 
 # Recording a gradient costs what autograd wastes in this many calls, or on this many numbers.
-_CALLS, _ELEMENTS = 24, 2**23
+_CALLS, _ELEMENTS = 32, 2**24
 # In bytes, just under the most that glibc's adaptive threshold follows.
 _LARGE_BLOCK = 30 * 2**20
 
@@ -46,6 +47,7 @@ class TapedDensity:
         both = None if values else record(with_gradient, *examples)
         return cls(values, both, examples) if values or both else None
 
+    @cached_property
     def widened(self) -> "TapedDensity":
         values = self.values and self.values.widened()
         both = self.both.widened() if self.both and not values else None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -136,18 +136,40 @@ _CHOICES: dict[Any, Callable[[Node], Kernel | None]] = {
 }
 
 
-def fused(node: Node) -> tuple[Node, Kernel] | None:
-    """Terms that need not be made if only this sum reads them, and the kernel that spares them.
+def fused(node: Node) -> tuple[set[Node], Kernel] | None:
+    """Results that need not be made if they only lead to this node, and the kernel for that."""
+    if node.is_pinned:
+        return None
+    return _adding_product(node) if node.operation in _SIGNS else _summing_logarithms(node)
 
-    Logarithms cost most, and a sum of them is that of a product.
-    """
+
+_SIGNS: dict[Any, Any] = {
+    aten.add.Tensor: torch.addcmul,
+    aten.sub.Tensor: partial(torch.addcmul, value=-1),
+}
+
+
+def _adding_product(node: Node) -> tuple[set[Node], Kernel] | None:
+    if node.keywords:
+        return None
+    orders = (node.args, node.args[::-1]) if node.operation is aten.add.Tensor else (node.args,)
+    for other, product in orders:
+        if made_by(product, aten.mul.Tensor) and product.varies:
+            args = other, *product.args
+            if all(getattr(arg, "dtype", None) is node.dtype for arg in args):
+                return {product}, (_SIGNS[node.operation], args)
+    return None
+
+
+def _summing_logarithms(node: Node) -> tuple[set[Node], Kernel] | None:
+    """Logarithms cost most, and a sum of them is that of a product."""
     terms = summed_by_row(node)
     if terms is None or terms.width < _MANY or terms.keywords:
         return None
     if made_by(terms, aten.softplus.default) and _is_plain_softplus(*terms.args[1:]):
-        return terms, (_sum_of_softplus, (terms.args[0], node.dtype))
+        return {terms, node.args[0]}, (_sum_of_softplus, (terms.args[0], node.dtype))
     if made_by(terms, aten.logsumexp.default) and len(dims := terms.args[1]) == 1:
-        return terms, (_sum_of_logsumexp, (terms.args[0], dims[0], node.dtype))
+        return {terms, node.args[0]}, (_sum_of_logsumexp, (terms.args[0], dims[0], node.dtype))
     return None
 
 

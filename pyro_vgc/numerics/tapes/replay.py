@@ -119,8 +119,7 @@ def _fuse(kernels: dict[Node, Kernel], outputs: Sequence[Node]) -> None:
     if not (found := [(node, own) for node in kernels if (own := fused(node))]):
         return
     readers = Counter([*outputs, *(arg for node in kernels for arg in node.inputs)])
-    for node, (terms, kernel) in found:
-        spared = {terms, node.args[0]}
+    for node, (spared, kernel) in found:
         if all(readers[each] == 1 for each in spared):
             kernels[node] = kernel
             for each in spared:
