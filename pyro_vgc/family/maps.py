@@ -11,7 +11,7 @@ from . import normal
 from .copulas import Copula
 
 # The fewest whole degrees of freedom that leave a variance.
-_DEGREES = 3.0
+_DEGREES = 3
 # Variational fits are too narrow, seldom by more than this.
 _WIDENING = 1.2
 # The rest keeps the tails of a mixture heavy.
@@ -39,11 +39,11 @@ class Fit(NoiseMap, Protocol):
 
 
 class StudentT:
-    """A Student t with a copula's correlations. The first column of noise sets the radius."""
+    """A Student t with a copula's correlations. The first columns of noise set the radius."""
 
     def __init__(self, copula: Copula, centre: Tensor, spread: Tensor) -> None:
         self.copula, self.centre, self.scale = copula, centre, _WIDENING * spread
-        self.noise_size = 1 + copula.noise_size
+        self.noise_size = _DEGREES + copula.noise_size
         self.peak = self._log_gaussian(centre.new_zeros(1, copula.size))
 
     def _log_gaussian(self, scores: Tensor) -> Tensor:
@@ -51,9 +51,8 @@ class StudentT:
         return terms.sum(-1, dtype=normal.widest_dtype(terms.device))
 
     def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        levels = normal.cdf(noise[:, :1].cpu().double()).numpy()
-        chi_squares = torch.from_numpy(2 * special.gammaincinv(_DEGREES / 2, levels)).to(noise)
-        scores = self.copula.draw(noise[:, 1:]).value * (_DEGREES / chi_squares).sqrt()
+        radial, own = noise.tensor_split([_DEGREES], 1)
+        scores = self.copula.draw(own).value * radial.square().mean(1, keepdim=True).rsqrt()
         points = self.centre + self.scale * scores
         return points, self.log_prob(points)
 

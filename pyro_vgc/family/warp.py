@@ -80,6 +80,10 @@ class InflatedMap(MarginMap):
     factor: float
     cubic: float
 
+    @property
+    def is_costly(self) -> bool:
+        return self.inner.is_costly
+
     def __call__(self, scores: Tensor) -> Warp:
         curve = self.cubic * scores.square()
         value, log_slope, bend = self.inner(scores * (self.factor + curve))

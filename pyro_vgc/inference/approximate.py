@@ -21,7 +21,6 @@ from ..model.reading import Reading, search_points
 from ..numerics.modes import Mode
 from ..numerics.refine import path_loss, refine_by_steps, refine_on_fixed_draws
 from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, Start, improving_starts, sound_modes
-from .earlier import borrow_shapes
 from .monitor import Monitor
 
 # Starts for the search: the fewest that look both ways, those of a slow model, and the most.
@@ -126,8 +125,6 @@ def approximate(
     monitor.stage("Fitting the margins")
     target, family, own = reading.target, fit.approximation.family, reading.parameters
     converged, divergence = start.converged, math.inf
-    if old is not None and not start.has_walls:
-        borrow_shapes(family, old, target)
     if blank.layout.size > DENSE_LIMIT:  # too many parameters for any affordable fixed sample
         count = max(1, min(4, _STEP_ELEMENTS // blank.layout.size))
         loss = partial(path_loss, target, family, count, own)
@@ -145,6 +142,7 @@ def approximate(
             counts=counts,
             enough=enough,
             is_thorough=thorough,
+            old=old,
             model_parameters=own,
         )
     yield fit._replace(converged=converged, divergence=divergence)

@@ -1,18 +1,12 @@
 """What a refit takes from an earlier fit: places to start from, and never part of a density."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..family.modules import Family
 from ..model.reading import Reading
-from ..numerics.elbo import average, log_weights
-from ..numerics.random import even_normal
-from ..numerics.target import Target
 from ..results.record import Record
-
-_TRIAL_DRAWS = 128
 
 
 class Earlier(NamedTuple):
@@ -42,20 +36,3 @@ def earlier_fit(record: Record, reading: Reading) -> Earlier | None:
     is_plain = is_same and not is_conditional and not old.layout.components
     ran_chains = record.diagnostics.correction == "mcmc" and not is_conditional
     return Earlier(point, is_conditional, ran_chains, old.family if is_plain else None)
-
-
-def borrow_shapes(family: Family, old: Family, target: Target) -> None:
-    """If they help. Parameters are relative to a start, so they follow it wherever it has moved."""
-    if [p.shape for p in family.parameters()] != [p.shape for p in old.parameters()]:
-        return
-    noise = even_normal(_TRIAL_DRAWS, family.forward().noise_size, family.like)
-    before = average(log_weights(target, family, noise))
-    saved = [p.detach().clone() for p in family.parameters()]
-    _assign(family, old.parameters())
-    if not average(log_weights(target, family, noise)) > before:
-        _assign(family, saved)
-
-
-def _assign(family: Family, values: Iterable[Tensor]) -> None:
-    for parameter, value in zip(family.parameters(), values, strict=True):
-        parameter.data.copy_(value)

@@ -129,9 +129,10 @@ def weigh_in_white(
 ) -> Weights:
     """A glance shows whether weights can serve. The head is then widened as far as they need."""
     target = WhiteTarget(reading.target, fit, fit.head.size)
-    proposal, wanted = Proposal(fit.head, fit.rest_size), max(count, 2 * MIN_ESS)
+    head = fit.head if method is None else fit.head.quickened()
+    proposal, wanted = Proposal(head, fit.rest_size), max(count, 2 * MIN_ESS)
     glance = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
-    at_peak = fit.head.log_prob(survey.peak.node.hyper.to(fit.like))
+    at_peak = head.log_prob(survey.peak.node.hyper.to(fit.like))
     patience = _CHAINS_COST if method == "auto" else math.inf
 
     soundings = max(_FEWEST_SOUNDINGS, min(_MOST_SOUNDINGS, _SOUNDING_COST // survey.node_cost))
@@ -154,7 +155,7 @@ def weigh_in_white(
     first = Weights(target, proposal, glance, None, None, untamed, glance.elbo, wanted / 2)
     if method == "mcmc" or not fit.head.size:
         return first
-    missed, wider = _missed_nodes(fit, survey), _inflated(fit, _INFLATION)
+    missed, wider = _missed_nodes(head, survey), _inflated(fit, _INFLATION)
     wider = wider.covering(missed) if len(missed) else wider
     if glance.unevenness < _EVEN and not len(missed):
         first = weighed(target, proposal)
@@ -181,14 +182,15 @@ def weigh_in_white(
     return last
 
 
-def _missed_nodes(fit: GaussianCopulaDistribution, survey: Survey) -> Tensor:
+def _missed_nodes(head: GaussianCopulaDistribution, survey: Survey) -> Tensor:
     """Those with mass, to which the head gives far less of it."""
     nodes = survey.axes.nodes
-    hyper, drops = nodes.hyper.to(fit.like), nodes.log_marginal[0] - nodes.log_marginal
-    log_q = fit.head.log_prob(hyper)
+    hyper, drops = nodes.hyper.to(head.like), nodes.log_marginal[0] - nodes.log_marginal
+    log_q = head.log_prob(hyper)
     return hyper[(drops < _MISSED_DROP) & (log_q[0] - log_q - drops > _MISSED_NATS)]
 
 
 def _inflated(fit: GaussianCopulaDistribution, amount: float) -> Proposal:
     root = math.sqrt(fit.head.size)
-    return Proposal(fit.head.inflated(1 + amount / root, _TAIL_INFLATION / root), fit.rest_size)
+    wider = fit.head.inflated(1 + amount / root, _TAIL_INFLATION / root)
+    return Proposal(wider.quickened(), fit.rest_size)

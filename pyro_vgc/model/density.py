@@ -155,13 +155,12 @@ def _normal_total(fn: Any, value: Tensor) -> Tensor:
     count = residual.numel()
     if scale.numel() == 1:
         scale = total(scale)
-        squares = total(residual * residual) / (scale * scale)
-        return -0.5 * squares - count * (scale.log() + LOG_SQRT_2PI)
+        return total(residual * residual) / (-2 * scale * scale) - count * (
+            scale.log() + LOG_SQRT_2PI
+        )
     repeats = count / max(scale.numel(), 1)
-    return (
-        -0.5 * total((residual / scale).square())
-        - repeats * total(scale.log())
-        - count * LOG_SQRT_2PI
+    return -0.5 * total((residual / scale).square()) - (
+        repeats * total(scale.log()) + count * LOG_SQRT_2PI
     )
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..numerics.random import generator_state, seeded
+from ..numerics.tapes.density import TapedDensity
 from ..numerics.target import Target
 from ..numerics.trust import TrustRegion
 from . import density
@@ -25,30 +27,47 @@ _REPEATS = 12
 class LogJoint(Target):
     """log p(T(y), data) + log |det T′(y)| for points of shape (n, p), in float64.
 
-    A model that cannot be batched may take any time, so it is run only within `trust`.
+    A model that cannot be batched may take any time, so it is run only within `trust`. One that
+    `is_fixed`, with no parameters to learn, is recorded at once.
     """
 
     def __init__(
-        self, program: Program, layout: Layout, example: Tensor, trust: TrustRegion | None = None
+        self,
+        program: Program,
+        layout: Layout,
+        example: Tensor,
+        trust: TrustRegion | None = None,
+        is_fixed: bool = False,
     ) -> None:
-        self.program, self.layout = program, layout
+        self.program, self.layout, self.example = program, layout, example
         state = generator_state()
-        visits, elements = self._first_run(example)
-        self.ranges = self._ranges(visits)
-        self.is_random = self._varies(example, visits, has_drawn=state != generator_state())
-        self.batched = Batched(self._at, example)
-        self.trust = trust if self.why_slow else None
+        visits, total, elements = self._first_run(example)
         super().__init__(self._of_points, elements)
+        self.ranges = self._ranges(visits)
+        self.is_random = self._varies(example, total, has_drawn=state != generator_state())
+        if is_fixed and not self.is_random:
+            # Whatever vmap cannot do as it stands, `Batched` will see to.
+            with suppress(Exception), quietly():
+                self.tape = TapedDensity.of_values(self._vectorised, example)
+        self.trust = trust if self.why_slow else None
         if 0 < int((is_real := layout.is_real.to(example.device)).sum()) < layout.size:
             self.locations = is_real
         self.needs_differences = bool(self.why_slow) and not self.gradient_is_right(example)
 
+    @cached_property
+    def batched(self) -> Batched:
+        return Batched(self._at, self.example)
+
+    def _vectorised(self, points: Tensor) -> Tensor:
+        values: Tensor = torch.func.vmap(self._at, randomness="same")(points)["log_joint"]
+        return values
+
     @property
     def why_slow(self) -> str | None:
-        return self.batched.why_slow
+        return None if self.tape else self.batched.why_slow
 
-    def _first_run(self, example: Tensor) -> tuple[dict[str, Visit], int]:
-        """A run with gradients, and the count of the numbers that one draw keeps alive."""
+    def _first_run(self, example: Tensor) -> tuple[dict[str, Visit], Tensor, int]:
+        """A run with gradients, its density, and how many numbers one draw keeps alive."""
         sizes = []
 
         def count(tensor: Tensor) -> Tensor:
@@ -62,8 +81,8 @@ class LogJoint(Target):
             self.counts_hidden = any(
                 v.is_hidden and not v.message["is_observed"] for v in visits.values()
             )
-            self._total(visits)
-        return visits, sum(sizes) + sum(visit.value.numel() for visit in visits.values())
+            total = self._total(visits).detach()
+        return visits, total, sum(sizes) + sum(visit.value.numel() for visit in visits.values())
 
     @torch.enable_grad()
     def _ranges(self, visits: Mapping[str, Visit]) -> dict[Range, bool]:
@@ -78,14 +97,14 @@ class LogJoint(Target):
         return found
 
     @torch.no_grad()
-    def _varies(self, example: Tensor, visits: dict[str, Visit], has_drawn: bool) -> bool:
+    def _varies(self, example: Tensor, total: Tensor, has_drawn: bool) -> bool:
         """Whether runs differ. A model may also keep state, such as an iterator over batches."""
 
         def at(point: Tensor) -> Tensor:
             return self._total(visit_enumerating(self.layout, self.program, point))
 
         if not has_drawn:
-            return not self._total(visits).isclose(at(example), 1e-6, 1e-6, True)
+            return not total.isclose(at(example), 1e-6, 1e-6, True)
         with suppress(*MODEL_FAILURES):
             # At the example, noise may be multiplied by 0.
             point = example + 0.05 * torch.arange(1, 1 + len(example)).to(example).sin()

@@ -85,19 +85,20 @@ def read_density(
     view = _fixed_view(prototype, init_loc_fn, max_elements)
     if parameters is not None:
         parameters.find(partial(view.layout.visit, view.program, view.point))
-    target = _log_joint(view)
+    is_fixed = parameters is not None and not parameters.tensors
+    target = _log_joint(view, is_fixed)
     if view.layout.enumerated and not target.is_random:
         with aside():
             check_enumerable(view.layout, view.program, view.point)
     if turns := find_turns(view, prototype.layout, target, partial(search_points, view, 2)):
         prototype, view = with_turns(prototype, turns), with_turns(view, turns)
-        target = _log_joint(view)
+        target = _log_joint(view, is_fixed)
     return Reading(prototype, view, target, target, parameters.tensors if parameters else [])
 
 
-def _log_joint(view: Prototype) -> LogJoint:
+def _log_joint(view: Prototype, is_fixed: bool) -> LogJoint:
     point, scale = search_points(view, 1)
-    return LogJoint(view.program, view.layout, point[0], TrustRegion(point[0], scale))
+    return LogJoint(view.program, view.layout, point[0], TrustRegion(point[0], scale), is_fixed)
 
 
 def _fixed_view(prototype: Prototype, init_loc_fn: InitFn | None, max_elements: float) -> Prototype:

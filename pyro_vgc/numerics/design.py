@@ -80,7 +80,7 @@ def find_peak(laplace: Laplace, node: Nodes, scale: Tensor) -> Peak:
             )
             ties[first, second] = ties[second, first] = found.clamp(-1, 1)
         hessian = -ties * unit * unit[:, None]
-        factor = covariance_factor(hessian[None] - (0.3 / scale).square().diag(), scale)[0][0]
+        factor = covariance_factor(hessian - (0.3 / scale).square().diag(), scale)
         step = factor @ (gradient @ factor)
         tangent = (nodes.mode[:size] - nodes.mode[size : 2 * size]) / (2 * steps[:, None])
         gain, is_fine = float(step @ gradient) / 2, bool((steps * unit < 3).all())

@@ -17,6 +17,9 @@ _EXACT_STEP = 1e5
 # Curvatures for one mode, and the steps that each of them serves, since a gradient costs less.
 _MAX_CURVATURES, _STEPS_EACH = 40, 3
 _MAX_SHORTENINGS = 12
+# Curvatures of fewer numbers cost little but Python's overhead. Each then serves one step, which
+# tries all these lengths, and counts as half a curvature.
+_FREE, _LENGTHS = 2**19, (32.0, 8.0, 3.0, 1.6, 1.0, 0.6, 0.3, 0.1, 0.02, 1e-3, 1e-5)
 # Damping beyond this repairs more than rounding.
 _NOT_CONCAVE = 1e-6
 # Partial correlations of a Gaussian field change by no more than this, through rounding.
@@ -137,7 +140,8 @@ class Laplace:
         field, width = start.expand(count, -1).clone(), near.width.expand(count, -1).clone()
         active, earlier = torch.arange(count, device=hyper.device), None
         finished: list[tuple[Tensor, Nodes]] = []
-        for left in reversed(range(most)):
+        left = float(most)
+        while True:
             value, gradient, entries, stiffness = curvature.at(
                 hyper, field, width, bool(self.is_gaussian)
             )
@@ -157,11 +161,15 @@ class Laplace:
             if going.any():
                 own = Factors(*(part[going] for part in factors))
                 objective = partial(curvature.structure.evaluate, curvature.target, hyper[going])
-                mode[going], height[going] = self._climb(
-                    objective, field[going], value[going], gradient[going], own, tolerance
-                )
+                state = field[going], value[going]
+                if len(own.scale) * (curvature.groups + 1) * curvature.target.elements < _FREE:
+                    found, left = self._best_along(hyper[going], *state, step[going]), left - 0.5
+                else:
+                    found = self._climb(objective, *state, gradient[going], own, tolerance)
+                    left -= 1
+                mode[going], height[going] = found
                 going &= height > value + 0.1 * tolerance
-                if not left:
+                if left <= 0:
                     failed, going = failed | going, going & False
             log_marginal = (height + factors.log_determinant).masked_fill(failed, -torch.inf)
             nodes = Nodes(hyper, log_marginal, mode, width, *factors)
@@ -173,6 +181,17 @@ class Laplace:
             active, hyper, field, width = active[going], hyper[going], mode[going], width[going]
         rows, pieces = zip(*finished, strict=True)
         return Nodes(*map(torch.cat, zip(*pieces, strict=True))).take(torch.cat(rows).argsort())
+
+    def _best_along(
+        self, hyper: Tensor, field: Tensor, value: Tensor, step: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Many lengths in one batch, where a new curvature costs no more than another step."""
+        trials = field.addcmul(step, step.new_tensor(_LENGTHS)[:, None, None])
+        points = self.curvature.structure.joined(hyper.repeat(len(trials), 1), trials.flatten(0, 1))
+        values = self.curvature.target(points).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        best, which = values.view(len(trials), -1).max(0)
+        chosen = trials[which, torch.arange(len(field))]
+        return torch.where((best > value)[:, None], chosen, field), best.maximum(value)
 
     def _climb(
         self,

@@ -1,12 +1,15 @@
-"""Newton's method from many starts in one batch."""
+"""Newton's method from many starts in one batch.
+
+Its algebra is in NumPy, whose operations cost a quarter of torch's on so few numbers.
+"""
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..family.gaussians import Moments, lower_root
-from ..family.normal import widest_dtype
 from .target import Hessian, Target
 
 # Far from a mode a Newton step can be too short (on exponential walls) or absurdly long (on
@@ -38,115 +41,156 @@ def find_modes(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
 
     Rough curvatures serve on the way, and the few ends that they lead to go on with exact ones.
     """
-    values = target(starts)
-    climb = _Climb(target, scale, starts[values.isfinite()], values[values.isfinite()])
-    used = 0
+    climb, used = _Climb(target, starts, scale), 0
     if rough := target.rough_hessian(scale):
         used = climb.run(rough, range(_ROUGH_ITERATIONS))
         climb.reopen()
     climb.run(target.hessian, range(used, _MAX_ITERATIONS))
-    return sorted(climb.modes, key=lambda mode: -mode.log_density)
+    ends = sorted(climb.ends, key=lambda end: -end.log_density)
+    return [end.as_mode(starts) for end in ends]
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().numpy().astype(np.float64)
+
+
+def _finite(array: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+    return np.where(np.isfinite(array), array, otherwise)
+
+
+class _End(NamedTuple):
+    point: np.ndarray
+    log_density: float
+    # F with FFᵀ the covariance, and its inverse.
+    factor: np.ndarray
+    inverse: np.ndarray
+    # Whether the start came to rest and was not given up; and whether on a peak.
+    has_rested: bool
+    converged: bool
+
+    def as_mode(self, like: Tensor) -> Mode:
+        root = lower_root(torch.from_numpy(self.factor)).to(like)
+        return Mode(Moments(like.new_tensor(self.point), root), self.log_density, self.converged)
+
+    def holds(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Whether points lie on its own slopes, so that climbing on would find nothing new."""
+        predicted = (((points - self.point) @ self.inverse.T) ** 2).sum(1) / 2
+        drop = self.log_density - values
+        on_slope = (drop > 0.5 * predicted) & (drop < 2 * predicted) & (predicted < 8)
+        return np.asarray(((predicted < 0.1) & (abs(drop) < 0.5)) | (on_slope & self.converged))
 
 
 class _Climb:
     """Points (m, p) that have yet to end, with their values."""
 
-    def __init__(self, target: Target, scale: Tensor, points: Tensor, values: Tensor) -> None:
-        self.target, self.scale, self.points, self.values = target, scale, points, values
-        self.modes: list[Mode] = []
-        # The modes at which a start came to rest, and was not given up.
-        self.rested: list[Mode] = []
-        self.lengths = points.new_tensor(_LENGTHS)[:, None, None]
-        self.radii = points.new_tensor(_RADII)[:, None, None] * scale
+    def __init__(self, target: Target, starts: Tensor, scale: Tensor) -> None:
+        self.target, self.like, self.scale = target, starts, _array(scale)
+        is_usable = np.isfinite(values := _array(target(starts)))
+        self.points, self.values = _array(starts)[is_usable], values[is_usable]
+        self.ends: list[_End] = []
+        self.lengths = np.reshape(_LENGTHS, (-1, 1, 1))
+        self.radii = np.reshape(_RADII, (-1, 1, 1)) * self.scale
+        self.locations = None if target.locations is None else target.locations.cpu().numpy()
 
     def run(self, hessian: Hessian, iterations: range) -> int:
         """Returns the next iteration."""
         for iteration in iterations:
             if not len(self.points):
                 return iteration
-            self._step(*hessian(self.points), iteration)
+            self._step(hessian(torch.from_numpy(self.points).to(self.like)), iteration)
         return iterations.stop
 
     def reopen(self) -> None:
-        self.points = torch.cat([*(mode.gaussian.loc[None] for mode in self.rested), self.points])
-        heights = self.values.new_tensor([mode.log_density for mode in self.rested])
-        self.values = torch.cat([heights, self.values])
-        self.modes = [mode for mode in self.modes if all(mode is not m for m in self.rested)]
+        rested = [end for end in self.ends if end.has_rested]
+        self.points = np.vstack([*(end.point for end in rested), self.points])
+        self.values = np.append([end.log_density for end in rested], self.values)
+        self.ends = [end for end in self.ends if not end.has_rested]
 
-    def _step(self, gradient: Tensor, hessian: Tensor, iteration: int) -> None:
-        points, values, modes = self.points, self.values, self.modes
-        gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
-        factor, is_concave = covariance_factor(hessian, self.scale)
-        white = gradient[:, None].to(factor) @ factor
-        step = (white @ factor.mT)[:, 0].to(points)
-        moves = [self.lengths * step, step.clamp(-self.radii, self.radii)]
-        if (locations := self.target.locations) is not None:
-            moves.append(_moves_by_kind(gradient, hessian, locations, self.radii[:2]).to(points))
-        better, better_values = _best_of(self.target, points + torch.cat(moves))
-
-        has_arrived = white.square().sum((1, 2)) < 2 * _ARRIVED
-        ends = rests = has_arrived | (better_values <= values + 0.01 * _ARRIVED)
-        if iteration == _MAX_ITERATIONS - 1:
-            ends = torch.ones_like(rests)
-        elif iteration >= _PATIENCE and (tops := [m.log_density for m in modes if m.converged]):
-            before, after = (max(tops) - v for v in (values, better_values))
-            reach = after * (after / before) ** (_HASTE * (_MAX_ITERATIONS - iteration))
-            ends = ends | (reach > _NEAR + len(self.scale))
-        points = torch.where((better_values > values)[:, None], better, points)
-        values = torch.maximum(better_values, values)
-        is_known = torch.zeros_like(ends)
-        for mode in modes:
-            is_known |= _belongs_to(mode, points, values)
-        for i in ends.nonzero()[:, 0].tolist():
-            if not is_known[i]:
-                gaussian = Moments(points[i], lower_root(factor[i]).to(points))
-                modes.append(Mode(gaussian, float(values[i]), bool(is_concave[i] and rests[i])))
-                self.rested += modes[-1:] * bool(rests[i])
-                is_known |= _belongs_to(modes[-1], points, values)
+    def _step(self, found: tuple[Tensor, Tensor], iteration: int) -> None:
+        dtype, (gradient, hessian) = found[1].dtype, (_finite(_array(part)) for part in found)
+        with np.errstate(all="ignore"):
+            factor, inverse, is_concave = _repaired(hessian, self.scale, dtype)
+            white = gradient[:, None] @ factor
+            has_arrived = (white**2).sum((1, 2)) < 2 * _ARRIVED
+            trials = self.points + self._moves((white * factor).sum(2), gradient, hessian)
+        better, heights = self._best_of(trials)
+        points = np.where((heights > self.values)[:, None], better, self.points)
+        rests = has_arrived | (heights <= self.values + 0.01 * _ARRIVED)
+        values, is_known = np.maximum(heights, self.values), np.zeros(len(points), bool)
+        with np.errstate(all="ignore"):
+            ends = rests | self._are_hopeless(heights, iteration)
+            for end in self.ends:
+                is_known |= end.holds(points, values)
+            for i in np.flatnonzero(ends):
+                if not is_known[i]:
+                    flags = bool(rests[i]), bool(rests[i] and is_concave[i])
+                    self.ends.append(
+                        _End(points[i], float(values[i]), factor[i], inverse[i], *flags)
+                    )
+                    is_known |= self.ends[-1].holds(points, values)
         going = ~(ends | is_known)
         self.points, self.values = points[going], values[going]
 
+    def _moves(self, step: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        moves = [self.lengths * step, _within(step, self.radii)]
+        if self.locations is not None:
+            moves.append(_moves_by_kind(gradient, hessian, self.locations, self.radii[:2]))
+        return np.concatenate(moves)
 
-def _belongs_to(mode: Mode, points: Tensor, values: Tensor) -> Tensor:
-    """Whether points lie on the mode's own slopes, so that climbing on would find nothing new."""
-    predicted = mode.gaussian.whiten(points - mode.gaussian.loc).square().sum(-1) / 2
-    drop = mode.log_density - values
-    on_slope = (drop > 0.5 * predicted) & (drop < 2 * predicted) & (predicted < 8)
-    return ((predicted < 0.1) & (drop.abs() < 0.5)) | (on_slope & mode.converged)
+    def _best_of(self, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each start, the highest of its trials (k, m, p), and the value there."""
+        points = torch.from_numpy(trials.reshape(-1, trials.shape[2])).to(self.like)
+        values = _finite(_array(self.target(points)), -np.inf)
+        rows = values.reshape(len(trials), -1).argmax(0) * trials.shape[1] + range(trials.shape[1])
+        return points.cpu().numpy()[rows], values[rows]
+
+    def _are_hopeless(self, heights: np.ndarray, iteration: int) -> np.ndarray | bool:
+        tops = [end.log_density for end in self.ends if end.converged]
+        if (is_last := iteration == _MAX_ITERATIONS - 1) or iteration < _PATIENCE or not tops:
+            return is_last
+        before, after = max(tops) - self.values, max(tops) - heights
+        reach = after * (after / before) ** (_HASTE * (_MAX_ITERATIONS - iteration))
+        return np.asarray(reach > _NEAR + len(self.scale))
 
 
-def covariance_factor(hessian: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """F with FFᵀ the inverse of −H after repair, and whether H needed none."""
-    resolution = 10 * torch.finfo(hessian.dtype).eps
-    precision = -hessian.to(widest_dtype(hessian.device)).nan_to_num(0.0, 0.0, 0.0)
-    diagonal = precision.diagonal(dim1=-2, dim2=-1).abs()
+def _within(moves: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    return np.asarray(np.minimum(np.maximum(moves, -radii), radii))
+
+
+def covariance_factor(hessian: Tensor, scale: Tensor) -> Tensor:
+    """F with FFᵀ the inverse of −H (p, p), after repair."""
+    with np.errstate(all="ignore"):
+        factors, *_ = _repaired(_finite(_array(hessian))[None], _array(scale), hessian.dtype)
+    return hessian.new_tensor(factors[0])
+
+
+def _repaired(hessian: np.ndarray, scale: np.ndarray, dtype: torch.dtype) -> tuple[np.ndarray, ...]:
+    """F with FFᵀ the inverse of −H after repair, F's inverse, and whether H needed none."""
+    diagonal, resolution = abs(hessian.diagonal(0, 1, 2)), 10 * torch.finfo(dtype).eps
     # Repair at a unit diagonal, or the units of one coordinate would swamp the others.
-    unit = torch.where(diagonal > 1e-100, diagonal.rsqrt(), scale)
-    scaled = (precision * unit[:, None] * unit[..., None]).nan_to_num(0.0, 0.0, 0.0)
-    values, vectors = torch.linalg.eigh(scaled.clamp(-1e12, 1e12))
-    is_flat = values.abs() < resolution
-    # Along a direction with no curvature, the plausible range is all there is to go by.
-    plausible = (vectors * (unit / scale)[..., None]).square().sum(-2).clamp(1e-100, 1.0)
-    repaired = torch.where(is_flat, plausible.clamp(min=resolution), values.abs())
-    return unit[..., None] * vectors * repaired.rsqrt()[:, None], (values >= resolution).all(-1)
+    unit = np.where(diagonal > 1e-100, diagonal**-0.5, scale)[..., None]
+    scaled = _finite(-hessian * unit * unit.swapaxes(1, 2)).clip(-1e12, 1e12)
+    values, vectors = (part.numpy() for part in torch.linalg.eigh(torch.from_numpy(scaled)))
+    sizes = abs(values)
+    if (is_flat := sizes < resolution).any():
+        # Along a direction with no curvature, the plausible range is all there is to go by.
+        plausible = ((vectors * unit / scale[:, None]) ** 2).sum(1).clip(resolution, 1.0)
+        sizes = np.where(is_flat, plausible, sizes)
+    roots = np.sqrt(sizes)[:, None]
+    inverse = (vectors * roots / unit).swapaxes(1, 2)
+    return unit * vectors / roots, inverse, values[:, 0] >= resolution
 
 
-def _moves_by_kind(gradient: Tensor, hessian: Tensor, locations: Tensor, radii: Tensor) -> Tensor:
+def _moves_by_kind(
+    gradient: np.ndarray, hessian: np.ndarray, locations: np.ndarray, radii: np.ndarray
+) -> np.ndarray:
     """Moves (k, m, p) that ignore how locations and scales interact, which makes joint ones crawl.
 
     Given the scales, one step of the locations is often exact.
     """
-    precision = torch.where(locations[:, None] & locations, -hessian, (~locations).diag())
-    root, failed = torch.linalg.cholesky_ex(precision)
-    own = torch.cholesky_solve((gradient * locations)[..., None], root)[..., 0]
-    own = torch.where(failed[:, None] > 0, 0.0, own)
-    rest = gradient * ~locations / hessian.diagonal(dim1=1, dim2=2).abs()
-    moves = own + rest.nan_to_num(0.0).clamp(-radii, radii)
-    return torch.cat([own[None], moves]).nan_to_num(0.0, 0.0, 0.0)
-
-
-def _best_of(target: Target, trials: Tensor) -> tuple[Tensor, Tensor]:
-    """For each start, the highest of its trials (k, m, p), and the value there."""
-    values = target(trials.flatten(0, 1)).view(trials.shape[:2])
-    best, which = values.nan_to_num(-torch.inf, -torch.inf, -torch.inf).max(0)
-    return trials[which, torch.arange(len(which))], best
+    precision = np.where(locations[:, None] & locations, -hessian, np.diag(~locations))
+    root, failed = torch.linalg.cholesky_ex(torch.from_numpy(precision))
+    own = torch.cholesky_solve(torch.from_numpy((gradient * locations)[..., None]), root).numpy()
+    own = np.where(failed.numpy()[:, None] > 0, 0.0, own[..., 0])
+    rest = np.where(locations | (gradient == 0), 0.0, gradient / abs(hessian.diagonal(0, 1, 2)))
+    return _finite(np.concatenate([own[None], own + _within(rest, radii)]))

@@ -1,9 +1,8 @@
 """Fitting the whole family, margins included, once it has a Gaussian start."""
 
-import copy
 import math
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -27,20 +26,25 @@ def refine_on_fixed_draws(
     counts: Sequence[int],
     enough: float,
     is_thorough: bool = True,
+    old: Family | None = None,
     model_parameters: Sequence[Tensor],
 ) -> float:
     """L-BFGS on ever more draws, until the divergence or what a stage gains is below `enough`.
 
     Fixed draws can be overfitted, so each stage is judged on fresh ones and kept only if it helps.
-    Returns the divergence.
+    An `old` family's parameters are tried first. Returns the divergence.
     """
-    size = family.forward().noise_size
+    size, parameters = family.forward().noise_size, [*family.parameters(), *model_parameters]
     for count in counts:
         fresh = even_normal(count, size, family.like)
         before = log_weights(target, family, fresh)
         if (divergence := _divergence(before)) < enough:
             break
-        saved = copy.deepcopy(family.state_dict()), [p.detach().clone() for p in model_parameters]
+        if old is not None and count == counts[0]:
+            before = _with_best_of(target, family, old, fresh, before)
+            if (divergence := _divergence(before)) < enough:
+                break
+        saved = [p.detach().clone() for p in parameters]
         gain = 0.0
         try:
             maximise_elbo(
@@ -56,12 +60,32 @@ def refine_on_fixed_draws(
             divergence = _divergence(after) if gain > 0 else divergence
         finally:
             if not gain > 0:
-                family.load_state_dict(saved[0])
-                for parameter, value in zip(model_parameters, saved[1], strict=True):
-                    parameter.data.copy_(value)
+                _assign(parameters, saved)
         if abs(gain) < enough:
             break
     return divergence
+
+
+def _with_best_of(
+    target: Target, family: Family, old: Family, noise: Tensor, own: Tensor
+) -> Tensor:
+    """Take the old parameters if they beat the family's `own` log weights, and return the better.
+
+    Parameters are relative to a start, so they follow it wherever it has moved.
+    """
+    if [p.shape for p in family.parameters()] != [p.shape for p in old.parameters()]:
+        return own
+    saved = [p.detach().clone() for p in family.parameters()]
+    _assign(family.parameters(), old.parameters())
+    if average(borrowed := log_weights(target, family, noise)) > average(own):
+        return borrowed
+    _assign(family.parameters(), saved)
+    return own
+
+
+def _assign(parameters: Iterable[Tensor], values: Iterable[Tensor]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.data.copy_(value)
 
 
 def _divergence(log_weights: Tensor) -> float:

@@ -117,9 +117,11 @@ class Target:
 
     def record(self, example: Tensor) -> None:
         """Replay the density from a tape from now on, if possible. It must no longer change."""
-        if self.tape is None:
-            with_gradient = partial(self._differentiate, parameters=())
-            self.tape = TapedDensity.recorded(self._evaluate, with_gradient, example)
+        self.tape = (
+            self.tape
+            or TapedDensity.of_values(self._evaluate, example)
+            or TapedDensity.of_both(partial(self._differentiate, parameters=()), example)
+        )
 
     def in_float64(self, example: Tensor) -> "Target | None":
         """This density, exact enough for differences of its gradient, if that can be had."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -26,6 +27,11 @@ def derivatives(
     return torch.autograd.grad(output, inputs, create_graph=create_graph, materialize_grads=True)
 
 
+def _examples(point: Tensor) -> tuple[Tensor, Tensor]:
+    wobble = torch.arange(1, 1 + 3 * len(point)).to(point).view(3, -1).sin()
+    return point.repeat(2, 1), point + 1e-3 * wobble * point.abs().clamp(0.1, 1.0)
+
+
 class TapedDensity:
     """`values` gives them alone, for autograd to follow; `both` gives the gradients too."""
 
@@ -34,18 +40,20 @@ class TapedDensity:
     ) -> None:
         self.values, self.both, self.examples, self.waste = values, both, examples, 0.0
         self.elements = next(tape.elements for tape in (values, both) if tape)
-
-    @classmethod
-    def recorded(
-        cls, log_density: Callable[[Tensor], Tensor], with_gradient: Function, example: Tensor
-    ) -> "TapedDensity | None":
         # Once glibc has freed a block this large, it reuses smaller ones without page faults.
         torch.empty(_LARGE_BLOCK, dtype=torch.uint8, device="cpu")
-        wobble = torch.arange(1, 1 + 3 * len(example)).to(example).view(3, -1).sin()
-        examples = example.repeat(2, 1), example + 1e-3 * wobble * example.abs().clamp(0.1, 1.0)
+
+    @classmethod
+    def of_values(cls, log_density: Callable[[Tensor], Tensor], point: Tensor) -> Self | None:
+        examples = _examples(point)
         values = record(lambda points: (log_density(points),), *examples, for_autograd=True)
-        both = None if values else record(with_gradient, *examples)
-        return cls(values, both, examples) if values or both else None
+        return cls(values, None, examples) if values else None
+
+    @classmethod
+    def of_both(cls, with_gradient: Function, point: Tensor) -> Self | None:
+        """For a density whose gradient is not that of the operations which give its values."""
+        both = record(with_gradient, *(examples := _examples(point)))
+        return cls(None, both, examples) if both else None
 
     @cached_property
     def widened(self) -> "TapedDensity":

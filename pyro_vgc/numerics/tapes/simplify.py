@@ -12,6 +12,9 @@ from .graph import Graph, Node, Shape, listed, made_by, shape_of
 
 aten = torch.ops.aten
 
+# A larger constant is seldom all zeros or ones.
+_LOOKED_AT = 2**16
+
 # It gives a node with the same result, or None.
 Rule = Callable[[Graph, Node], Node | None]
 
@@ -84,8 +87,11 @@ def _unexpanded(graph: Graph, node: Node) -> Node | None:
 def _neutral(value: float) -> Rule:
     def rule(graph: Graph, node: Node) -> Node | None:
         other = node.args[1]
-        is_number = type(other) in (int, float) and not node.keywords
-        return _reshaped(graph, node) if is_number and other == value else None
+        if isinstance(other, Tensor):
+            is_neutral = other.numel() <= _LOOKED_AT and bool((other == value).all())
+        else:
+            is_neutral = type(other) in (int, float) and other == value
+        return _reshaped(graph, node) if is_neutral and not node.keywords else None
 
     return rule
 
