@@ -21,8 +21,8 @@ from ..sampling.gibbs import GibbsSampler
 from ..sampling.hmc import Sampler
 from ..sampling.importance import (
     MAX_KEPT_ELEMENTS,
-    Pool,
     bridged_evidence,
+    fresh_log_weights,
 )
 from ..sampling.run import run_chains
 from ..sampling.shelf import Shelf
@@ -42,6 +42,8 @@ _WHITE_CHAIN_ELEMENTS, _MOST_WHITE_CHAINS = 600_000, 48
 _CHAIN_SURPLUS, _WHITE_SURPLUS = 0.75, 0.35
 # The draws, and the numbers in them, whose density under the fit is found for the evidence.
 _BRIDGE_DRAWS, _BRIDGE_ELEMENTS = 2000, 2**21
+# While its error is above the first, the fit's own draws may be this many, with this many numbers.
+_FINE_EVIDENCE, _MORE_DRAWS, _MORE_ELEMENTS = 0.02, 2**14, 2**24
 
 
 class Correction(NamedTuple):
@@ -144,7 +146,11 @@ def _run_chains(
     states = torch.cat([few.point, chains.rest[few.place].to(few.point)], 2)
     log_weights = few.log_p.flatten() - proposal.log_prob(states.flatten(0, 1))
     ess = max(1, min(float(chains.ess.min()), len(log_weights)))
-    evidence = bridged_evidence(weights.pool, log_weights, ess)
+    evidence = bridged_evidence(weights.pool.log_weights, log_weights, ess)
+    more = min(_MORE_DRAWS, _MORE_ELEMENTS // weights.target.elements)
+    if evidence[1] > _FINE_EVIDENCE and more > 2 * len(weights.pool):  # which was only a glance
+        drawn = fresh_log_weights(weights.target, proposal, more)
+        evidence = bridged_evidence(drawn, log_weights, ess)
     if type(sampler) is Sampler:  # what the chains have learnt may be a far better proposal
         again = _evidence_by_transport(reading, sampler.transport, few, ess)
         evidence = again if not evidence[1] < again[1] and math.isfinite(sum(again)) else evidence
@@ -156,9 +162,8 @@ def _evidence_by_transport(
 ) -> tuple[float, float]:
     points = states.point.flatten(0, 1)
     drawn = transport.forward(even_normal(2 * len(points), points.shape[1], points))[0]
-    log_p, log_q = reading.target(drawn), transport.log_prob(drawn)
-    pool = Pool(None, drawn[:, :0], log_p, log_q, log_q, log_p.isfinite())
-    return bridged_evidence(pool, states.log_p.flatten() - transport.log_prob(points), ess)
+    own = (reading.target(drawn) - transport.log_prob(drawn)).nan_to_num(*[-torch.inf] * 3)
+    return bridged_evidence(own, states.log_p.flatten() - transport.log_prob(points), ess)
 
 
 def _chain_starts(reading: Reading, weights: Weights) -> Tensor:

@@ -48,6 +48,8 @@ class Walks:
         if all(walk.fixed for walk in self.walks):
             fixed = hyper.new_tensor([a for walk in self.walks for a in walk.fixed or ()])
             return -fixed[self.kinds].expand(len(hyper), -1)
+        if not len(hyper):
+            return hyper.new_zeros(0, len(self.kinds))
         keys = list(map(tuple, hyper.nan_to_num(0.0).tolist()))
         if new := [key for key in dict.fromkeys(keys) if key not in self.known]:
             found = [self._coefficients(walk, hyper.new_tensor(new)) for walk in self.walks]

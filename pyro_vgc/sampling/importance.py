@@ -300,19 +300,31 @@ def _growth(pool: Pool, wanted_ess: float, patience: float, is_trial: bool) -> f
     return 0.0 if is_too_long or (is_trial and is_efficient and has_poor_tails) else growth
 
 
-def bridged_evidence(pool: Pool, log_weights: Tensor, ess: float) -> tuple[float, float]:
-    """Meng and Wong's bridge estimate and its error, given log p − log proposal at MCMC draws.
+def fresh_log_weights(target: Target, proposal: Proposal, count: int) -> Tensor:
+    """Of draws that are not kept."""
 
-    Unlike the plain estimate it stays sound where the proposal's tails are too light.
+    def weighed(head: Tensor, log_head: Tensor, is_own: Tensor) -> tuple[Tensor]:
+        rest, log_proposal, _ = proposal.draw_rest(head, log_head, is_own)
+        return (target(torch.cat([head, rest], 1)) - log_proposal,)
+
+    (found,) = by_chunks(weighed, target.chunk, *proposal.draw_heads(count // 8 * 8))
+    return found.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
+def bridged_evidence(drawn: Tensor, log_weights: Tensor, ess: float) -> tuple[float, float]:
+    """Meng and Wong's bridge estimate and its error.
+
+    It takes log p − log proposal at the proposal's own draws, and at those of MCMC. Unlike the
+    plain estimate it stays sound where the proposal's tails are too light.
     """
-    log_odds = math.log(ess / len(pool))
+    log_odds = math.log(ess / len(drawn))
     estimate = log_weights.median()
     for _ in range(100):
-        outward = (pool.log_weights - estimate + log_odds).sigmoid()
+        outward = (drawn - estimate + log_odds).sigmoid()
         inward = (estimate - log_weights - log_odds).sigmoid()
         step = (outward.mean() / inward.mean()).log() - log_odds
         estimate = estimate + step
         if not step.abs() > 1e-6:
             break
     variances = [terms.var() / terms.mean() ** 2 for terms in (outward, inward)]
-    return float(estimate), float((variances[0] / len(pool) + variances[1] / ess).sqrt())
+    return float(estimate), float((variances[0] / len(drawn) + variances[1] / ess).sqrt())

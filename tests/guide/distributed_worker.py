@@ -32,10 +32,10 @@ def sized_by_the_shard(y):
     pooled(y)
 
 
-def train(model, y, steps, plate="rows"):
+def train(model, y, steps, plate="rows", rate=0.15):
     pyro.clear_param_store()
     guide = AutoGaussianCopulaBP(model)
-    optimiser = ClippedAdam({"lr": 0.15, "lrd": 0.02 ** (1 / steps)})
+    optimiser = ClippedAdam({"lr": rate, "lrd": 0.02 ** (1 / steps)})
     elbo = Trace_ELBO(num_particles=16, vectorize_particles=True, max_plate_nesting=1)
     svi = DistributedSVI(model, guide, optimiser, elbo, plate=plate)
     try:
@@ -55,7 +55,7 @@ if __name__ == "__main__":
     distributed.init_process_group("gloo", f"file://{folder}/meet", rank=rank, world_size=2)
     pyro.set_rng_seed(rank)
     results = {
-        "pooled": train(pooled, SHARDS[rank], 250),
+        "pooled": train(pooled, SHARDS[rank], 400, rate=0.05),
         "row latents": train(with_row_latents, SHARDS[rank], 400),
         "wrong plate": train(pooled, SHARDS[rank], 1, plate="row"),
         "disagreement": train(sized_by_the_shard, SHARDS[rank], 1),

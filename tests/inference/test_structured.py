@@ -152,12 +152,20 @@ def test_an_autoregression_from_its_steps_with_a_noise_that_may_vanish(float64):
     assert error(result.get_samples(), reference) < 0.08
 
 
+def test_a_row_with_no_exposure_says_nothing(float64):
+    exposure = torch.ones(6).index_fill(0, torch.tensor(0), 0.0)
+    result = fit(effects, lambda e: dist.Poisson(exposure * e.exp()), 2 * exposure)
+    evidence = by_quadrature(lambda e: dist.Poisson(e.exp()), torch.full((5,), 2.0))[0]
+    assert result.diagnostics.reliable
+    assert result.diagnostics.log_evidence == pytest.approx(evidence, abs=0.06)
+
+
 def test_a_gradient_of_nan_is_named(float64):
     exposure = torch.ones(6).index_fill(0, torch.tensor(0), 0.0)
     with pytest.warns(pyro_vgc.UnreliableFitWarning, match="gradient is NaN.*'effect'.*exactly 0"):
         fit(
             effects,
-            lambda e: dist.Poisson(exposure * e.exp()),
+            lambda e: dist.Poisson((exposure * e.exp()).sqrt()),
             2 * exposure,
             correction="importance",
         )

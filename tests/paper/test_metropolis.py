@@ -65,7 +65,7 @@ def test_dependent_supports_and_shapes():
         pyro.sample("below", dist.Uniform(0.0, top))
         pyro.sample("shares", dist.Dirichlet(torch.tensor([2.0, 3.0, 4.0])))
 
-    draws = run(started(model, margins="gaussian", init_scale=1.3), count=20_000).get_samples()
+    draws = run(started(model, margins="gaussian", init_scale=1.3), count=60_000).get_samples()
     assert (draws["below"] < draws["top"]).all()
     assert distance(draws["below"], stats.expon()) < 0.05
     assert distance(draws["shares"][:, 0], stats.beta(2, 7)) < 0.05
