@@ -9,7 +9,7 @@ from .normal import widest_dtype
 from .warp import MarginMap, Warp
 
 # Cells, and the score at which the last one ends. The outermost go on for ever.
-_CELLS, _REACH = 384, 6.0
+_CELLS, _REACH = 192, 6.0
 _WIDTH = 2 * _REACH / _CELLS
 
 

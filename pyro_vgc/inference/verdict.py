@@ -100,6 +100,8 @@ def _beyond_trust(reading: Reading, points: Tensor) -> Problem | None:
 
 
 def _invalid_draws(reading: Reading, points: Tensor) -> Problem | None:
+    if reading.joint.tape and not reading.readout.may_object:  # nor can another branch be taken
+        return None
     sites = [site for point in points[:4] if (site := reading.readout.objection(point))]
     what = "Pyro's validation finds the data impossible at some of the draws"
     return Problem(what, sites[:1], "State the constraint in the prior") if sites else None

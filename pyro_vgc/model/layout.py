@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -235,6 +235,7 @@ class Layout:
         point: Tensor | Mapping[str, Tensor],
         *handlers: Any,
         states: Mapping[str, Tensor] | None = None,
+        until: Collection[str] = (),
         **options: bool,
     ) -> dict[str, Visit]:
         """Run the program at one point: of shape (p,), or by site.
@@ -254,7 +255,7 @@ class Layout:
                 shape = visit.fn.batch_shape + visit.fn.event_shape
                 visit.message["value"] = states[visit.name].reshape(shape)
 
-        return program.run(self.chooser(program, free_of, **options), handlers, take_state)
+        return program.run(self.chooser(program, free_of, **options), handlers, take_state, until)
 
     def check_all_visited(self, visits: Mapping[str, Visit]) -> None:
         missing = [n for n in self.sites if n not in visits or visits[n].free is None]

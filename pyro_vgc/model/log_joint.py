@@ -44,11 +44,9 @@ class LogJoint(Target):
         visits, total, elements = self._first_run(example)
         super().__init__(self._of_points, elements)
         self.ranges = self._ranges(visits)
-        self.is_random = self._varies(example, total, has_drawn=state != generator_state())
-        if is_fixed and not self.is_random:
-            # Whatever vmap cannot do as it stands, `Batched` will see to.
-            with suppress(Exception), quietly():
-                self.tape = TapedDensity.of_values(self._vectorised, example)
+        has_drawn, self.is_random = state != generator_state(), False
+        if not (is_fixed and not has_drawn and self._record_if_it_gives(total)):
+            self.is_random = self._varies(example, total, has_drawn)
         self.trust = trust if self.why_slow else None
         if 0 < int((is_real := layout.is_real.to(example.device)).sum()) < layout.size:
             self.locations = is_real
@@ -57,6 +55,14 @@ class LogJoint(Target):
     @cached_property
     def batched(self) -> Batched:
         return Batched(self._at, self.example)
+
+    def _record_if_it_gives(self, total: Tensor) -> bool:
+        """A tape shows at once that the model can be batched, and that its runs are alike."""
+        with suppress(Exception), quietly():  # whatever vmap cannot do as it is, `Batched` sees to
+            tape = TapedDensity.of_values(self._vectorised, self.example)
+            if tape and _is_same(total, tape.found(self.example[None], 0)[0]):
+                self.tape = tape
+        return self.tape is not None
 
     def _vectorised(self, points: Tensor) -> Tensor:
         values: Tensor = torch.func.vmap(self._at, randomness="same")(points)["log_joint"]
@@ -104,7 +110,7 @@ class LogJoint(Target):
             return self._total(visit_enumerating(self.layout, self.program, point))
 
         if not has_drawn:
-            return not total.isclose(at(example), 1e-6, 1e-6, True)
+            return not _is_same(total, at(example))
         with suppress(*MODEL_FAILURES):
             # At the example, noise may be multiplied by 0.
             point = example + 0.05 * torch.arange(1, 1 + len(example)).to(example).sin()
@@ -161,3 +167,7 @@ class LogJoint(Target):
     def record(self, example: Tensor) -> None:
         if not self.why_slow and not self.is_random:
             super().record(example)
+
+
+def _is_same(first: Tensor, second: Tensor) -> bool:
+    return bool(first.isclose(second.to(first), 1e-6, 1e-6, True))

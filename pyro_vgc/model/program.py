@@ -1,8 +1,8 @@
 """Running a model apart from all other handlers, with its latent values chosen by the caller."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
@@ -129,14 +129,19 @@ class Program:
     in_float64: bool = False
 
     def run(
-        self, choose: Chooser, handlers: Sequence[Messenger] = (), state: Chooser | None = None
+        self,
+        choose: Chooser,
+        handlers: Sequence[Messenger] = (),
+        state: Chooser | None = None,
+        until: Collection[str] = (),
     ) -> dict[str, Visit]:
         """Visit every site. `choose` is asked for latents, and `state` for enumerated ones.
 
-        One that gets no value is drawn from its prior.
+        One that gets no value is drawn from its prior. The run ends early once it has passed all
+        the sites `until`, if any are given.
         """
         model, blocks = _peel_blocks(self.model)
-        recorder = _Recorder(self, choose, state, blocks)
+        recorder = _Recorder(self, choose, state, blocks, until)
         contexts: list[Any] = [
             isolation.without_handlers(),
             isolation.unvalidated(recorder.askers),
@@ -147,7 +152,7 @@ class Program:
             contexts.append(isolation.without_subsampling())
         if self.in_float64:
             contexts.append(InFloat64())
-        with ExitStack() as stack:
+        with suppress(_Enough), ExitStack() as stack:
             for context in (*contexts, recorder, *handlers):
                 stack.enter_context(context)
             model(*self.args, **self.kwargs)
@@ -193,21 +198,34 @@ def _role(message: Any) -> Role:
     return "fixed" if message["done"] else "latent"
 
 
+class _Enough(BaseException):
+    """Not an `Exception`, which a model might catch."""
+
+
 class _Recorder(Messenger):
     def __init__(
-        self, program: Program, choose: Chooser, state: Chooser | None, blocks: Sequence[Any]
+        self,
+        program: Program,
+        choose: Chooser,
+        state: Chooser | None,
+        blocks: Sequence[Any],
+        until: Collection[str],
     ) -> None:
         super().__init__()
         self.program, self.choose, self.state, self.blocks = program, choose, state, blocks
         self.visits: dict[str, Visit] = {}
         self.explicit: set[str] = set()
         self.askers: list[Any] = []
+        self.awaited = set(until)
 
     def _pyro_param(self, msg: Any) -> None:
         msg["stop"] = any(block.hide_fn(msg) for block in self.blocks)
 
     def _pyro_post_sample(self, msg: Any) -> None:
         self.askers.clear()
+        if self.awaited == {msg["name"]}:
+            raise _Enough
+        self.awaited.discard(msg["name"])
 
     def _pyro_sample(self, msg: Any) -> None:
         name = msg["name"]

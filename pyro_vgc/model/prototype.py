@@ -12,6 +12,7 @@ import torch
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.ops.tensor_utils import periodic_repeat
 from pyro.poutine import Trace
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from .batching import MODEL_FAILURES, quietly
@@ -42,6 +43,7 @@ class Prototype:
     visits: dict[str, Visit]
     guesses: dict[str, Tensor]
     given: dict[str, Tensor]
+    has_parameters: bool = True
 
     def flat(self, pieces: Mapping[str, Tensor], *batch: int) -> Tensor:
         """Join per-site values from this run, which must have covered its layout."""
@@ -110,7 +112,9 @@ def read_model(
             return read_model(whole, init_loc_fn=init_loc_fn, with_hidden=with_hidden)
         program = program.pinned(visits)
         layout = _layout(program, visits, reader.guesses)
-        return Prototype(program, layout, visits, reader.guesses, reader.given)
+        return Prototype(
+            program, layout, visits, reader.guesses, reader.given, reader.watch.has_seen
+        )
     assert first_error is not None
     raise first_error
 
@@ -149,6 +153,13 @@ def _skips_sites(visit: Visit) -> bool:
     )
 
 
+class _ParameterWatch(Messenger):
+    has_seen = False
+
+    def _pyro_param(self, msg: Any) -> None:
+        self.has_seen = True
+
+
 class _Reader:
     """Chooses a value for each latent as the model reaches it."""
 
@@ -159,7 +170,8 @@ class _Reader:
         self.guesses: dict[str, Tensor] = {}
         self.given: dict[str, Tensor] = {}
         # As a messenger, the user's function also reaches sites before `poutine.reparam` does.
-        self.handlers = [InitMessenger(self._ask_user)] if init_loc_fn else []
+        self.watch = _ParameterWatch()
+        self.handlers = [self.watch, *([InitMessenger(self._ask_user)] if init_loc_fn else [])]
         inputs = [*program.args, *program.kwargs.values()]
         floats = [x for x in inputs if isinstance(x, Tensor) and x.is_floating_point()]
         self.like = floats[0] if floats else torch.empty(0)

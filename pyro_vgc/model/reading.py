@@ -83,7 +83,7 @@ def read_density(
 ) -> Reading:
     """`parameters`, which must be active, takes charge of the model's own."""
     view = _fixed_view(prototype, init_loc_fn, max_elements)
-    if parameters is not None:
+    if parameters is not None and view.has_parameters:
         parameters.find(partial(view.layout.visit, view.program, view.point))
     is_fixed = parameters is not None and not parameters.tensors
     target = _log_joint(view, is_fixed)

@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, constraints
 
 from ..numerics.random import seeded
 from ..numerics.target import by_chunks, chunk_size
@@ -17,7 +19,7 @@ from .discrete import draw_states, finite_terms
 from .enumeration import visit_enumerating
 from .layout import Layout, Site
 from .log_joint import LogJoint
-from .program import Program, Role, Visit, has_hidden_latents, skips_rows
+from .program import Program, Role, Visit, base_distribution, has_hidden_latents, skips_rows
 from .supports import Support
 
 
@@ -74,12 +76,14 @@ class Readout:
         read: Callable[[dict[str, Visit]], dict[str, Tensor]],
         points: Tensor,
         states: Mapping[str, Tensor] | None = None,
+        until: Sequence[str] = (),
     ) -> dict[str, Tensor]:
+        """If `read` needs only some sites, no run goes on beyond those `until`."""
         states = states or {}
 
         def one(point: Tensor, *own: Tensor) -> dict[str, Tensor]:
             given = dict(zip(states, own, strict=True))
-            return read(self.layout.visit(self.program, point, states=given))
+            return read(self.layout.visit(self.program, point, states=given, until=until))
 
         examples = [self.example, *(values[0] for values in states.values())]
         return self.apply(one, [points, *states.values()], examples)
@@ -154,7 +158,9 @@ class Readout:
             self._need_all_rows(name)
             wanted.append(name)
         if wanted:
-            values |= self.map(lambda run: {n: run[n].value for n in wanted}, points, states)
+            values |= self.map(
+                lambda run: {n: run[n].value for n in wanted}, points, states, wanted
+            )
         for name in values.keys() & {*self.enumerated, *(self.layout.sites.keys() & set(wanted))}:
             visit = self.visits[name]
             values[name] = visit.in_row_order(values[name], len(visit.fn.event_shape))
@@ -184,6 +190,11 @@ class Readout:
     def log_joint(self) -> LogJoint:
         """The log joint of the unconstrained coordinates; only if `has_log_joint`."""
         return LogJoint(self.program, self.layout, self.example)
+
+    @property
+    def may_object(self) -> bool:
+        """Whether any data have a support that the first reading may not have settled."""
+        return not all(_has_fixed_support(visit.fn) for visit in self.observed.values())
 
     def objection(self, point: Tensor) -> str | None:
         """The site, if any, whose data Pyro's validation finds impossible at a point (p,)."""
@@ -256,6 +267,15 @@ class Readout:
 
 def _extent(visit: Visit) -> int:
     return max(visit.value.numel(), math.prod(visit.fn.batch_shape + visit.fn.event_shape))
+
+
+def _has_fixed_support(fn: Any) -> bool:
+    """Only torch's own plain distributions are known to check nothing else."""
+    kind, parts = type(fn := base_distribution(fn)), vars(fn).values()
+    support = getattr(kind, "support", None)
+    is_fixed = isinstance(support, constraints.Constraint) and not constraints.is_dependent(support)
+    is_plain = kind.log_prob.__module__.startswith("torch.distributions")
+    return is_fixed and is_plain and not any(isinstance(part, Distribution) for part in parts)
 
 
 def _log_jacobian(visits: Mapping[str, Visit]) -> Tensor:

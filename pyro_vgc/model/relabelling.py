@@ -10,6 +10,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,7 @@ _MOST_LABELS = 10
 _EVERY_SUBSET, _MOST_SUBSETS = 5, 80
 
 # Features, and the codes that they take instead of their own.
-_Move = tuple[Tensor, Tensor]
+_Move = tuple[np.ndarray, np.ndarray]
 
 
 def _is_simplex(site: Site) -> bool:
@@ -75,22 +76,22 @@ class Relabeller:
         turns = (s for turn in itertools.zip_longest(*groups) for s in turn if s is not None)
         subsets = list(itertools.islice(turns, most))
         codes = self.identity.repeat(len(subsets), 1)
-        for code, subset in zip(codes, subsets, strict=True):
+        for code, subset in zip(codes.numpy(), subsets, strict=True):
             for features, sources in subset:
-                code[features - 1] = code[sources.abs() - 1] * sources.sign()
+                code[features - 1] = code[abs(sources) - 1] * np.sign(sources)
         return codes
 
-    def _blocks(self) -> Iterator[tuple[Site, Tensor]]:
+    def _blocks(self) -> Iterator[tuple[Site, np.ndarray]]:
         """Each site's features. Those with names such as mu1 and mu2, or mu_a and mu_b, stack."""
         series = defaultdict(list)
         pieces = self.identity.split(self.sizes)
         for site, shape, own in zip(self.layout.sites.values(), self.shapes, pieces, strict=True):
             if own.numel():
                 stem = re.sub(r"\d+|(?<=.)_[a-zA-Z]+$|(?<=[a-z])[A-Z]$", "", site.name)
-                series[stem, shape, site.kind].append((site, own.view(shape)))
+                series[stem, shape, site.kind].append((site, own.view(shape).numpy()))
         for members in series.values():
             if len(members) > 1:
-                yield members[0][0], torch.stack([own for _, own in members])
+                yield members[0][0], np.stack([own for _, own in members])
             if len(members) <= 3:
                 yield from members
 
@@ -101,12 +102,12 @@ class Relabeller:
         yield [(own, -own) for _, own in signed]
         axes = defaultdict(list)
         for site, own in blocks:
-            for axis in range(own.dim() - (site.kind == "other" and not _is_simplex(site))):
+            for axis in range(own.ndim - (site.kind == "other" and not _is_simplex(site))):
                 if 1 < own.shape[axis] <= _MOST_LABELS:
-                    axes[own.shape[axis]].append((site, own.movedim(axis, 0)))
+                    axes[own.shape[axis]].append((site, np.moveaxis(own, axis, 0)))
         for count, members in axes.items():
             # Of two components, the second's weight is often what the first leaves.
-            weights = [(own, -own) for _, own in signed if count == 2 and own.numel() == 1]
+            weights = [(own, -own) for _, own in signed if count == 2 and own.size == 1]
             for label in range(count):
                 pair = [label, (label + 1) % count]
                 if count > 2 or not label:

@@ -24,6 +24,8 @@ _DAMPING = (0.0, 1e-9, 1e-4, 1e-2, 0.1, 0.4, 1.5, 6.0, 30.0, 1e3, 1e6)
 _POOL_RIDGE = 0.05
 # In the logarithm of a width, how much deeper a funnel must be to be worth another order.
 _DEEPER = 1.5
+# Up to this many coordinates, a dense factor costs less than one call of the sparse solver.
+_DENSE_SIZE = 48
 # Points × coordinates that are held at one time.
 _CHUNK_ELEMENTS = 2**22
 
@@ -78,6 +80,8 @@ class Curvature:
             structure.pools[:, order],
             pattern[order.numpy()][:, order.numpy()],
         )
+        # Of the entries, in the order of elimination.
+        self.places = eliminated.argsort()[np.stack([rows, columns])]
         colours, ranks = colour(pattern)
         first, second, places = (
             torch.as_tensor(rows).long(),
@@ -168,10 +172,12 @@ class Curvature:
             (widest[back] ** -2).cpu().numpy(),
             pools[:, back].square().sum(0).cpu().numpy(),
         )
-        found = [self._factor_one(precision, floor, in_pools) for precision in precisions]
-        lower, pivots, damping = (
-            torch.as_tensor(np.stack(a)).to(entries) for a in zip(*found, strict=True)
-        )
+        if len(floor) <= _DENSE_SIZE and len(precisions) > 1:
+            found = self._factor_densely(precisions, floor, in_pools)
+        else:
+            each = [self._factor_one(precision, floor, in_pools) for precision in precisions]
+            found = tuple(map(np.stack, zip(*each, strict=True)))
+        lower, pivots, damping = (torch.as_tensor(part).to(entries) for part in found)
         none = entries.new_zeros(len(entries), 0)
         directions = entries.new_zeros(len(entries), 0, pools.shape[1])
         factors = Factors(-lower.flip(1), pivots.flip(1).rsqrt(), directions, none, none, damping)
@@ -195,3 +201,29 @@ class Curvature:
             if pivots.min() > 0:
                 return lower.data, pivots, damping
         return np.zeros_like(lower.data), floor, np.inf
+
+    def _factor_densely(
+        self, precisions: np.ndarray, floor: np.ndarray, in_pools: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """What `_factor_one` gives for each, in one batch."""
+        count, size, (rows, columns) = len(precisions), len(floor), self.places
+        diagonals = precisions[:, self.diagonal] * (1 + _POOL_RIDGE * in_pools)
+        children, parents = (
+            size - 1 - end.cpu().numpy()[::-1] for end in (self.links.rows, self.links.columns)
+        )
+        lower, pivots = np.zeros((count, self.links.count)), np.tile(floor, (count, 1))
+        dampings, left = np.full(count, np.inf), np.arange(count)
+        for damping in _DAMPING:
+            entries, own = precisions[left], diagonals[left]
+            entries[:, self.diagonal] = own + damping * np.maximum(abs(own), floor)
+            matrices = np.zeros((len(left), size, size))
+            matrices[:, rows, columns] = matrices[:, columns, rows] = entries
+            roots, failed = (
+                part.numpy() for part in torch.linalg.cholesky_ex(torch.from_numpy(matrices))
+            )
+            done, roots = left[failed == 0], roots[failed == 0]
+            lower[done] = roots[:, parents, children] / roots[:, children, children]
+            pivots[done], dampings[done] = roots.diagonal(0, 1, 2) ** 2, damping
+            if not len(left := left[failed > 0]):
+                break
+        return lower, pivots, dampings

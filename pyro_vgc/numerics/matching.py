@@ -80,4 +80,6 @@ def match_gradients(
         gaussian = Moments(
             gaussian.loc + root @ (slope / stiffness), lower_root(root / stiffness.sqrt())
         )
+        if gain < tolerance / _DAMPING:  # so short a step needs no second look
+            return gaussian
     return None

@@ -11,8 +11,9 @@ from ...family.arrays import is_recorded
 from .recording import Function
 from .tape import Tape, record
 
-# Recording a gradient costs what autograd wastes in this many calls, or on this many numbers.
-_CALLS, _ELEMENTS = 32, 2**24
+# A gradient is recorded after this many calls or numbers. Most small fits end sooner, and would
+# not win back the cost.
+_CALLS, _ELEMENTS = 64, 2**26
 # In bytes, just under the most that glibc's adaptive threshold follows.
 _LARGE_BLOCK = 30 * 2**20
 

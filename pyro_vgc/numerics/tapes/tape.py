@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...family.normal import widest_dtype
 from .affine import shorten_sums
+from .collect import collect_terms
 from .graph import Graph, Node, needed
 from .recording import Function, Recording, Unrecordable, graph_of
 from .replay import Replay, replay_of
@@ -63,6 +64,7 @@ def record(
             graph, outputs = graph_of(first, second, for_autograd)
             if shortens:
                 shorten_sums(graph, outputs, example.device)
+                collect_terms(graph, outputs, example.device)
             if (tape := Tape(graph, outputs)).gives(other, expected):
                 return tape
     except (Unrecordable, RuntimeError, ValueError, IndexError):
