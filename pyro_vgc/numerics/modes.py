@@ -16,8 +16,8 @@ from .target import Hessian, Target
 # linear slopes), so every iteration tries all of these in one batch.
 _LENGTHS = (128.0, 16.0, 4.0, 2.0, 1.0, 0.5, 0.2, 0.03, 1e-3, 1e-6)
 _RADII = (8.0, 2.0, 0.5, 0.05)
-# The log density left to gain at which a start has arrived.
-_ARRIVED = 0.005
+# The log density left to gain at which a start has arrived, and at which one more step will do.
+_ARRIVED, _NEARLY = 0.005, 0.05
 _MAX_ITERATIONS, _ROUGH_ITERATIONS = 40, 24
 # After this many, a start ends if this many times its pace would not take it near a known peak.
 _PATIENCE, _HASTE, _NEAR = 12, 3.0, 40.0
@@ -43,9 +43,9 @@ def find_modes(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
     """
     climb, used = _Climb(target, starts, scale), 0
     if rough := target.rough_hessian(scale):
-        used = climb.run(rough, range(_ROUGH_ITERATIONS))
+        used = climb.run(rough, range(_ROUGH_ITERATIONS), _NEARLY)
         climb.reopen()
-    climb.run(target.hessian, range(used, _MAX_ITERATIONS))
+    climb.run(target.hessian, range(used, _MAX_ITERATIONS), _ARRIVED)
     ends = sorted(climb.ends, key=lambda end: -end.log_density)
     return [end.as_mode(starts) for end in ends]
 
@@ -92,12 +92,12 @@ class _Climb:
         self.radii = np.reshape(_RADII, (-1, 1, 1)) * self.scale
         self.locations = None if target.locations is None else target.locations.cpu().numpy()
 
-    def run(self, hessian: Hessian, iterations: range) -> int:
+    def run(self, hessian: Hessian, iterations: range, tolerance: float) -> int:
         """Returns the next iteration."""
         for iteration in iterations:
             if not len(self.points):
                 return iteration
-            self._step(hessian(torch.from_numpy(self.points).to(self.like)), iteration)
+            self._step(hessian(torch.from_numpy(self.points).to(self.like)), iteration, tolerance)
         return iterations.stop
 
     def reopen(self) -> None:
@@ -106,12 +106,12 @@ class _Climb:
         self.values = np.append([end.log_density for end in rested], self.values)
         self.ends = [end for end in self.ends if not end.has_rested]
 
-    def _step(self, found: tuple[Tensor, Tensor], iteration: int) -> None:
+    def _step(self, found: tuple[Tensor, Tensor], iteration: int, tolerance: float) -> None:
         dtype, (gradient, hessian) = found[1].dtype, (_finite(_array(part)) for part in found)
         with np.errstate(all="ignore"):
             factor, inverse, is_concave = _repaired(hessian, self.scale, dtype)
             white = gradient[:, None] @ factor
-            has_arrived = (white**2).sum((1, 2)) < 2 * _ARRIVED
+            has_arrived = (white**2).sum((1, 2)) < 2 * tolerance
             trials = self.points + self._moves((white * factor).sum(2), gradient, hessian)
         better, heights = self._best_of(trials)
         points = np.where((heights > self.values)[:, None], better, self.points)

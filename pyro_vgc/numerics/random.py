@@ -4,7 +4,7 @@ import math
 import random
 import zlib
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -22,18 +22,24 @@ _BITS = SobolEngine.MAXBIT
 
 
 @contextmanager
+def _torch_seeded(seed: int) -> Iterator[None]:
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=devices):
+        torch.default_generator.manual_seed(seed)
+        if devices:
+            torch.cuda.manual_seed_all(seed)
+        yield
+
+
+@contextmanager
 def seeded(seed: int | None) -> Iterator[None]:
     """Seed every generator that a model may use, and put them back. None does nothing."""
     if seed is None:
         yield
         return
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     try:
-        with torch.random.fork_rng(devices=devices):
-            torch.default_generator.manual_seed(seed)
-            if devices:
-                torch.cuda.manual_seed_all(seed)
+        with _torch_seeded(seed):
             random.seed(seed)
             np.random.seed(seed % 2**32)  # noqa: NPY002
             yield
@@ -42,9 +48,11 @@ def seeded(seed: int | None) -> Iterator[None]:
         np.random.set_state(numpy_state)  # noqa: NPY002
 
 
-def aside() -> AbstractContextManager[None]:
+@contextmanager
+def aside() -> Iterator[None]:
     """Random numbers of its own, so that a look which finds nothing changes no later draw."""
-    return seeded(zlib.crc32(torch.get_rng_state().numpy().tobytes()))
+    with _torch_seeded(zlib.crc32(torch.get_rng_state().numpy().tobytes())):
+        yield
 
 
 def generator_state() -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from ..family.normal import widest_dtype
 from .tapes.density import TapedDensity, derivatives
 
 # Intermediate numbers per chunk: enough to hide Python's overhead, few enough for the cache.
-_CHUNK_ELEMENTS = 2**20
+_CHUNK_ELEMENTS, _TAPE_ELEMENTS = 2**20, 2**21
 # A few draws at once still pay with large data, which are then read once for all of them.
 _FEW, _MAX_ELEMENTS = 8, 2**24
 # A share of a coordinate's size that balances rounding against a changing curvature, in float64.
@@ -21,9 +21,9 @@ _Batch = Callable[..., Sequence[Tensor]]
 Hessian = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-def chunk_size(elements_per_draw: int) -> int:
+def chunk_size(elements_per_draw: int, room: int = _CHUNK_ELEMENTS) -> int:
     elements = max(elements_per_draw, 1)
-    return max(1, min(4096, max(_FEW, _CHUNK_ELEMENTS // elements), _MAX_ELEMENTS // elements))
+    return max(1, min(8192, max(_FEW, room // elements), _MAX_ELEMENTS // elements))
 
 
 class Target:
@@ -88,7 +88,9 @@ class Target:
                 return on_tape(tape, *pieces)
             return by_chunks(directly, self.chunk, *pieces)
 
-        return by_chunks(one_chunk, max(self.chunk, chunk_size(tape.elements)), *inputs)
+        # A tape keeps few of its results alive, and its sums may be far shorter than the model's.
+        chunk = max(self.chunk, chunk_size(min(self.elements, tape.elements), _TAPE_ELEMENTS))
+        return by_chunks(one_chunk, chunk, *inputs)
 
     @torch.no_grad()
     def __call__(self, points: Tensor) -> Tensor:

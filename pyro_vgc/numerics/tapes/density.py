@@ -80,12 +80,12 @@ class TapedDensity:
     def _by_autograd(self, points: Tensor) -> tuple[Tensor, Tensor]:
         assert self.values is not None
         points = points.detach().requires_grad_()
-        (values,) = self.values.giving(0, for_autograd=True)(points)
+        (values,) = self.values.giving(0)(points)
         return values.detach(), derivatives(values.sum(), [points])[0]
 
     def differentiable_gradient(self, points: Tensor) -> Tensor:
         if self.values:
-            (values,) = self.values.giving(0, for_autograd=True)(points)
+            (values,) = self.values.giving(0)(points)
             return derivatives(values.sum(), [points], create_graph=True)[0]
         assert self.both is not None
-        return self.both.giving(1, for_autograd=True)(points)[0]
+        return self.both.giving(1)(points)[0]

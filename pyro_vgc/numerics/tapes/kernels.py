@@ -1,8 +1,7 @@
 """Faster equals of the operations that torch's CPU kernels are slow at, for use on a tape."""
 
-import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import torch
@@ -14,12 +13,10 @@ aten = torch.ops.aten
 
 Kernel = tuple[Callable[..., Any], Sequence[Any]]
 
-# Rows of data that are worth a layout of their own; terms that are worth summing as a product.
-_LONG, _MANY = 1000, 128
+# Rows of data that are worth a layout of their own.
+_LONG = 1000
 # Of this many terms or more, blocks are summed first: widening every term is slow.
 _VERY_LONG, _BLOCK = 2**14, 64
-# The logarithm of the largest product that float32 holds with ease.
-_LOG_LARGEST = 60.0
 # torch's own bindings of these take the same arguments, and half the time to read them.
 _BOUND = """abs add addcmul addmm all bitwise_or bmm cat clamp clamp_min div exp gather ge gt isnan
 le log log1p lt matmul mm mul neg permute pow reciprocal select sigmoid split_with_sizes sqrt stack
@@ -115,10 +112,10 @@ def _summing(node: Node) -> Kernel | None:
     terms = summed_by_row(node)
     if terms is None or terms.dtype == node.dtype or terms.width < _VERY_LONG:
         return None
-    return _by_blocks, (terms, node.dtype)
+    return sum_by_blocks, (terms, node.dtype)
 
 
-def _by_blocks(terms: Tensor, dtype: torch.dtype) -> Tensor:
+def sum_by_blocks(terms: Tensor, dtype: torch.dtype) -> Tensor:
     terms = terms.flatten(1)
     if terms.shape[1] < _VERY_LONG or terms.dtype == dtype:
         return terms.sum(1, dtype=dtype)
@@ -134,69 +131,3 @@ _CHOICES: dict[Any, Callable[[Node], Kernel | None]] = {
     aten.mm.default: _product,
     aten.sum.dim_IntList: _summing,
 }
-
-
-def fused(node: Node) -> tuple[set[Node], Kernel] | None:
-    """Results that need not be made if they only lead to this node, and the kernel for that."""
-    if node.is_pinned:
-        return None
-    return _adding_product(node) if node.operation in _SIGNS else _summing_logarithms(node)
-
-
-_SIGNS: dict[Any, Any] = {
-    aten.add.Tensor: torch.addcmul,
-    aten.sub.Tensor: partial(torch.addcmul, value=-1),
-}
-
-
-def _adding_product(node: Node) -> tuple[set[Node], Kernel] | None:
-    if node.keywords:
-        return None
-    orders = (node.args, node.args[::-1]) if node.operation is aten.add.Tensor else (node.args,)
-    for other, product in orders:
-        if made_by(product, aten.mul.Tensor) and product.varies:
-            args = other, *product.args
-            if all(getattr(arg, "dtype", None) is node.dtype for arg in args):
-                return {product}, (_SIGNS[node.operation], args)
-    return None
-
-
-def _summing_logarithms(node: Node) -> tuple[set[Node], Kernel] | None:
-    """Logarithms cost most, and a sum of them is that of a product."""
-    terms = summed_by_row(node)
-    if terms is None or terms.width < _MANY or terms.keywords:
-        return None
-    if made_by(terms, aten.softplus.default) and _is_plain_softplus(*terms.args[1:]):
-        return {terms, node.args[0]}, (_sum_of_softplus, (terms.args[0], node.dtype))
-    if made_by(terms, aten.logsumexp.default) and len(dims := terms.args[1]) == 1:
-        return {terms, node.args[0]}, (_sum_of_logsumexp, (terms.args[0], dims[0], node.dtype))
-    return None
-
-
-def _is_plain_softplus(beta: float = 1.0, threshold: float = 20.0) -> bool:
-    return beta == 1 and threshold >= 20
-
-
-def _sum_of_softplus(x: Tensor, dtype: torch.dtype) -> Tensor:
-    factors = x.abs().neg_().exp_().add_(1)
-    return _by_blocks(x.clamp(min=0), dtype) + _log_product(factors, 2, dtype)
-
-
-def _sum_of_logsumexp(x: Tensor, dim: int, dtype: torch.dtype) -> Tensor:
-    """Where the largest is infinite the factor is NaN, and does not matter."""
-    if (count := x.shape[dim]) == 2:
-        top = torch.maximum(*x.unbind(dim))
-        factors = torch.sub(*x.unbind(dim)).abs_().neg_().exp_().add_(1)
-    else:
-        top = x.amax(dim)
-        factors = (x - top.unsqueeze(dim)).exp_().sum(dim)
-    return _by_blocks(top, dtype) + _log_product(factors, count, dtype).nan_to_num_(0.0)
-
-
-def _log_product(factors: Tensor, most: int, dtype: torch.dtype) -> Tensor:
-    """Of each row's factors, which lie between 1 and `most`."""
-    factors = factors.flatten(1)
-    size = max(1, min(16, int(_LOG_LARGEST / math.log(most + 1))))
-    blocks, rest = factors.tensor_split([factors.shape[1] // size * size], 1)
-    products = torch.cat([blocks.unflatten(1, (size, -1)).prod(1), rest], 1)
-    return products.log_().sum(1, dtype=dtype)

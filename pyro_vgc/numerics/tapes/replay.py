@@ -1,6 +1,5 @@
 """Running a graph's nodes, as a flat list of calls that pass results through a list of slots."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from operator import getitem, itemgetter
@@ -10,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ...family.arrays import is_recorded
+from .fusing import fuse
 from .graph import Graph, Node, needed
-from .kernels import Kernel, faster, fused
+from .kernels import faster
 
 _Step = tuple[Callable[..., Any], Callable[[list[Any]], Sequence[Any]], int]
 
@@ -27,7 +27,7 @@ def widened(value: Any) -> Any:
 class Replay:
     """Gives `outputs` from values of `inputs`, with no work towards anything else.
 
-    If `is_wide`, it runs in float64. Only if `for_autograd` can its results be differentiated.
+    If `is_wide`, it runs in float64.
     """
 
     def __init__(
@@ -38,11 +38,9 @@ class Replay:
         nodes: Sequence[Node],
         *,
         is_wide: bool = False,
-        for_autograd: bool = False,
     ) -> None:
         kernels = {node: faster(node) for node in nodes}
-        if not for_autograd:
-            _fuse(kernels, outputs)
+        fuse(kernels, outputs)
         self.is_wide, self.count = is_wide, len(inputs)
         self.slots: list[Any] = [None] * (1 + len(inputs))
         self.places = {node: place for place, node in enumerate([*inputs, graph.rows])}
@@ -96,9 +94,9 @@ class Replay:
         return tuple(slots[p].clone() if is_shared else slots[p] for p, is_shared in self.outputs)
 
 
-def replay_of(graph: Graph, outputs: Sequence[Node], **options: bool) -> Replay:
+def replay_of(graph: Graph, outputs: Sequence[Node], is_wide: bool) -> Replay:
     nodes = needed(graph.nodes, [*outputs, *graph.checks])
-    return Replay(graph, [graph.argument], outputs, nodes, **options)
+    return Replay(graph, [graph.argument], outputs, nodes, is_wide=is_wide)
 
 
 def _prepare(blank: list[Any], early: Sequence[_Step], place_of_rows: int, rows: int) -> list[Any]:
@@ -113,17 +111,6 @@ def _by_keywords(function: Any, keywords: Sequence[str], *args: Any) -> Any:
     return function(
         *args[: -len(keywords)], **dict(zip(keywords, args[-len(keywords) :], strict=True))
     )
-
-
-def _fuse(kernels: dict[Node, Kernel], outputs: Sequence[Node]) -> None:
-    if not (found := [(node, own) for node in kernels if (own := fused(node))]):
-        return
-    readers = Counter([*outputs, *(arg for node in kernels for arg in node.inputs)])
-    for node, (spared, kernel) in found:
-        if all(readers[each] == 1 for each in spared):
-            kernels[node] = kernel
-            for each in spared:
-                del kernels[each]
 
 
 def _is_shared(output: Node, others: Sequence[Node]) -> bool:

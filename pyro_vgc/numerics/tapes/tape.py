@@ -19,14 +19,12 @@ class Tape:
         self.graph, self.outputs, self.is_wide = graph, outputs, False
         self._replays: dict[tuple[int, ...], Replay] = {}
 
-    def giving(self, *wanted: int, for_autograd: bool = False) -> Replay:
+    def giving(self, *wanted: int) -> Replay:
         """The function that gives these outputs."""
-        if (key := (for_autograd, *wanted)) not in self._replays:
+        if wanted not in self._replays:
             outputs = [self.outputs[index] for index in wanted]
-            self._replays[key] = replay_of(
-                self.graph, outputs, is_wide=self.is_wide, for_autograd=for_autograd
-            )
-        return self._replays[key]
+            self._replays[wanted] = replay_of(self.graph, outputs, self.is_wide)
+        return self._replays[wanted]
 
     def widened(self) -> "Tape":
         """The same operations in float64."""
