@@ -7,24 +7,19 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
 from ..family.gaussians import Moments
 from ..family.modules import Family
 from ..guide.approximation import Approximation
 from ..guide.conditioning import Conditioned
-from ..guide.exploring import Exploration, explore_by_elbo, explore_by_newton
+from ..guide.exploring import Exploration, explore_by_elbo
 from ..guide.mixing import split
 from ..guide.starting import start_family
-from ..model.reading import Reading, search_points
-from ..numerics.modes import Mode
+from ..model.reading import Reading
 from ..numerics.refine import path_loss, refine_by_steps, refine_on_fixed_draws
-from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, Start, improving_starts, sound_modes
+from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, Start, improving_starts
 from .monitor import Monitor
+from .searching import Search, climbed
 
-# Starts for the search: the fewest that look both ways, those of a slow model, and the most.
-_FEWEST_STARTS, _SLOW_STARTS, _MOST_STARTS = 4, 6, 18
 # Fixed draws for each round, and the KL divergence at which to stop. Before a correction, the
 # fit need only be good enough to weigh draws efficiently.
 _CHEAP_ROUNDS, _COSTLY_ROUNDS = ([512, 1024, 4096], 0.04), ([128, 512], 0.1)
@@ -46,37 +41,6 @@ class Variational(NamedTuple):
     divergence: float = math.inf
 
 
-class Search(NamedTuple):
-    """Starts (m, p) and plausible ranges (p,); and what climbs from them found, if they ran."""
-
-    points: Tensor
-    scale: Tensor
-    modes: list[Mode] | None = None
-    found: Exploration | None = None
-
-
-def search_modes(reading: Reading, monitor: Monitor, hints: Tensor | None = None) -> Search:
-    """`hints` are further starts."""
-    monitor.stage("Finding a start")
-    target, view = reading.target, reading.view
-    if not reading.parameters and view.layout.size <= DENSE_LIMIT:
-        target.record(view.point)
-    count = _SLOW_STARTS if target.why_slow else reading.search_count(_MOST_STARTS)
-    points, scale = search_points(view, max(count, _FEWEST_STARTS))
-    search = Search(points if hints is None else torch.cat([points, hints]), scale)
-    # The user's start chooses the mode to fit, and learnt parameters move the others.
-    return search if view.given or reading.parameters else _climbed(reading, search)
-
-
-def _climbed(reading: Reading, search: Search) -> Search:
-    is_dense = len(search.scale) <= DENSE_LIMIT
-    modes = sound_modes(reading.target, search.points, search.scale) if is_dense else []
-    found = None if reading.obstacle else explore_by_newton(reading, modes)
-    if found and (found.count > 1 or not any(mode is found.modes[0] for mode in modes)):
-        modes = found.modes + [m for m in modes if all(m is not o.mode for o in found.orbits)]
-    return search._replace(modes=modes, found=found)
-
-
 def find_start(
     reading: Reading, monitor: Monitor, search: Search
 ) -> tuple[Start, Exploration | None]:
@@ -93,7 +57,7 @@ def find_start(
     )
     start = monitor.last(starts)
     if modes is None:
-        *_, modes, found = _climbed(reading, search)
+        *_, modes, found = climbed(reading, search)
         start = monitor.keep(start._replace(modes=modes or []))
     if found is None and not reading.obstacle and start.converged:
         found = explore_by_elbo(reading, start)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..family.modules import Family
 from ..model.reading import Reading
+from ..numerics.terrain import Terrain
 from ..results.record import Record
 
 
@@ -16,9 +17,10 @@ class Earlier(NamedTuple):
     ran_plain_chains: bool
     # If it is one copula over the same sites.
     family: Family | None
+    terrain: Terrain | None
 
 
-def earlier_fit(record: Record, reading: Reading) -> Earlier | None:
+def earlier_fit(record: Record, terrain: Terrain | None, reading: Reading) -> Earlier | None:
     """None where the user's own start must rule, or the model is not one density."""
     old, view = record.approximation, reading.view
     if view.given or reading.obstacle:
@@ -35,4 +37,6 @@ def earlier_fit(record: Record, reading: Reading) -> Earlier | None:
     is_same = [*forms[0].items()] == [*forms[1].items()]
     is_plain = is_same and not is_conditional and not old.layout.components
     ran_chains = record.diagnostics.correction == "mcmc" and not is_conditional
-    return Earlier(point, is_conditional, ran_chains, old.family if is_plain else None)
+    is_easy = is_plain and not ran_chains and len(record.diagnostics.modes) == 1
+    family = old.family if is_plain else None
+    return Earlier(point, is_conditional, ran_chains, family, terrain if is_easy else None)

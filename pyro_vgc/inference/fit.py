@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from pyro.infer.autoguide import AutoGuide
@@ -9,9 +10,11 @@ from pyro.infer.autoguide import AutoGuide
 from .. import arguments
 from ..guide.options import Options
 from ..model.program import Program
+from ..model.reading import Reading
+from ..numerics.terrain import Terrain
 from ..results.record import DEFAULT_DRAWS, Record
 from ..results.result import FitResult, refitters
-from .earlier import earlier_fit
+from .earlier import Earlier, earlier_fit
 from .job import Job
 from .solving import Run
 
@@ -56,7 +59,9 @@ def fit(
 
 
 @refitters.append
-def _refit(record: Record, args: Sequence[Any], given: Mapping[str, Any]) -> FitResult:
+def _refit(
+    record: Record, terrain: Terrain | None, args: Sequence[Any], given: Mapping[str, Any]
+) -> FitResult:
     old, options = record.approximation, dict(given)
     if old.model is None:
         raise ValueError("the result's model could not be pickled. Call fit(model, ...) instead.")
@@ -70,7 +75,14 @@ def _refit(record: Record, args: Sequence[Any], given: Mapping[str, Any]) -> Fit
     progress = options.pop("progress", True)
     chosen = _options("refit", vars(old.options) | options)
     may_start = record.diagnostics.reliable and not options
-    return _fitted(run, program, chosen, correction, progress, record if may_start else None)
+    return _fitted(
+        run,
+        program,
+        chosen,
+        correction,
+        progress,
+        partial(earlier_fit, record, terrain) if may_start else None,
+    )
 
 
 def _fitted(
@@ -79,12 +91,12 @@ def _fitted(
     options: Options,
     correction: str | None,
     progress: bool,
-    old: Record | None = None,
+    recall: Callable[[Reading], Earlier | None] | None = None,
 ) -> FitResult:
     with run.apart(progress) as monitor:
         reading, blank = run.read(program, options, monitor)
         job = Job(reading, blank, run.count, correction, monitor)
-        solution = run.solve(job._replace(earlier=earlier_fit(old, reading) if old else None))
+        solution = run.solve(job._replace(earlier=recall(reading) if recall else None))
         monitor.conclude(solution.diagnostics.reliable)
     return run.result(reading, solution, monitor)
 

@@ -24,6 +24,7 @@ from ..model.prototype import NothingToFit, Prototype, read_model
 from ..model.reading import Reading, read_density, search_points
 from ..numerics.random import seeded
 from ..numerics.start import Start, fallback_gaussian
+from ..numerics.terrain import Terrain
 from ..results.diagnostics import Diagnostics, UnreliableFitWarning
 from ..results.draws import Draws
 from ..results.result import FitResult
@@ -160,6 +161,7 @@ class Run:
             draws=draws,
             num_samples=self.count,
             seed=self.seed,
+            terrain=monitor.latest(Terrain),
         )
         if not diagnostics.reliable:
             arguments.warn_caller(diagnostics.verdict, UnreliableFitWarning)

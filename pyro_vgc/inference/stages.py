@@ -15,11 +15,12 @@ from ..numerics.random import aside
 from ..numerics.slices import oscillates, second_peaks
 from ..numerics.start import is_poor, sound_modes
 from ..sampling.checks import MODES_REMEDY, Problem
-from .approximate import Search, find_start, search_modes
+from .approximate import find_start
 from .correct import can_afford_chains, needs_chains
 from .job import Job, Judged, Weighed, judged
 from .pieces import counted, mode_by_mode
 from .routes import by_margins, conditionally, fitted_plainly, plainly
+from .searching import Search, search_modes
 from .verdict import Verdict, uncheckable
 
 # Up to this many numbers in a draw, a conditional fit's batches are too small to share out.
@@ -57,7 +58,8 @@ def _by_family(job: Job) -> Verdict:
     if options.copula == "mixture":
         check_mixable(reading)
     hints = job.earlier.point[None] if job.earlier else job.hints
-    search = cache(partial(search_modes, reading, monitor, hints))
+    terrain = job.earlier.terrain if job.earlier else None
+    search = cache(partial(search_modes, reading, monitor, hints, terrain))
     if reading.obstacle and options.copula != "conditional":
         start, _ = find_start(reading, monitor, search())
         return uncheckable(fitted_plainly(job, start), *reading.obstacle)

@@ -22,6 +22,9 @@ _MAX_ITERATIONS, _ROUGH_ITERATIONS = 40, 24
 # After this many, a start ends if this many times its pace would not take it near a known peak.
 _PATIENCE, _HASTE, _NEAR = 12, 3.0, 40.0
 
+# For each step, the points that it left, with their values and gradients.
+Trail = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
+
 
 class Mode(NamedTuple):
     """Where a start ended, with the Gaussian of the curvature there."""
@@ -36,16 +39,21 @@ class Mode(NamedTuple):
         return self.log_density + float(self.gaussian.log_determinant())
 
 
-def find_modes(target: Target, starts: Tensor, scale: Tensor) -> list[Mode]:
+def find_modes(
+    target: Target, starts: Tensor, scale: Tensor, trail: Trail | None = None
+) -> list[Mode]:
     """The distinct ends of all starts (m, p), highest first. `scale` (p,) is a plausible range.
 
     Rough curvatures serve on the way, and the few ends that they lead to go on with exact ones.
+    The steps are added to `trail`.
     """
     climb, used = _Climb(target, starts, scale), 0
     if rough := target.rough_hessian(scale):
         used = climb.run(rough, range(_ROUGH_ITERATIONS), _NEARLY)
         climb.reopen()
     climb.run(target.hessian, range(used, _MAX_ITERATIONS), _ARRIVED)
+    if trail is not None:
+        trail += climb.trail
     ends = sorted(climb.ends, key=lambda end: -end.log_density)
     return [end.as_mode(starts) for end in ends]
 
@@ -88,6 +96,8 @@ class _Climb:
         is_usable = np.isfinite(values := _array(target(starts)))
         self.points, self.values = _array(starts)[is_usable], values[is_usable]
         self.ends: list[_End] = []
+        lost = _array(starts)[~is_usable]
+        self.trail: Trail = [(lost, values[~is_usable], 0 * lost)]
         self.lengths = np.reshape(_LENGTHS, (-1, 1, 1))
         self.radii = np.reshape(_RADII, (-1, 1, 1)) * self.scale
         self.locations = None if target.locations is None else target.locations.cpu().numpy()
@@ -108,6 +118,7 @@ class _Climb:
 
     def _step(self, found: tuple[Tensor, Tensor], iteration: int, tolerance: float) -> None:
         dtype, (gradient, hessian) = found[1].dtype, (_finite(_array(part)) for part in found)
+        self.trail.append((self.points, self.values, gradient))
         with np.errstate(all="ignore"):
             factor, inverse, is_concave = _repaired(hessian, self.scale, dtype)
             white = gradient[:, None] @ factor

@@ -12,7 +12,7 @@ from ..family.margins import Margins
 from ..family.modules import Family, Part
 from .elbo import average, maximise_elbo
 from .matching import match_gradients, match_moments
-from .modes import Mode, find_modes
+from .modes import Mode, Trail, find_modes
 from .random import matched_normal
 from .target import Target
 
@@ -150,10 +150,14 @@ def roughness(target: Target, gaussian: Moments) -> float:
 
 
 def sound_modes(
-    target: Target, points: Tensor, scale: Tensor, most: int = _MAX_MODES
+    target: Target,
+    points: Tensor,
+    scale: Tensor,
+    most: int = _MAX_MODES,
+    trail: Trail | None = None,
 ) -> list[Mode]:
     """The highest modes, less those that only rounding made: searches run far down funnels."""
-    modes = find_modes(target, points, scale)[:most]
+    modes = find_modes(target, points, scale, trail)[:most]
     if len(modes) == 1 and modes[0].converged and len(points) > 2:
         return modes
     return [

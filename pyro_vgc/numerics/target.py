@@ -159,10 +159,15 @@ class Target:
         count, size = points.shape
         copies = points.repeat_interleave(size, 0)
         directions = torch.eye(size).to(points).repeat(count, 1)
+        inputs = copies, directions
         if self.needs_differences:
-            found = by_chunks(self._curvature, self.chunk, copies, directions)
+            found = by_chunks(self._differenced, self.chunk, *inputs)
         else:
-            found = self._by_chunks(_curvature_on_tape, self._curvature, copies, directions)
+            found = self._by_chunks(_curvature_on_tape, self._curvature, *inputs)
+            # Second derivatives overflow where the first do not, as those of `logaddexp` do.
+            if (lost := found[0].sum(1).isfinite() & ~found[1].sum(1).isfinite()).any():
+                own = copies[lost], directions[lost]
+                found[1][lost] = by_chunks(self._differenced, self.chunk, *own)[1]
         gradients, rows = (field.view(count, size, size) for field in found)
         return gradients[:, 0], (rows + rows.mT) / 2
 
@@ -187,13 +192,14 @@ class Target:
 
     @torch.enable_grad()
     def _curvature(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.needs_differences:
-            points = points.detach().requires_grad_()
-            try:
-                (gradient,) = derivatives(self._evaluate(points).sum(), [points], create_graph=True)
-                return gradient.detach(), derivatives(gradient, [points], directions)[0]
-            except RuntimeError:  # some operations have no second derivative
-                points = points.detach()
+        points = points.detach().requires_grad_()
+        try:
+            (gradient,) = derivatives(self._evaluate(points).sum(), [points], create_graph=True)
+            return gradient.detach(), derivatives(gradient, [points], directions)[0]
+        except RuntimeError:  # some operations have no second derivative
+            return self._differenced(points.detach(), directions)
+
+    def _differenced(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         step = torch.finfo(points.dtype).eps ** 0.25 * (1 + (points * directions).sum(-1).abs())
         offsets = step[:, None] * directions
         ends = self.value_and_gradient(torch.cat([points + offsets, points - offsets]))[1].chunk(2)

@@ -19,6 +19,7 @@ from ..model.parameters import ModelParameters
 from ..model.prediction import Predictor
 from ..model.program import Program
 from ..numerics.random import even_sample, seeded
+from ..numerics.terrain import Terrain
 from ..sampling.importance import MAX_KEPT_ELEMENTS
 from . import markup, storage
 from .diagnostics import Diagnostics
@@ -30,7 +31,9 @@ from .summary import Summary, mode_lines, summarise
 _TABULATED_SIZE = 1000
 
 # The stages build on this package, so theirs is to hand in the function behind `FitResult.refit`.
-refitters: list[Callable[[Record, Sequence[Any], Mapping[str, Any]], "FitResult"]] = []
+refitters: list[
+    Callable[[Record, Terrain | None, Sequence[Any], Mapping[str, Any]], "FitResult"]
+] = []
 
 
 class FitResult:
@@ -40,6 +43,9 @@ class FitResult:
     :ivar diagnostics: the `Diagnostics`.
     :ivar elbo_trace: the ELBO at each evaluation of the optimisers.
     """
+
+    # It only saves a refit time, so files and pickles leave it out.
+    _terrain: Terrain | None = None
 
     def __init__(
         self,
@@ -52,7 +58,9 @@ class FitResult:
         draws: Draws | None,
         num_samples: int,
         seed: int,
+        terrain: Terrain | None = None,
     ) -> None:
+        self._terrain = terrain
         self.guide, self.diagnostics, self.elbo_trace = guide, diagnostics, elbo_trace
         as_fitted = replace(approximation_of(guide).copy(), call=call)
         if draws is None and num_samples * as_fitted.layout.size <= MAX_KEPT_ELEMENTS:
@@ -130,7 +138,7 @@ class FitResult:
         It takes the options of `fit`. The guide's options, `num_samples` and `seed` are this
         fit's unless given; none of the model's arguments carries over, so repeat `model_kwargs`.
         """
-        return refitters[0](self._record, args, options)
+        return refitters[0](self._record, self._terrain, args, options)
 
     def summary(self, prob: float = 0.9, *, mode: int | None = None) -> Summary:
         """A table of the latent sites and the verdict, as text; its `table` is a DataFrame."""
