@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..guide.exploring import Exploration, explore_by_newton
 from ..model.reading import Reading, search_points
-from ..numerics.modes import Mode, Trail, find_modes
+from ..numerics.modes import Mode, Trail
 from ..numerics.start import DENSE_LIMIT, sound_modes
 from ..numerics.terrain import Terrain
 from .monitor import Monitor
@@ -39,14 +39,12 @@ def search_modes(
     # The user's start chooses the mode to fit, and learnt parameters move the others.
     if view.given or reading.parameters:
         return search
-    if old and old.matches(
-        target, modes := find_modes(target, old.peaks.to(points), scale), reading.region
-    ):
+    if old and (modes := old.modes_of(target, reading.region)):
         monitor.keep(old)  # so that many small changes add up to a new search
         return _explored(reading, search, modes)
     trail: Trail = []
     search = climbed(reading, search, trail)
-    if search.found and search.modes:
+    if search.modes and any(mode.converged for mode in search.modes):
         monitor.keep(Terrain.seen(search.modes, trail, reading.region))
     return search
 

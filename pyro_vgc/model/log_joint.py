@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..numerics.random import generator_state, seeded
 from ..numerics.tapes.density import TapedDensity
+from ..numerics.tapes.doubling import telling_rows
 from ..numerics.target import Target
 from ..numerics.trust import TrustRegion
 from . import density
@@ -22,6 +23,8 @@ from .supports import is_batched
 
 # Runs that must agree, of a model that draws random numbers: they may be only initial values.
 _REPEATS = 12
+# Up to this many numbers in a draw, a few more draws cost less than another run.
+_LIGHT = 2**15
 
 
 class LogJoint(Target):
@@ -41,11 +44,11 @@ class LogJoint(Target):
     ) -> None:
         self.program, self.layout, self.example = program, layout, example
         state = generator_state()
-        visits, total, elements = self._first_run(example)
-        super().__init__(self._of_points, elements)
+        visits, total, sizes = self._first_run(example)
+        super().__init__(self._of_points, sum(sizes))
         self.ranges = self._ranges(visits)
         has_drawn, self.is_random = state != generator_state(), False
-        if not (is_fixed and not has_drawn and self._record_if_it_gives(total)):
+        if not (is_fixed and not has_drawn and self._record_if_it_gives(total, sizes)):
             self.is_random = self._varies(example, total, has_drawn)
         self.trust = trust if self.why_slow else None
         if 0 < int((is_real := layout.is_real.to(example.device)).sum()) < layout.size:
@@ -56,10 +59,11 @@ class LogJoint(Target):
     def batched(self) -> Batched:
         return Batched(self._at, self.example)
 
-    def _record_if_it_gives(self, total: Tensor) -> bool:
+    def _record_if_it_gives(self, total: Tensor, sizes: list[int]) -> bool:
         """A tape shows at once that the model can be batched, and that its runs are alike."""
+        rows = telling_rows({len(self.example), *sizes}) if self.elements <= _LIGHT else None
         with suppress(Exception), quietly():  # whatever vmap cannot do as it is, `Batched` sees to
-            tape = TapedDensity.of_values(self._vectorised, self.example)
+            tape = TapedDensity.of_values(self._vectorised, self.example, rows or 2)
             if tape and _is_same(total, tape.found(self.example[None], 0)[0]):
                 self.tape = tape
         return self.tape is not None
@@ -72,8 +76,8 @@ class LogJoint(Target):
     def why_slow(self) -> str | None:
         return None if self.tape else self.batched.why_slow
 
-    def _first_run(self, example: Tensor) -> tuple[dict[str, Visit], Tensor, int]:
-        """A run with gradients, its density, and how many numbers one draw keeps alive."""
+    def _first_run(self, example: Tensor) -> tuple[dict[str, Visit], Tensor, list[int]]:
+        """A run with gradients, its density, and the sizes of what one draw keeps alive."""
         sizes = []
 
         def count(tensor: Tensor) -> Tensor:
@@ -88,7 +92,7 @@ class LogJoint(Target):
                 v.is_hidden and not v.message["is_observed"] for v in visits.values()
             )
             total = self._total(visits).detach()
-        return visits, total, sum(sizes) + sum(visit.value.numel() for visit in visits.values())
+        return visits, total, sizes + [visit.value.numel() for visit in visits.values()]
 
     @torch.enable_grad()
     def _ranges(self, visits: Mapping[str, Visit]) -> dict[Range, bool]:

@@ -40,15 +40,15 @@ class Mode(NamedTuple):
 
 
 def find_modes(
-    target: Target, starts: Tensor, scale: Tensor, trail: Trail | None = None
+    target: Target, starts: Tensor, scale: Tensor, trail: Trail | None = None, is_near: bool = False
 ) -> list[Mode]:
     """The distinct ends of all starts (m, p), highest first. `scale` (p,) is a plausible range.
 
     Rough curvatures serve on the way, and the few ends that they lead to go on with exact ones.
-    The steps are added to `trail`.
+    With `is_near`, all are exact. The steps are added to `trail`.
     """
     climb, used = _Climb(target, starts, scale), 0
-    if rough := target.rough_hessian(scale):
+    if not is_near and (rough := target.rough_hessian(scale)):
         used = climb.run(rough, range(_ROUGH_ITERATIONS), _NEARLY)
         climb.reopen()
     climb.run(target.hessian, range(used, _MAX_ITERATIONS), _ARRIVED)

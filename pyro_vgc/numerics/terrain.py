@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .modes import Mode, Trail
+from .modes import Mode, Trail, find_modes
 from .slices import Region
 from .target import Target
 
@@ -20,12 +20,12 @@ _SAME_REGION = 5.0
 
 
 class Terrain(NamedTuple):
-    """The peaks (m, p) that climbs reached, and the points (n, p) on their way.
+    """The modes that climbs reached, highest first, and the points (n, p) on their way.
 
     Another mode could draw a climb only by changing the depths and slopes there.
     """
 
-    peaks: Tensor
+    peaks: list[Mode]
     points: Tensor
     depths: Tensor
     gradients: Tensor
@@ -33,33 +33,41 @@ class Terrain(NamedTuple):
 
     @classmethod
     def seen(cls, modes: list[Mode], trail: Trail, region: Region) -> "Terrain":
-        peaks = torch.stack([mode.gaussian.loc for mode in modes if mode.converged])
+        peaks = sorted((m for m in modes if m.converged), key=lambda m: -m.log_density)
         points, values, gradients = (
             torch.from_numpy(np.concatenate(own)) for own in zip(*trail, strict=True)
         )
-        return cls(peaks, points, _depths(modes, values), gradients, region)
+        return cls(peaks, points, _depths(peaks[0].log_density, values), gradients, region)
 
-    def matches(self, target: Target, modes: list[Mode], region: Region) -> bool:
-        """`modes` are the target's own, from climbs that started at the peaks."""
-        if len(modes) != len(self.peaks) or not all(mode.converged for mode in modes):
-            return False
+    def modes_of(self, target: Target, region: Region) -> list[Mode] | None:
+        """Those of a density with nearly this shape. None for any other."""
         centre, scale = (part.to(region.scale) for part in self.region[:2])
         changes = [(region.centre - centre) / scale, region.scale / scale, scale / region.scale]
         if not torch.cat(changes).abs().max() < _SAME_REGION:
-            return False
-        values, gradients = target.value_and_gradient(self.points.to(scale))
-        old, new = self.depths, _depths(modes, values.to(self.depths))
-        root = modes[0].gaussian.root.to(self.gradients)
+            return None
+        count, like = len(self.peaks), self.points
+        locs, roots = (
+            torch.stack(own).to(like) for own in zip(*(m.gaussian for m in self.peaks), strict=True)
+        )
+        found = target.value_and_gradient(torch.cat([locs, self.points]).to(scale))
+        values, gradients = (part.to(like) for part in found)
+        moves = gradients[:count, None] @ roots
+        top = float(values[0] + moves[0].square().sum() / 2)
+        if not self._is_like(_depths(top, values[count:]), gradients[count:], roots[0]):
+            return None
+        starts = locs + (moves @ roots.mT)[:, 0]
+        modes = find_modes(target, starts.to(scale), region.scale, is_near=True)
+        return modes if len(modes) == count and all(mode.converged for mode in modes) else None
+
+    def _is_like(self, depths: Tensor, gradients: Tensor, root: Tensor) -> bool:
+        old = self.depths
         slopes, turns = (
-            (g @ root).norm(dim=1) for g in (self.gradients, gradients.to(root) - self.gradients)
+            (g @ root).norm(dim=1) for g in (self.gradients, gradients - self.gradients)
         )
-        is_same = ((new - old).abs() <= _SHIFT + _STRETCH * old) & (
-            turns <= _SHIFT + _TURN * slopes
-        )
-        is_wall = (old >= _WALL) & (new >= old)
-        return bool((is_wall | (is_same & old.isfinite())).all())
+        is_level = ((depths - old).abs() <= _SHIFT + _STRETCH * old) & old.isfinite()
+        is_wall = (old >= _WALL) & (depths >= old)
+        return bool((is_wall | (is_level & (turns <= _SHIFT + _TURN * slopes))).all())
 
 
-def _depths(modes: list[Mode], values: Tensor) -> Tensor:
-    drops = max(mode.log_density for mode in modes) - values
-    return (2 * drops.nan_to_num(torch.inf, torch.inf).clamp(min=0)).sqrt()
+def _depths(top: float, values: Tensor) -> Tensor:
+    return (2 * (top - values).nan_to_num(torch.inf, torch.inf).clamp(min=0)).sqrt()

@@ -93,9 +93,9 @@ class Proposal:
         heaviest = pool.points[pool.log_weights.topk(_BUMPS).indices]
         return self.covering(torch.cat([heaviest, drawn[:_BUMPS]]), drawn)
 
-    def _densities(self, head: Tensor, rest: Tensor, log_head: Tensor) -> tuple[Tensor, Tensor]:
+    def _densities(self, rest: Tensor, log_head: Tensor, log_wide: Tensor) -> tuple[Tensor, Tensor]:
         """The mixture's and the fit's."""
-        log_fit, log_wide = log_head.to(normal.widest_dtype(head.device)), self.wide.log_prob(head)
+        log_fit = log_head.to(normal.widest_dtype(rest.device))
         if self.white:
             log_rest = normal.log_joint_pdf(rest)
             log_fit, log_wide = log_fit + log_rest, log_wide + log_rest + log_widening(rest)
@@ -105,7 +105,7 @@ class Proposal:
     @torch.no_grad()
     def log_prob(self, points: Tensor) -> Tensor:
         head, rest = points.tensor_split([self.head_size], 1)
-        return self._densities(head, rest, self.fit.log_prob(head))[0]
+        return self._densities(rest, self.fit.log_prob(head), self.wide.log_prob(head))[0]
 
     @torch.no_grad()
     def head_log_prob(self, head: Tensor) -> Tensor:
@@ -115,21 +115,24 @@ class Proposal:
         )
 
     @torch.no_grad()
-    def draw_heads(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The fit's own coordinates, its log density there, and which of them it drew itself."""
+    def draw_heads(self, count: int) -> tuple[Tensor, ...]:
+        """The fit's own coordinates, its and the twin's log density, and which are its draws."""
         fit, like, wide_count = self.fit, self.centre, count // self.every
         own, log_own = fit.transport(even_normal(count - wide_count, fit.noise_size, like))
-        wide = self.wide.transport(even_normal(wide_count, self.wide.noise_size, like))[0]
+        wide, log_wide = self.wide.transport(even_normal(wide_count, self.wide.noise_size, like))
         is_own = torch.arange(count, device=like.device) < len(own)
-        return torch.cat([own, wide]), torch.cat([log_own, fit.log_prob(wide)]), is_own
+        pairs = [own, wide], [log_own, fit.log_prob(wide)], [self.wide.log_prob(own), log_wide]
+        return *map(torch.cat, pairs), is_own
 
-    def draw_rest(self, head: Tensor, log_head: Tensor, is_own: Tensor) -> tuple[Tensor, ...]:
+    def draw_rest(
+        self, head: Tensor, log_head: Tensor, log_wide: Tensor, is_own: Tensor
+    ) -> tuple[Tensor, ...]:
         """The white coordinates, and the mixture's and the fit's log density of the whole."""
         rest = head.new_empty(len(head), self.white, dtype=torch.float32).normal_()
         if self.white:
             rows = (~is_own).nonzero()[:, 0]
             rest[rows, torch.randint_like(rows, self.white)] = widened_scores(len(rows)).to(rest)
-        return rest, *self._densities(head, rest, log_head)
+        return rest, *self._densities(rest, log_head, log_wide)
 
 
 @dataclass(frozen=True)
@@ -264,8 +267,8 @@ def draw_pool(
     batches, drawn = [], 0
     largest = max(8, _MAX_BATCH_ELEMENTS // max(1, proposal.head_size) // 8 * 8)
 
-    def weighed(head: Tensor, log_head: Tensor, is_own: Tensor) -> tuple[Tensor, ...]:
-        rest, *densities = proposal.draw_rest(head, log_head, is_own)
+    def weighed(head: Tensor, *known: Tensor) -> tuple[Tensor, ...]:
+        rest, *densities = proposal.draw_rest(head, *known)
         if keeps_points:
             shelf.put(rest)
         return target(torch.cat([head, rest], 1) if proposal.white else head), *densities
@@ -273,7 +276,7 @@ def draw_pool(
     while True:
         while drawn < goal:
             count = min(largest, math.ceil((goal - drawn) / 8) * 8)
-            head, _, is_own = heads = proposal.draw_heads(count)
+            head, *_, is_own = heads = proposal.draw_heads(count)
             densities = by_chunks(weighed, target.chunk if proposal.white else count, *heads)
             batches.append((head if keeps_points else head[:0].clone(), *densities, is_own))
             drawn += count
@@ -303,8 +306,8 @@ def _growth(pool: Pool, wanted_ess: float, patience: float, is_trial: bool) -> f
 def fresh_log_weights(target: Target, proposal: Proposal, count: int) -> Tensor:
     """Of draws that are not kept."""
 
-    def weighed(head: Tensor, log_head: Tensor, is_own: Tensor) -> tuple[Tensor]:
-        rest, log_proposal, _ = proposal.draw_rest(head, log_head, is_own)
+    def weighed(head: Tensor, *known: Tensor) -> tuple[Tensor]:
+        rest, log_proposal, _ = proposal.draw_rest(head, *known)
         return (target(torch.cat([head, rest], 1)) - log_proposal,)
 
     (found,) = by_chunks(weighed, target.chunk, *proposal.draw_heads(count // 8 * 8))

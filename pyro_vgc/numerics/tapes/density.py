@@ -28,9 +28,10 @@ def derivatives(
     return torch.autograd.grad(output, inputs, create_graph=create_graph, materialize_grads=True)
 
 
-def _examples(point: Tensor) -> tuple[Tensor, Tensor]:
-    wobble = torch.arange(1, 1 + 3 * len(point)).to(point).view(3, -1).sin()
-    return point.repeat(2, 1), point + 1e-3 * wobble * point.abs().clamp(0.1, 1.0)
+def _examples(point: Tensor, rows: int = 2) -> tuple[Tensor, Tensor]:
+    wobble = torch.arange(1, 1 + (rows + 3) * len(point)).to(point).view(rows + 3, -1).sin()
+    points = point + 1e-3 * wobble * point.abs().clamp(0.1, 1.0)
+    return points[:rows], points[rows:]
 
 
 class TapedDensity:
@@ -45,8 +46,10 @@ class TapedDensity:
         torch.empty(_LARGE_BLOCK, dtype=torch.uint8, device="cpu")
 
     @classmethod
-    def of_values(cls, log_density: Callable[[Tensor], Tensor], point: Tensor) -> Self | None:
-        examples = _examples(point)
+    def of_values(
+        cls, log_density: Callable[[Tensor], Tensor], point: Tensor, rows: int = 2
+    ) -> Self | None:
+        examples = _examples(point, rows)
         values = record(lambda points: (log_density(points),), *examples, for_autograd=True)
         return cls(values, None, examples) if values else None
 

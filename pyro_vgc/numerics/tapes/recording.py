@@ -20,21 +20,26 @@ class Unrecordable(Exception):
     pass
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
     operation: Any
     args: Sequence[Any]
     kwargs: dict[str, Any]
     result: Any
-    # As it was then, and if it is one tensor.
-    shape: torch.Size | None
+    # Of each part of the result, as it was then.
+    shapes: list[torch.Size | None]
     has_grad: bool
+
+
+class Calls(NamedTuple):
+    calls: list[Call]
+    # That of the function's argument.
+    shape: torch.Size
 
 
 class Recording(TorchDispatchMode):
     def __init__(self, function: Function, argument: Tensor) -> None:
         super().__init__()
-        self.calls: list[_Call] = []
-        self.argument = argument.contiguous()
+        self.argument, self.made = argument.contiguous(), Calls([], argument.shape)
         with self:
             self.outputs = function(self.argument)
 
@@ -44,14 +49,15 @@ class Recording(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func._op(*args, **(kwargs := kwargs or {}))
-        shape = result.shape if isinstance(result, Tensor) else None
-        self.calls.append(_Call(func, args, kwargs, result, shape, torch.is_grad_enabled()))
+        parts = result if isinstance(result, tuple | list) else (result,)
+        shapes = [part.shape if isinstance(part, Tensor) else None for part in parts]
+        self.made.calls.append(Call(func, args, kwargs, result, shapes, torch.is_grad_enabled()))
         return result
 
 
-def _tensors(values: Any) -> list[Tensor]:
+def tensors_in(values: Any) -> list[Tensor]:
     if isinstance(values, tuple | list):
-        return [tensor for value in values for tensor in _tensors(value)]
+        return [tensor for value in values for tensor in tensors_in(value)]
     return [values] if isinstance(values, Tensor) else []
 
 
@@ -69,15 +75,15 @@ def _linear(rows: int, slope: int, intercept: int) -> int:
     return slope * rows + intercept
 
 
-def graph_of(first: Recording, second: Recording, for_autograd: bool) -> tuple[Graph, list[Node]]:
+def graph_of(first: Recording, second: Calls, for_autograd: bool) -> tuple[Graph, list[Node]]:
     """The operations between the argument and the outputs; all others become constants.
 
     Given recordings at two numbers of rows, it finds the sizes that follow that number.
     """
-    if [call.operation for call in first.calls] != [call.operation for call in second.calls]:
+    if [call.operation for call in first.made.calls] != [call.operation for call in second.calls]:
         raise Unrecordable
     reader = _Reader(first, second, for_autograd)
-    for call, twin in zip(first.calls, second.calls, strict=True):
+    for call, twin in zip(first.made.calls, second.calls, strict=True):
         reader.read(call, twin)
     if any(id(output) not in reader.nodes for output in first.outputs):
         raise Unrecordable
@@ -85,23 +91,23 @@ def graph_of(first: Recording, second: Recording, for_autograd: bool) -> tuple[G
 
 
 class _Reader:
-    def __init__(self, first: Recording, second: Recording, for_autograd: bool) -> None:
-        self.rows, self.for_autograd = (len(first.argument), len(second.argument)), for_autograd
-        shape = self._shape(first.argument.shape, second.argument.shape)
+    def __init__(self, first: Recording, second: Calls, for_autograd: bool) -> None:
+        self.rows, self.for_autograd = (len(first.argument), second.shape[0]), for_autograd
+        shape = self._shape(first.argument.shape, second.shape)
         self.graph = Graph(shape, first.argument.dtype)
         # Every recorded tensor is still alive, so ids are unique.
         self.nodes = {id(first.argument): self.graph.argument}
-        writing = (call for call in first.calls if _writes(call.operation))
-        self.written = {_memory(tensor) for call in writing for tensor in _tensors(call.result)}
+        writing = (call for call in first.made.calls if _writes(call.operation))
+        self.written = {_memory(tensor) for call in writing for tensor in tensors_in(call.result)}
         self.factors: dict[int, Tensor] = {}
 
-    def read(self, call: _Call, twin: _Call) -> None:
+    def read(self, call: Call, twin: Call) -> None:
         operation, nodes, values = call.operation, self.nodes, [*call.args, *call.kwargs.values()]
-        inputs, results = _tensors(values), _tensors(call.result)
+        inputs, results = tensors_in(values), tensors_in(call.result)
         touched = (
             [t for t in inputs + results if _memory(t) in self.written] if self.written else []
         )
-        if not touched and call.shape == twin.shape and not any(id(t) in nodes for t in inputs):
+        if not touched and call.shapes == twin.shapes and not any(id(t) in nodes for t in inputs):
             return
         # Python may have branched on a value, or state outside the call has changed.
         is_outside = any(id(t) not in nodes and _memory(t) in self.written for t in inputs)
@@ -115,8 +121,10 @@ class _Reader:
         node = Node(operation, tuple(map(self._value, values, twins)), keywords=tuple(call.kwargs))
         node.is_pinned = bool(touched) or torch.Tag.nondeterministic_seeded in operation.tags
         node.writes = bool(touched) and operation._schema.is_mutable
-        if call.shape is not None and twin.shape is not None:
-            node = nodes[id(call.result)] = self._added(node, call.result, call.shape, twin.shape)
+        if isinstance(call.result, Tensor):
+            node = nodes[id(call.result)] = self._added(
+                node, call.result, *call.shapes, *twin.shapes
+            )
         elif call.result is None:
             self.graph.checks.append(node := self.graph.add(node))
         else:
@@ -125,19 +133,19 @@ class _Reader:
         if self.for_autograd and node.varies and not call.has_grad:
             raise Unrecordable
 
-    def _added(self, node: Node, result: Tensor, shape: torch.Size, twin: torch.Size) -> Node:
-        node.shape, node.dtype = self._shape(shape, twin), result.dtype
+    def _added(self, node: Node, result: Tensor, *shapes: Any) -> Node:
+        node.shape, node.dtype = self._shape(*shapes), result.dtype
         if node.is_pinned and _memory(result) in self.written:
             node.memory = _memory(result)
         return self.graph.add(node) if node.operation is getitem else simplified(self.graph, node)
 
-    def _add_parts(self, whole: Node, call: _Call, twin: _Call) -> None:
+    def _add_parts(self, whole: Node, call: Call, twin: Call) -> None:
         if whole.writes:
             self.graph.checks.append(whole)
-        for index, (own, other) in enumerate(zip(call.result, twin.result, strict=True)):
+        for index, own in enumerate(call.result):
             if isinstance(own, Tensor):
                 part = Node(getitem, (whole, index), is_pinned=whole.is_pinned)
-                self.nodes[id(own)] = self._added(part, own, own.shape, other.shape)
+                self.nodes[id(own)] = self._added(part, own, call.shapes[index], twin.shapes[index])
         if call.operation is aten.linalg_cholesky_ex.default:
             self.factors[id(call.result[1])] = call.result[0]
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -9,9 +10,12 @@ from torch import Tensor
 from ...family.normal import widest_dtype
 from .affine import shorten_sums
 from .collect import collect_terms
+from .doubling import doubled
 from .graph import Graph, Node, needed
-from .recording import Function, Recording, Unrecordable, graph_of
+from .recording import Calls, Function, Recording, Unrecordable, graph_of
 from .replay import Replay, replay_of
+
+_FAILURES = (Unrecordable, RuntimeError, ValueError, IndexError)
 
 
 class Tape:
@@ -49,24 +53,38 @@ def record(
     """A tape for the example's number of rows, or for any number if `other` has another.
 
     None unless it agrees with `function` at `other`. A tape `for_autograd` has the function's
-    derivatives too.
+    derivatives too. An example with one of the `PRIMES` of rows may save the second run. It is
+    only for a function that treats each row alone and reads no value in Python, as under `vmap`.
     """
     try:
         with torch.set_grad_enabled(for_autograd):
             first = Recording(function, example)
-            second = first if len(other) == len(example) else Recording(function, other)
-            expected = function(other) if second is first else second.outputs
-        # A model can be too rough in float32 to agree with its own shortened sums.
-        may_shorten = for_autograd and widest_dtype(example.device) == torch.float64
-        for shortens in (True, False)[not may_shorten :]:
-            graph, outputs = graph_of(first, second, for_autograd)
-            if shortens:
-                shorten_sums(graph, outputs, example.device)
-                collect_terms(graph, outputs, example.device)
-            if (tape := Tape(graph, outputs)).gives(other, expected):
-                return tape
-    except (Unrecordable, RuntimeError, ValueError, IndexError):
-        pass
+            if len(other) == len(example):
+                return _checked(first, first.made, other, function(other), for_autograd)
+            if twin := doubled(first.made, first.argument):
+                expected = [output[: len(other)] for output in first.outputs]
+                with suppress(*_FAILURES):
+                    if tape := _checked(first, twin, example[: len(other)], expected, for_autograd):
+                        return tape
+            second = Recording(function, other)
+            return _checked(first, second.made, other, second.outputs, for_autograd)
+    except _FAILURES:
+        return None
+
+
+@torch.no_grad()
+def _checked(
+    first: Recording, second: Calls, other: Tensor, expected: Sequence[Tensor], for_autograd: bool
+) -> Tape | None:
+    # A model can be too rough in float32 to agree with its own shortened sums.
+    may_shorten = for_autograd and widest_dtype(other.device) == torch.float64
+    for shortens in (True, False) if may_shorten else (False,):
+        graph, outputs = graph_of(first, second, for_autograd)
+        if shortens:
+            shorten_sums(graph, outputs, other.device)
+            collect_terms(graph, outputs, other.device)
+        if (tape := Tape(graph, outputs)).gives(other, expected):
+            return tape
     return None
 
 
