@@ -33,7 +33,8 @@ _GLANCE, _EVEN, _HOPELESS = 256, 0.1, 0.9
 # Over √d, how much wider a head is made: its tails' weights fall by far more than its efficiency.
 _INFLATION, _SECOND_INFLATION, _TAIL_INFLATION = 0.15, 0.5, 0.075
 # Chains in white coordinates cost about as much as weighing this many draws for each one kept.
-_CHAINS_COST = 4.0
+# Those of one mode among several must also give its evidence, and keep within its cell.
+_CHAINS_COST, _PIECE_CHAINS_COST = 4.0, 8.0
 # A node within the first number of nats of the peak is missed if the head lacks the second there.
 _MISSED_DROP, _MISSED_NATS = 10.0, 4.0
 # Pools with an exact field each cover what the last found: small ones, then whole.
@@ -133,7 +134,8 @@ def weigh_in_white(
     proposal, wanted = Proposal(head, fit.rest_size), max(count, 2 * MIN_ESS)
     glance = draw_pool(target, proposal, _GLANCE, most=_GLANCE)
     at_peak = head.log_prob(survey.peak.node.hyper.to(fit.like))
-    patience = _CHAINS_COST if method == "auto" else math.inf
+    patience = _CHAINS_COST if reading.target is reading.joint else _PIECE_CHAINS_COST
+    patience = patience if method == "auto" else math.inf
 
     soundings = max(_FEWEST_SOUNDINGS, min(_MOST_SOUNDINGS, _SOUNDING_COST // survey.node_cost))
 

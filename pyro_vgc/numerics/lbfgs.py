@@ -80,7 +80,8 @@ def _inverse_hessian_times(
     vector = precondition(vector)
     if history:
         _, change, curvature = history[-1]
-        vector = vector * (curvature / float(change @ precondition(change)))
+        if size := float(change @ precondition(change)):  # on a plateau it can underflow
+            vector = vector * (curvature / size)
     for (step, change, curvature), weight in zip(history, reversed(weights), strict=True):
         vector = vector.add(step, alpha=weight - float(change @ vector) / curvature)
     return vector

@@ -428,3 +428,30 @@ def test_prediction_uses_new_inputs_and_learnt_parameters():
     assert list(result.get_samples(deterministic=False)) == ["slope"]
     predicted = result.predict(torch.tensor([2.0, 3.0]), num_samples=200)["y"]
     np.testing.assert_allclose(predicted.mean(0), [9, 11], atol=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_tail_is_covered_without_chains(seed, float64):
+    def model():
+        first = pyro.sample("first", dist.Normal(0.0, 1.0))
+        pyro.sample("second", dist.Normal(0.3 * first**2, 1.0))
+
+    result = pyro_vgc.fit(model, seed=seed, progress=False)
+    assert result.diagnostics.reliable and result.diagnostics.correction == "importance"
+    assert float(result.get_samples()["second"].mean()) == pytest.approx(0.3, abs=0.04)
+    assert float(result.get_samples()["second"].var()) == pytest.approx(1.18, abs=0.08)
+
+
+def test_reading_draws_runs_the_model_no_further_than_their_sites():
+    reached = []
+
+    def model():
+        with pyro.plate("pair", 2):
+            pyro.deterministic("twice", 2 * pyro.sample("x", dist.Normal(0.0, 1.0)), event_dim=0)
+        reached.append(None)
+
+    result = pyro_vgc.fit(model, progress=False)
+    reached.clear()
+    draws = result.get_samples()
+    torch.testing.assert_close(draws["twice"], 2 * draws["x"])
+    assert len(reached) == 1 and not pyro.poutine.runtime._PYRO_STACK

@@ -91,6 +91,16 @@ def test_every_correction_keeps_unequal_shares(correction):
     assert "relabel" not in result.summary() and "Modes: 2" in result.summary()
 
 
+def test_narrow_modes_whose_second_derivatives_overflow():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 5.0).expand([8]).to_event(1))
+        sides = (dist.Normal(centre, 0.05).log_prob(x).sum() for centre in (-3.0, 3.0))
+        pyro.factor("either", torch.logaddexp(*sides))
+
+    result = fit(model)
+    assert result.diagnostics.reliable and shares(result) == pytest.approx([0.5, 0.5], abs=0.01)
+
+
 def test_unequal_modes_of_a_long_model(dtype):
     y = 2 * torch.randn(200)
 

@@ -8,6 +8,7 @@ import torch
 from scipy import stats
 
 from pyro_vgc import UnreliableFitWarning, fit, load, to_arviz
+from pyro_vgc.inference import searching
 
 
 def error(draws, exact):
@@ -69,6 +70,31 @@ def test_a_mode_that_the_new_data_bring_is_found():
     assert len(first.diagnostics.modes) == 1
     root = first.refit(torch.tensor(4.0), 0.0, progress=False).get_samples()["root"]
     assert float((root > 0).float().mean()) == pytest.approx(0.5, abs=0.03)
+
+
+def two_places(weight, width):
+    x = pyro.sample("x", dist.Normal(0.0, 5.0).expand([2]).to_event(1))
+    first, second = dist.Normal(-2.0, 0.3), dist.Normal(2.0, width)
+    pyro.factor("f", torch.logaddexp(first.log_prob(x).sum(), weight + second.log_prob(x).sum()))
+
+
+@pytest.mark.parametrize("width", [0.2, 0.3])
+def test_a_mode_is_found_though_nothing_has_changed_about_the_old_one(width, float64):
+    result = fit(two_places, -1e6, width, progress=False)
+    assert len(result.diagnostics.modes) == 1
+    x = result.refit(0.0, width, progress=False).get_samples()["x"]
+    assert float((x[:, 0] > 0).double().mean()) == pytest.approx(0.5, abs=0.03)
+
+
+def test_the_search_is_repeated_once_small_changes_add_up(monkeypatch, float64):
+    y = dist.Poisson(50.0).sample((400,))
+    result, searched = fit(counts, y[:100], progress=False), []
+    climbed = searching.climbed
+    monkeypatch.setattr(searching, "climbed", lambda *a: searched.append(size) or climbed(*a))
+    for size in range(110, 300, 10):
+        result = result.refit(y[:size], progress=False)
+        assert error(result.get_samples()["rate"], posterior(y[:size])) < 0.05
+    assert 1 <= len(searched) <= 4 and searched[0] > 120
 
 
 @pytest.mark.parametrize(("size", "shift"), [(60, 0.0), (80, 300.0)])

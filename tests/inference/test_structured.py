@@ -33,6 +33,14 @@ def test_gaussian_fields(name, correction, solved, dtype):
     assert error(draws) < 0.08 and {d.dtype for d in draws.values()} == {dtype}
 
 
+def test_a_small_funnel_is_conditioned_on_every_seed(solved, float64):
+    model, error = solved(exact.groups(8, 0.3))
+    for seed in range(3):
+        result = fit(model, seed=seed)
+        assert "Structure:" in result.summary() and result.diagnostics.correction == "importance"
+        assert result.diagnostics.reliable and error(result.get_samples()) < 0.08
+
+
 def test_the_verdict_has_no_limit_of_size(solved, float64):
     model, error = solved(exact.groups(6000))
     result = fit(model)

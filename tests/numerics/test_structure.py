@@ -77,6 +77,17 @@ def test_the_factor_is_as_sparse_as_the_field(field):
     assert links.count <= most and words in describe(links)
 
 
+def test_a_batch_of_dense_factors_is_that_of_the_sparse_solver(field, monkeypatch):
+    curvature, hyper = Curvature(*field[:2]), torch.tensor([[-0.3], [0.0], [0.4]])
+    ones = torch.ones(3, SIZE)
+    *_, entries, stiffness = curvature.at(hyper, 0 * ones, ones)
+    entries[2, curvature.diagonal[5]] *= -1  # it needs damping
+    expected = curvature.factor(entries, stiffness, ones[0])
+    monkeypatch.setattr("pyro_vgc.numerics.curvature._DENSE_SIZE", SIZE)
+    assert expected.damping[2] > 0
+    torch.testing.assert_close(curvature.factor(entries, stiffness, ones[0]), expected)
+
+
 def test_a_gaussian_field_is_fitted_exactly(field):
     target, structure, *_ = field
     q, hyper = fitted(target, structure).forward(), torch.tensor([[-0.1]])
