@@ -66,6 +66,7 @@ def _by_family(job: Job) -> Verdict:
     may_condition = options.wants_conditional or options.leaves_choice
     is_small = job.blank.layout.size <= SMALL_MODEL and not options.wants_conditional
     plain, conditional = None, cache(partial(_judged_conditionally, job))
+    is_doubted = False
     # Only the plain fit learns a model's own parameters, so it goes first if there are any.
     if is_small or reading.parameters or not may_condition:
         is_open = may_condition and not reading.parameters and options.copula == "auto"
@@ -75,7 +76,8 @@ def _by_family(job: Job) -> Verdict:
             monitor.forget()
         plain = _plainly(job, search())
         is_enough = isinstance(plain, Judged) or not needs_chains(plain.weights, plain.start)
-        if (is_enough or not may_condition) and not options.wants_conditional:
+        is_doubted = is_enough and is_open and _may_hide_a_ridge(job, plain)
+        if (is_enough or not may_condition) and not is_doubted and not options.wants_conditional:
             return judged(job, plain).verdict
     if (apart := _independently(job)) and not apart.verdict.problems:
         return apart.verdict
@@ -85,7 +87,7 @@ def _by_family(job: Job) -> Verdict:
         not first.verdict.problems
         or first.weights.missed_modes
         or options.copula == "conditional"
-        or not _plain_may_help(job, first)
+        or not (is_doubted or _plain_may_help(job, first))
     ):
         return judged(job, first).verdict
     second = judged(job, plain or _plainly(job, search()))
@@ -104,6 +106,13 @@ def _has_funnel(job: Job, search: Callable[[], Search]) -> bool:
     with aside():
         is_guide = modes and modes[0].converged and not is_poor(job.reading.target, modes[0])
     return not is_guide
+
+
+def _may_hide_a_ridge(job: Job, plain: Weighed | Judged) -> bool:
+    """A hierarchy's tail can curve away from one copula, too thin for any draw to land on it."""
+    is_uneven = isinstance(plain, Weighed) and not plain.weights.pool.is_even
+    is_weighed = job.method in ("auto", "importance")
+    return is_uneven and is_weighed and is_hierarchy(job.reading, job.blank.options)
 
 
 def _judged_conditionally(job: Job) -> Judged | None:

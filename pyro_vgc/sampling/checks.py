@@ -146,7 +146,7 @@ def rough_density(target: Target, gaussian: Moments) -> Problem | None:
     if noise <= _MAX_ROUGHNESS:
         return None
     what = f"the log density has rounding noise of about {noise:.2g} nats"
-    return Problem(what, [], "Use float64, or centre and rescale the data")
+    return Problem(what, [], "Use float64, centre and rescale the data, and detach no latent")
 
 
 def untamed_weights(proposal: Proposal, pool: Pool, distant: Tensor | None) -> Problem | None:

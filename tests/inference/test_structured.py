@@ -41,6 +41,25 @@ def test_a_small_funnel_is_conditioned_on_every_seed(solved, float64):
         assert result.diagnostics.reliable and error(result.get_samples()) < 0.08
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_small_non_centred_hierarchy_keeps_the_tail_of_its_scale(seed, float64):
+    y, noise = torch.tensor([0.3, 0.9, 0.2, -1.4, 1.0, 0.5, -0.6]), 0.3
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 2.0))
+        spread = pyro.sample("spread", dist.HalfNormal(1.0))
+        with pyro.plate("groups", len(y)):
+            offset = pyro.sample("offset", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(mean + spread * offset, noise), obs=y)
+
+    grid = np.linspace(0.005, 6, 600)
+    laws = (stats.multivariate_normal(cov=4 + (s**2 + noise**2) * np.eye(len(y))) for s in grid)
+    mass = special.softmax([law.logpdf(y) for law in laws] + stats.halfnorm.logpdf(grid))
+    result = fit(model, seed=seed)
+    spread, exact = result.get_samples()["spread"], np.sqrt(np.cov(grid, aweights=mass, bias=True))
+    assert result.diagnostics.reliable and float(spread.std()) == pytest.approx(exact, rel=0.06)
+
+
 def test_the_verdict_has_no_limit_of_size(solved, float64):
     model, error = solved(exact.groups(6000))
     result = fit(model)
