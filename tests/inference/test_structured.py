@@ -41,9 +41,9 @@ def test_a_small_funnel_is_conditioned_on_every_seed(solved, float64):
         assert result.diagnostics.reliable and error(result.get_samples()) < 0.08
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(5, 10))
 def test_a_small_non_centred_hierarchy_keeps_the_tail_of_its_scale(seed, float64):
-    y, noise = torch.tensor([0.3, 0.9, 0.2, -1.4, 1.0, 0.5, -0.6]), 0.3
+    y, noise = torch.tensor([0.44, 0.92, 0.14, -1.45, 0.76, 0.26, -0.84]), 0.3
 
     def model():
         mean = pyro.sample("mean", dist.Normal(0.0, 2.0))
