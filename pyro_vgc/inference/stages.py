@@ -81,7 +81,7 @@ def _by_family(job: Job) -> Verdict:
             return judged(job, plain).verdict
     if (apart := _independently(job)) and not apart.verdict.problems:
         return apart.verdict
-    if plain and is_small and job.earlier and job.earlier.ran_plain_chains:
+    if plain and is_small and not is_doubted and job.earlier and job.earlier.ran_plain_chains:
         return judged(job, plain).verdict
     if (first := conditional()) and (
         not first.verdict.problems

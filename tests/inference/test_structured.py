@@ -42,7 +42,8 @@ def test_a_small_funnel_is_conditioned_on_every_seed(solved, float64):
 
 
 @pytest.mark.parametrize("seed", range(5, 10))
-def test_a_small_non_centred_hierarchy_keeps_the_tail_of_its_scale(seed, float64):
+@pytest.mark.parametrize("after_chains", [False, True])
+def test_a_small_non_centred_hierarchy_keeps_the_tail_of_its_scale(seed, after_chains, float64):
     y, noise = torch.tensor([0.44, 0.92, 0.14, -1.45, 0.76, 0.26, -0.84]), 0.3
 
     def model():
@@ -55,7 +56,8 @@ def test_a_small_non_centred_hierarchy_keeps_the_tail_of_its_scale(seed, float64
     grid = np.linspace(0.005, 6, 600)
     laws = (stats.multivariate_normal(cov=4 + (s**2 + noise**2) * np.eye(len(y))) for s in grid)
     mass = special.softmax([law.logpdf(y) for law in laws] + stats.halfnorm.logpdf(grid))
-    result = fit(model, seed=seed)
+    result = fit(model, seed=seed, correction="mcmc" if after_chains else "auto")
+    result = result.refit(progress=False) if after_chains else result
     spread, exact = result.get_samples()["spread"], np.sqrt(np.cov(grid, aweights=mass, bias=True))
     assert result.diagnostics.reliable and float(spread.std()) == pytest.approx(exact, rel=0.06)
 
