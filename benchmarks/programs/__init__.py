@@ -1,0 +1,1 @@
+"""Programs of the kinds that Pyro's users train under SVI, raced against `AutoNormal`."""
