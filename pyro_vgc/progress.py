@@ -17,13 +17,16 @@ def _is_watched() -> bool:
 
 
 class Progress:
-    """Counts steps of a run on standard error, unless it is not `shown`. `style` is for tqdm."""
+    """Counts steps of a run on standard error, unless it is not `shown`. `style` is for tqdm.
 
-    def __init__(self, shown: bool, title: str, **style: Any) -> None:
-        self.bar: Any = tqdm(desc=title, **style) if shown and _is_watched() else None
+    A run that ends within `after` seconds shows nothing.
+    """
+
+    def __init__(self, shown: bool, title: str, after: float = 0.0, **style: Any) -> None:
+        self.bar: Any = tqdm(desc=title, delay=after, **style) if shown and _is_watched() else None
         self.is_logged = shown and self.bar is None and sys.stderr is not None
         self.title, self.began = title, time.monotonic()
-        self.reminders = list(_REMINDERS)
+        self.after, self.reminders = after, [after, *_REMINDERS] if after else list(_REMINDERS)
 
     def stage(self, title: str) -> None:
         self.title = title
@@ -50,7 +53,7 @@ class Progress:
     def close(self) -> None:
         if self.bar is not None:
             self.bar.close()
-        else:
+        elif self._seconds >= self.after:
             self.say(f"{self.title} ({self._seconds:.1f} s)")
 
     @property

@@ -12,6 +12,7 @@ from .copulas import IndependenceCopula
 from .distribution import Draw, GaussianCopulaDistribution
 from .empirical import DrawnCopula, QuantileTable
 from .frame import Frame
+from .gaussians import Moments
 from .modules import Family, Part
 from .warp import AffineMap, MarginMap, StackedMap, invert
 
@@ -98,6 +99,11 @@ class ConditionalDistribution(GaussianCopulaDistribution):
     def centre(self) -> Tensor:
         return self.transport(self.like.new_zeros(1, self.noise_size))[0][0]
 
+    def quick_median(self) -> Tensor:
+        ordered = self.mirrored_draws().sort(0).values
+        medians = ordered[len(ordered) // 2 - 1 : len(ordered) // 2 + 1].mean(0)
+        return medians.index_copy(0, self.frame.order[: self.head.size], self.head.median())
+
     @cached_property
     def _offsets(self) -> Tensor:
         """Fixed draws less the centre, in float32."""
@@ -138,6 +144,11 @@ class ConditionalFamily(Family):
     @property
     def parts(self) -> list[Part]:
         return [module for module in self if isinstance(module, Part)]
+
+    def start(self, moments: Moments) -> None:
+        """Give up the tables: from here on the field is independent of the hyperparameters."""
+        self.frame.flatten()
+        super().start(moments.select(self.frame.order))
 
     def forward(self) -> ConditionalDistribution:
         *hyper, field = (part.forward() for part in self.parts)

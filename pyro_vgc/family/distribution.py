@@ -1,6 +1,7 @@
 """The family as a distribution over the vector of all unconstrained coordinates."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +20,17 @@ _CHUNK_ELEMENTS = 2**16
 _FEW = 6
 # The grid of scores over which moments are summed.
 _SCORES, _LAST_SCORE = 141, 7.0
+_FEW_PAIRS, _MANY_PAIRS = 8, 512
+
+
+@lru_cache(maxsize=2)
+def _fixed_noise(count: int, size: int) -> Tensor:
+    """Each coordinate meets each of `count` even levels of |noise| once."""
+    generator = torch.Generator().manual_seed(0)
+    uniform = torch.rand(2, count, size, generator=generator, device="cpu", dtype=torch.float32)
+    levels = 0.5 + (uniform[0].argsort(0) + 0.5) / (2 * count)
+    noise: Tensor = torch.special.ndtri(levels).copysign(uniform[1] - 0.5)
+    return noise
 
 
 class Draw(NamedTuple):
@@ -132,6 +144,16 @@ class GaussianCopulaDistribution(Distribution):
 
     def median(self) -> Tensor:
         return self.at_scores(self.like.new_zeros(self.size))
+
+    def quick_median(self) -> Tensor:
+        """The medians, or where they have no closed form, an estimate that costs little."""
+        return self.median()
+
+    def mirrored_draws(self) -> Tensor:
+        """A few fixed draws, from opposite noise: their median errs only where there is skew."""
+        count = max(_FEW_PAIRS, min(_MANY_PAIRS, _CHUNK_ELEMENTS // max(1, self.size)))
+        noise = _fixed_noise(count, self.noise_size).to(self.like)
+        return self.transport(torch.cat([noise, -noise]))[0]
 
     @property
     def mean(self) -> Tensor:

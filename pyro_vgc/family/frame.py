@@ -98,6 +98,14 @@ class Frame(nn.Module):
         for cached in ("links", "steps", "places", "_groups"):
             vars(self).pop(cached, None)
 
+    def flatten(self) -> None:
+        """Become the map under which the field is its innovations."""
+        zeros, weights = torch.zeros_like(self.origin), self._groups["shift"].weights[:, :0]
+        flat, none = (Table(mean, weights, mean[None][:0]) for mean in (zeros, zeros[:0]))
+        self.assign(shift=flat, log_scale=flat, slopes=none, pooling=none, stepping=none)
+        self.assign(origin=zeros, anchor=zeros.clone(), link_anchor=zeros[:0], pools=zeros[None][:0])
+        self.assign(**dict.fromkeys(_INDICES[1:], self.order[:0]))
+
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         state, prefix = args[:2]
         self.assign(**{n: state[prefix + n].clone() for n in self._buffers if prefix + n in state})

@@ -95,6 +95,21 @@ class Gaussian(nn.Module, ABC):
     def preconditioner(self) -> Preconditioner:
         """The inverse Fisher information at the start, where it is not the identity."""
 
+    @abstractmethod
+    def rebase(self) -> Tensor:
+        """Stay the same Gaussian, but measure steps against it: each unit over its last (p,)."""
+
+    def shift(self, offset: Tensor) -> None:
+        """Move the mean by this many units, and leave the parameters alone."""
+        if self.basis.dim() == 2:
+            self.origin.data.addmv_(self.basis, offset)
+        else:
+            self.origin.data.addcmul_(self.basis, offset)
+
+    def _recentre(self) -> None:
+        self.shift(self._offset().detach())
+        self.loc.data.zero_()
+
     def moments(self) -> Moments:
         loc, scale, _ = self()
         return Moments(loc, scale)
@@ -124,6 +139,12 @@ class DiagonalGaussian(Gaussian):
         self.basis.copy_(moments.conditional_scale)  # where a mean-field fit ends up
         self.loc.data.zero_()
         self.log_scale.data.zero_()
+
+    def rebase(self) -> Tensor:
+        self._recentre()
+        self.basis.data.mul_(growth := self.log_scale.data.exp())
+        self.log_scale.data.zero_()
+        return growth
 
     def preconditioner(self) -> Preconditioner:
         return {self.log_scale: lambda gradient: gradient / 2}
@@ -191,6 +212,13 @@ class FullGaussian(Gaussian):
         self.basis.copy_(moments.root if moments.is_dense else moments.root.diag())
         self.loc.data.zero_()
         self.tril.data.zero_()
+
+    def rebase(self) -> Tensor:
+        self._recentre()
+        growth = self.tril.data.diagonal().exp()
+        self.basis.data.copy_(self.moments().root)
+        self.tril.data.zero_()
+        return growth
 
     def preconditioner(self) -> Preconditioner:
         inverse = torch.full_like(self.below, self.gain**-2).fill_diagonal_(0.5)

@@ -6,6 +6,7 @@ from .autoguide import (
     as_learnt,
     check_guide,
     guide_for,
+    hold_pace,
     rest_on,
 )
 
@@ -15,5 +16,6 @@ __all__ = [
     "as_learnt",
     "check_guide",
     "guide_for",
+    "hold_pace",
     "rest_on",
 ]

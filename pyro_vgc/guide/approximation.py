@@ -1,22 +1,18 @@
 """What a guide knows, as a value: the rest of the package works with this and not with a guide."""
 
-import functools
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pyro
 import torch
-from pyro import poutine
 from pyro.infer import Trace_ELBO, TraceEnum_ELBO
 from torch import Tensor
 
 from ..family.modules import Family
 from ..model.isolation import buffers_kept
 from ..model.layout import Layout
-from ..model.program import Program, owner_of
-from ..model.stand_in import stand_in_model
+from ..model.program import Program, accepts, owner_of, signature_of
 from .build import build_family
 from .fitted import Fitted
 from .options import Options
@@ -37,13 +33,26 @@ class Approximation:
 
     @torch.no_grad()
     def bound(self, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None) -> Fitted:
-        """With no arguments, those of the first call serve, or else the recorded supports."""
-        if not args and not kwargs and self.call is not None:
-            args, kwargs = self.call
-        model = self.model
-        if model is None or (not args and not kwargs and _needs_arguments(model)):
-            model = stand_in_model(self.layout)
-        return Fitted(self.family.forward(), Program(model, args, kwargs or {}), self.layout)
+        """Without arguments that fit the model, those of the first call serve, or else the
+        recorded supports.
+        """
+        for call in [(args, kwargs or {})] * bool(args or kwargs) + [self.call or ((), {})]:
+            if self.model is not None and accepts(self.model, *call):
+                return Fitted(self.family.forward(), Program(self.model, *call), self.layout)
+        return self._recorded()
+
+    @torch.no_grad()
+    def for_margins(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Fitted:
+        """Like `bound`, but the model is run only if a support may not be as it was recorded."""
+        is_new = bool(args or kwargs)
+        for site in self.layout.sites.values():
+            may_move = site.has_own_bounds and (is_new or site.is_local)
+            if site.support is None or site.is_dependent or may_move:
+                return self.bound(args, kwargs)
+        return self._recorded()
+
+    def _recorded(self) -> Fitted:
+        return Fitted(self.family.forward(), None, self.layout)
 
     def copy(self) -> "Approximation":
         family = build_family(self.layout, self.options, self.family.like)
@@ -78,19 +87,5 @@ def plate_rows(
     return {p.name: p.indices for p in ([plates] if isinstance(plates, pyro.plate) else plates)}
 
 
-def _signature(model: Any) -> inspect.Signature:
-    is_handled = isinstance(getattr(model, "func", None), functools.partial)  # by a poutine
-    inner = poutine.unwrap(model) if is_handled else model
-    return inspect.signature(inner.forward if isinstance(inner, torch.nn.Module) else inner)
-
-
 def takes_keyword(model: Any, name: str) -> bool:
-    return model is not None and name in _signature(model).parameters
-
-
-def _needs_arguments(model: Any) -> bool:
-    try:
-        _signature(model).bind()
-    except TypeError:
-        return True
-    return False
+    return model is not None and name in signature_of(model).parameters

@@ -30,11 +30,14 @@ from ..model.stand_in import stand_in_model
 from . import state
 from .approximation import Approximation, Call, plate_rows, takes_keyword
 from .build import blueprint, build_family, table
+from .first_data import FirstData
 from .fitted import Fitted, Marginal
 from .options import DEFAULT_DEGREE, FUNCTIONS, MarginChoice, Options
+from .pace import Pace
 from .sampler import Sampler
 from .starting import started, unscaled
 from .store import Loaded, StoreLink, loaded_guides
+from .watch import Purpose
 
 _MAX_CORRELATION_SIZE = 10_000
 
@@ -68,8 +71,11 @@ class AutoGaussianCopulaBP(AutoGuide):
         of those that it would find.
     :param rank: the number of factors of a low-rank copula, 10 unless given.
     :param entropy: "stochastic" for the paper's low-variance gradient, or "analytic".
-    :param init_loc_fn: one of Pyro's initialisers, to start the medians there.
-    :param init_scale: to start with independent coordinates of this unconstrained scale.
+    :param start: "auto" searches for a start within a budget, and keeps it if it beats the plain
+        one; "plain" starts as `AutoNormal` does; "thorough" lifts the budget.
+    :param init_loc_fn: one of Pyro's initialisers. Values of your own are where the medians
+        start. A general rule, such as `init_to_median`, only places the plain start.
+    :param init_scale: the unconstrained scale of the plain start, or of one at your own values.
     :param create_plates: as for Pyro's guides. Subsampling also works without it.
     """
 
@@ -84,6 +90,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         hyperparameters: Sequence[str] | None = None,
         rank: int | None = None,
         entropy: str = "stochastic",
+        start: str = "auto",
         init_loc_fn: InitFn | None = None,
         init_scale: float | None = None,
         create_plates: Callable[..., Any] | None = None,
@@ -102,10 +109,13 @@ class AutoGaussianCopulaBP(AutoGuide):
             init_loc_fn,
             create_plates,
             hyperparameters,
+            start,
         )
         self._sampler: Sampler | None = None
         self._link: StoreLink | None = None
         self._first_call: Call | None = None
+        self._first_data: FirstData | None = None
+        self._is_held = False
 
     @property
     def model(self) -> Any:
@@ -135,11 +145,39 @@ class AutoGaussianCopulaBP(AutoGuide):
         assert self._sampler is not None and self._link is not None
         if self._first_call is None:
             self._first_call = (args, kwargs)
+        purpose = self._purpose()
+        if purpose == "training":
+            self._before_step(args, kwargs)
         self._link.announce()
         # Traced outside any inference, the guide is being exported as a sampler.
         is_export = torch.jit.is_tracing() and not am_i_wrapped()
         with ignore_jit_warnings(), torch.no_grad() if is_export else nullcontext():
-            return self._sampler(self._program(args, kwargs), f"_{self._pyro_name}_latent")
+            program = self._program(args, kwargs)
+            spare = replace(program, args=self._first_call[0], kwargs=self._first_call[1])
+            return self._sampler(program, f"_{self._pyro_name}_latent", purpose, spare)
+
+    def _purpose(self) -> Purpose:
+        if poutine.get_mask() is False:  # as Predictive masks the guide
+            return "predicting"
+        is_under_way = am_i_wrapped() or not self._ready().has_learnt
+        return "training" if torch.is_grad_enabled() and is_under_way else "drawing"
+
+    def _before_step(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
+        sampler = self._ready()
+        if not am_i_wrapped():
+            return
+        if self._first_data is None:
+            assert self._first_call is not None
+            self._first_data = FirstData(approximation_of(self))
+        if plain := self._first_data.notice(args, kwargs):
+            sampler.family.start(plain.gaussian)
+            self.pace.begin(plain.reach)
+        if not self._is_held:
+            self.pace.advance(sampler.steps_apart)
+
+    @property
+    def _has_seen_other_data(self) -> bool:
+        return self._first_data is not None and self._first_data.has_changed
 
     # Results
 
@@ -150,7 +188,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         the unconstrained median.
         """
         with as_learnt(self):
-            return self._fitted(args, kwargs).median()
+            return approximation_of(self).for_margins(args, kwargs).median()
 
     def quantiles(self, quantiles: Any, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Quantiles of shape (levels, *site shape) of each latent site.
@@ -158,7 +196,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         They are exact where the site's transform is elementwise, and from draws otherwise.
         """
         with as_learnt(self):
-            return self._fitted(args, kwargs).quantiles(quantiles)
+            return approximation_of(self).for_margins(args, kwargs).quantiles(quantiles)
 
     def get_samples(self, num_samples: int, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draws of shape (num_samples, *site shape) of each latent and deterministic site.
@@ -273,11 +311,16 @@ class AutoGaussianCopulaBP(AutoGuide):
             prototype = replace(prototype, layout=prototype.layout.with_local(own_plate))
             options = replace(self._options, init_loc_fn=self.init_loc_fn)
             prototype = unscaled(prototype)
-            self._take(*started(prototype, options, may_condition=own_plate is None))
-            return not prototype.given and self._options.init_scale is None
+            start = started(prototype, options, may_condition=own_plate is None)
+            self._take(start.layout, start.family)
+            self._first_data = FirstData(approximation_of(self), start.fallback)
+            if start.reach is not None:
+                self.pace.begin(start.reach)
+            return start.reach is None
         except BaseException:  # or the next call would train from a start that was never found
-            self._sampler = self._link = self.prototype_trace = None
+            self._sampler = self._link = self.prototype_trace = self._first_data = None
             self._modules.pop("family", None)
+            self._modules.pop("pace", None)
             raise
 
     def _take_from_store(
@@ -320,9 +363,12 @@ class AutoGaussianCopulaBP(AutoGuide):
 
     def _take(self, layout: Layout, family: Family) -> StoreLink:
         self.add_module("family", family)
-        self._sampler = Sampler(layout, family, self._options.entropy)
+        self.pace = Pace(layout, family)
+        self._sampler, self._first_data = Sampler(layout, family, self._options.entropy), None
         description = json.dumps(blueprint(layout, self._options))
-        self._link = StoreLink(family, self._pyro_name, description, _name_of(self.model), layout)
+        self._link = StoreLink(
+            family, self.pace, self._pyro_name, description, _name_of(self.model), layout
+        )
         return self._link
 
     # Saving and copying
@@ -400,6 +446,11 @@ def guide_for(approximation: Approximation, trace: Trace | None = None) -> AutoG
     guide._take(approximation.layout, approximation.family)
     guide._first_call, guide.prototype_trace = approximation.call, trace
     return guide
+
+
+def hold_pace(guide: AutoGaussianCopulaBP) -> None:
+    """From now on the optimiser's steps are taken as they are."""
+    guide._is_held = True
 
 
 def rest_on(guide: AutoGaussianCopulaBP, parameters: ModelParameters) -> None:

@@ -81,7 +81,7 @@ def _block(sites: Sequence[Site], margins: Mapping[str, SiteMargin]) -> Margins:
         initial = {name: v.expand(first.free_shape) for name, v in parameters_of(choice).items()}
         return FixedFormMargins(first.size, type(choice), initial, sign)
     if degree is None:
-        return Margins(sum(site.size for site in sites))
+        return (SkewMargins if choice == "skewed" else Margins)(sum(site.size for site in sites))
     runs = groupby(sites, key=lambda site: margins[site.name].reference)
     references = [(ref, sum(site.size for site in run)) for ref, run in runs if ref is not None]
     return _WEIGHTED[choice](references, degree)

@@ -12,6 +12,7 @@ from ..family.conditional import ConditionalFamily
 from ..model.hyperparameters import field_blocks
 from ..model.layout import Layout
 from ..model.reading import Reading, search_points
+from ..numerics.budget import Spent
 from ..numerics.conditional import Survey, fit_conditional, survey
 from ..numerics.modes import Mode
 from ..numerics.structure import find_structure
@@ -24,6 +25,8 @@ SMALL_MODEL = 32
 _LEAST_FIELD = 5
 # The hyperparameters' own copula is dense, and their nodes grow as the square of their number.
 _MOST_GIVEN = 60
+# Of a budget. A sparse field shows itself soon, and tables take about as long as the survey.
+_STRUCTURE_SHARE, _SURVEY_SHARE = 0.25, 0.75
 
 
 class Conditioned(NamedTuple):
@@ -107,8 +110,10 @@ def _fitted(
         points = torch.cat([guess[None].double(), points])
     points[:, hyper] = points[0, hyper]
     point = points[target(points).nan_to_num(-torch.inf).argmax()]  # a vague prior's draw is absurd
-    structure = find_structure(target, point, scale, hyper, field_blocks(layout, like.device))
-    found = structure and survey(target, structure, point, scale)
+    with target.budget.share(_STRUCTURE_SHARE):
+        structure = find_structure(target, point, scale, hyper, field_blocks(layout, like.device))
+    with target.budget.share(_SURVEY_SHARE):
+        found = structure and survey(target, structure, point, scale)
     if not found:
         why = f"given {list(layout.hyperparameters or ())}, the field is too dense or has no peak"
         raise _Unsuited(why, "Name other sites in hyperparameters")
@@ -130,7 +135,12 @@ def _from_survey(
     layout: Layout, options: Options, like: Tensor, found: Survey, record: Callable[[float], None]
 ) -> Conditioned:
     family = cast(ConditionalFamily, build_family(layout, options, like))
-    nodes = fit_conditional(family.to(torch.float64), found, record)
+    try:
+        nodes = fit_conditional(family.to(torch.float64), found, record)
+    except Spent:  # the first tables serve, though they could be refined
+        if not len(family.frame.order):
+            raise
+        nodes = found.axes.nodes
     return Conditioned(
         layout, family.to(like), found._replace(axes=found.axes._replace(nodes=nodes))
     )

@@ -12,9 +12,10 @@ from torch.distributions import Distribution, constraints
 from ..arguments import check_choice
 from ..family.distribution import GaussianCopulaDistribution
 from ..model.batching import MODEL_FAILURES
-from ..model.layout import Layout, StructureError
+from ..model.layout import Layout, Site, StructureError
 from ..model.program import Program
 from ..model.readout import Readout
+from ..model.stand_in import stand_in_model
 from ..model.supports import Circle, Support
 from ..numerics.random import even_sample, seeded
 from .guard import diverged
@@ -24,10 +25,13 @@ _CHUNK_ELEMENTS = 2**23
 
 
 class Fitted:
-    """The family's distribution as it stands, joined to a model and its arguments."""
+    """The family's distribution as it stands, joined to a model and its arguments.
+
+    With no `program`, the supports are those that the layout has recorded.
+    """
 
     def __init__(
-        self, distribution: GaussianCopulaDistribution, program: Program, layout: Layout
+        self, distribution: GaussianCopulaDistribution, program: Program | None, layout: Layout
     ) -> None:
         self.distribution, self.layout = distribution, layout
         self.centre, self.chunk = (
@@ -36,9 +40,21 @@ class Fitted:
         )
         if not self.centre.isfinite().all():
             raise diverged(layout.sites_at((~self.centre.isfinite()).nonzero()[:, 0]))
-        with seeded(0):  # the model may draw minibatches or discrete sites
-            self.readout = self._readout(program)
+        self._found = None if program is None else self._readout(program)
 
+    @property
+    def readout(self) -> Readout:
+        if self._found is None:
+            self._found = self._readout(Program(stand_in_model(self.layout)))
+        return self._found
+
+    def _support(self, site: Site) -> Support | None:
+        """Of all the site's rows, unless it has to be found draw by draw."""
+        if self._found is None and site.support is not None and not site.is_dependent:
+            return site.turned(site.support)
+        return self.readout.fixed_support(site)
+
+    @seeded(0)  # the model may draw minibatches or discrete sites
     def _readout(self, program: Program) -> Readout:
         """It needs one point where the model works, which is nearly always the centre."""
         try:
@@ -81,9 +97,9 @@ class Fitted:
         free = self.layout.split(self.distribution.at_scores(scores))
         found, draws = {}, None
         for name, site in self.layout.sites.items():
-            support = self.readout.fixed_support(site)
+            support = self._support(site)
             if support is not None and support.is_increasing:
-                found[name] = self.readout.narrowed(support.constrain(free[name])[0])
+                found[name] = self._constrained(support, free[name])
                 continue
             draws = draws or self._reference_draws()
             found[name] = quantiles_of_draws(draws[name], levels.reshape(-1))
@@ -95,15 +111,26 @@ class Fitted:
             points = self.draw(max(512, min(2**14, 2**24 // self.layout.size)))
             return self.readout.values(points, deterministic=False)
 
+    @torch.no_grad()
     def median(self) -> dict[str, Tensor]:
-        medians = self.quantiles(0.5)
-        centres = self.layout.split(self.centre)
+        free, centres = map(self.layout.split, (self.distribution.quick_median(), self.centre))
+        found, draws = {}, None
         for name, site in self.layout.sites.items():
-            support = self.readout.fixed_support(site)
-            # Medians of the entries of a simplex or a matrix need not form one, and angles wrap.
-            if support is not None and not support.is_increasing and "ordered" not in site.label:
-                medians[name] = support.constrain(centres[name])[0]
-        return medians
+            support = self._support(site)
+            if support is None or "ordered" in site.label:
+                draws = draws or self._mirrored_draws()
+                found[name] = quantiles_of_draws(draws[name], torch.tensor([0.5]))[0]
+            else:  # medians of the entries of a simplex or a matrix need not form one; angles wrap
+                own = free if support.is_increasing else centres
+                found[name] = self._constrained(support, own[name]).clone()
+        return found
+
+    def _mirrored_draws(self) -> dict[str, Tensor]:
+        return self.readout.values(self.distribution.mirrored_draws(), deterministic=False)
+
+    def _constrained(self, support: Support, free: Tensor) -> Tensor:
+        value = support.constrain(free)[0]
+        return value.to(free) if self.layout.in_float64 else value
 
     def log_prob(self, values: Mapping[str, Tensor]) -> Tensor:
         points, log_jacobian = self.readout.unconstrain(values)
@@ -115,7 +142,7 @@ class Fitted:
     def marginal(self, name: str) -> "Marginal":
         check_choice("site", name, tuple(self.layout.sites))
         site = self.layout.sites[name]
-        support = self.readout.fixed_support(site)
+        support = self._support(site)
         if support is None or not support.is_elementwise:
             raise ValueError(
                 f"site {name!r} has no closed-form margins, because each of its entries depends "

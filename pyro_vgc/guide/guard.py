@@ -27,7 +27,7 @@ class GradientGuard:
 
     def __init__(self, sites_at: Callable[[Tensor], list[str]]) -> None:
         self.sites_at = sites_at
-        self.failures = 0
+        self.failures, self.has_filtered = 0, False
 
     def __call__(self, draws: Tensor) -> Tensor:
         if not torch.jit.is_tracing():  # a hook costs less than a node, but a trace would lose it
@@ -50,6 +50,7 @@ class GradientGuard:
         return self.sites_at(bad.any(0).nonzero()[:, 0])
 
     def filter(self, gradient: Tensor) -> Tensor:
+        self.has_filtered = True
         # A finite gradient whose square overflows would freeze Adam for good.
         limit = torch.finfo(gradient.dtype).max ** 0.45
         if float(torch.linalg.vector_norm(gradient, torch.inf)) < limit:

@@ -28,6 +28,8 @@ DEFAULT_DEGREE = 10
 DEFAULT_RANK = 10
 MAX_DEGREE = 100
 MAX_FULL_SIZE = 2000
+# A light family's factor has about this many entries: each costs the optimiser time, and adds noise.
+_LIGHT_FACTOR = 10_000
 
 FUNCTIONS = ("init_loc_fn", "create_plates")
 WITH_WEIGHTS = ("bernstein", "literal", "vit")
@@ -36,6 +38,7 @@ _COPULAS = ("auto", "full", "low_rank", "independent", "conditional", "mixture")
 # These leave open the kind of the copula, or of each component.
 _OPEN = ("auto", "mixture")
 _ENTROPIES = ("stochastic", "analytic")
+_STARTS = ("auto", "plain", "thorough")
 
 # The kind of support that a site's reference distribution lives on, and its standard bounds.
 _STANDARD_KIND = {"below": "above", "other": "real"}
@@ -75,6 +78,7 @@ class Options:
     init_loc_fn: InitFn | None = None
     create_plates: Callable[..., Any] | None = None
     hyperparameters: Sequence[str] | None = None
+    start: str = "auto"
 
     def __post_init__(self) -> None:
         for name in FUNCTIONS:
@@ -102,6 +106,12 @@ class Options:
                 raise ValueError(f"{where} must be a scalar distribution, got {reference!r}.")
         check_choice("copula", self.copula, _COPULAS)
         check_choice("entropy", self.entropy, _ENTROPIES)
+        check_choice("start", self.start, _STARTS)
+        if self.start == "plain" and self.needs_all_rows:
+            other = f"copula={self.copula!r}" if self.copula != "auto" else "hyperparameters"
+            raise ValueError(
+                f"start='plain' contradicts {other}, which needs a search. Drop one of them."
+            )
         if self.rank is not None:
             check_count("rank", self.rank)
             if self.copula not in ("auto", "low_rank"):
@@ -160,6 +170,12 @@ class Options:
         return is_plain and self.copula in _OPEN and not isinstance(self.degree, Mapping)
 
     @property
+    def may_lighten(self) -> bool:
+        """Whether the margins and the copula are both left to the guide."""
+        names = ("margins", "degree", "reference", "rank", "copula")
+        return all(getattr(self, name) == getattr(Options, name) for name in names)
+
+    @property
     def may_mix(self) -> bool:
         """A start of the user's own chooses one mode, unless a mixture is asked for."""
         is_free = self.init_loc_fn is None and self.margins != "vit"
@@ -177,7 +193,10 @@ class Options:
                 f"copula='full' is limited to {MAX_FULL_SIZE} coordinates, and the model has "
                 f"{size}. Use copula='low_rank'."
             )
-        return kind, min(self.rank or DEFAULT_RANK, size) if kind == "low_rank" else None
+        rank = self.rank or DEFAULT_RANK
+        if layout.is_light and self.may_lighten:
+            rank = max(1, min(rank, _LIGHT_FACTOR // max(1, size)))
+        return kind, min(rank, size) if kind == "low_rank" else None
 
     def margins_for(self, layout: Layout) -> dict[str, SiteMargin]:
         for option in ("margins", "degree", "reference"):
@@ -193,6 +212,8 @@ class Options:
         if self.copula_for(layout)[0] == "conditional" and layout.hyperparameters is not None:
             field = (name for name in margins if name not in layout.hyperparameters)
             margins |= {name: self._field_margin(name) for name in field}
+        elif layout.is_light and self.may_lighten:
+            margins |= dict.fromkeys(long_sites(layout), SiteMargin("skewed"))
         return margins
 
     def _field_margin(self, name: str) -> SiteMargin:
@@ -216,6 +237,13 @@ class Options:
             return SiteMargin(choice)
         degree = degree.get(name, DEFAULT_DEGREE) if isinstance(degree, Mapping) else degree
         return SiteMargin(choice, int(degree), _reference(site, (self.reference or {}).get(name)))
+
+
+def long_sites(layout: Layout) -> list[str]:
+    """Those in a part of the family that is beyond the dense limit."""
+    shared = layout.shared_size
+    sites = layout.sites.items()
+    return [name for name, site in sites if (site.size if site.is_local else shared) > DENSE_LIMIT]
 
 
 def _entries(option: str, value: Any) -> list[tuple[str, Any]]:

@@ -7,7 +7,6 @@ from functools import partial
 
 import pyro
 import torch
-from pyro import poutine
 from torch import Tensor
 
 from ..family.copulas import IndependenceCopula
@@ -19,7 +18,7 @@ from ..model.layout import Layout, Site, sum_rightmost
 from ..model.program import Program, Visit
 from .guard import GradientGuard
 from .statements import Baseline, InPlatesOf, PointMass, Sampled, SharedDraw
-from .watch import ModelWatch, revisit
+from .watch import ModelWatch, Purpose, revisit
 
 
 class Sampler:
@@ -34,6 +33,18 @@ class Sampler:
         self.guard = GradientGuard(layout.sites_at)
         self.local_guards = {n: GradientGuard(partial(_just, n)) for n in self.local}
         self.needs_each_particle = any(site.is_dependent for site in sites)
+        self.columns: dict[str, Tensor] = {}
+        # For each subsampled site, how many steps pass until a row is visited again.
+        self.steps_apart: dict[str, float] = {}
+
+    @property
+    def device(self) -> torch.device:
+        return self.family.like.device
+
+    @property
+    def has_learnt(self) -> bool:
+        """Whether any gradient has come back through its draws."""
+        return any(guard.has_filtered for guard in (self.guard, *self.local_guards.values()))
 
     def _draw(
         self, distribution: GaussianCopulaDistribution, guard: GradientGuard, count: int
@@ -62,14 +73,26 @@ class Sampler:
         return GaussianCopulaDistribution(IndependenceCopula(none), AffineMap(none, none), none)
 
     def _draw_rows(self, site: Site, visit: Visit, lead: tuple[int, ...]) -> Sampled:
-        everything = torch.arange(site.size, device=self.family.like.device).view(site.free_shape)
+        if (everything := self.columns.get(site.name)) is None or everything.device != self.device:
+            everything = torch.arange(site.size, device=self.device).view(site.free_shape)
+            self.columns[site.name] = everything
         columns = visit.select_rows(everything, site.free_event_dim)
+        self.steps_apart[site.name] = visit.plate_scale
         distribution = self.local[site.name].forward(columns.reshape(-1))
         drawn = self._draw(distribution, self.local_guards[site.name], math.prod(lead))
         return Sampled(*(t.reshape(lead + columns.shape) for t in drawn[:3]))
 
-    def __call__(self, program: Program, name: str) -> dict[str, Tensor]:
-        """Make the sample statements. The plates in `program.indices` have made theirs."""
+    def __call__(
+        self,
+        program: Program,
+        name: str,
+        purpose: Purpose = "training",
+        spare: Program | None = None,
+    ) -> dict[str, Tensor]:
+        """Make the sample statements. The plates in `program.indices` have made theirs.
+
+        `spare` stands in for a program that cannot be run.
+        """
         if self.layout.components and torch.jit.is_tracing():
             raise ValueError(
                 "a mixture cannot be traced, since each draw chooses a component. Use Trace_ELBO "
@@ -96,8 +119,7 @@ class Sampler:
             free[site.name] = drawn
             return drawn[0] if particles else drawn
 
-        # Predictive masks the guide.
-        visits = self.watch.visit(program, first_particle, poutine.get_mask() is False)
+        program, visits = self.watch.visit(program, first_particle, purpose, spare)
         if particles:
             constrained = self._constrain_particles(program.pinned(visits), visits, free)
         else:

@@ -13,7 +13,7 @@ from ..model.layout import Layout
 from .build import blueprint
 from .options import Options
 
-VERSION = 2
+VERSION = 3
 
 
 def describe_nothing() -> Tensor:

@@ -43,6 +43,8 @@ class Site:
     turns: tuple[float, ...] | None = None
     # As first seen; None if only the model can give it.
     support: Support | None = field(default=None, compare=False)
+    # Its bounds are arguments of its distribution, so other data may move them.
+    has_own_bounds: bool = field(default=False, compare=False)
 
     @property
     def size(self) -> int:
@@ -109,6 +111,8 @@ class Layout:
     components: int | None = None
     # Whether the model is run in float64, though its tensors and the draws are float32.
     in_float64: bool = False
+    # Whether long parts of the family have the margins and the rank that make steps cheap.
+    is_light: bool = False
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -119,6 +123,7 @@ class Layout:
             "components": self.components,
         }
         found |= {"turns": turns or None, "in_float64": self.in_float64 or None}
+        found |= {"is_light": self.is_light or None}
         return {key: value for key, value in found.items() if value is not None}
 
     def with_choices(self, choices: Mapping[str, Any]) -> "Layout":
@@ -134,6 +139,7 @@ class Layout:
             hyperparameters=hyper,
             components=choices.get("components"),
             in_float64=choices.get("in_float64", False),
+            is_light=choices.get("is_light", False),
         )
 
     @cached_property
@@ -291,6 +297,7 @@ class Layout:
             ]
             fields.update({key: tuple(fields[key]) for key in ("shape", "free_shape")})
             fields["plates"] = tuple(map(tuple, fields["plates"]))
+            fields.setdefault("has_own_bounds", bool(bounds))
             support = restore_support(fields["kind"], fields["label"], bounds)
             sites[fields["name"]] = Site(**fields, support=support)
         observed, enumerated = frozenset(data["observed"]), frozenset(data["enumerated"])

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..family.normal import widest_dtype
 from ..numerics.random import generator_state, seeded
 from ..numerics.tapes.density import TapedDensity
 from ..numerics.tapes.doubling import telling_rows
@@ -45,7 +46,7 @@ class LogJoint(Target):
         self.program, self.layout, self.example = program, layout, example
         state = generator_state()
         visits, total, sizes = self._first_run(example)
-        super().__init__(self._of_points, sum(sizes))
+        super().__init__(self._of_points, sum(sizes), len(sizes))
         self.ranges = self._ranges(visits)
         has_drawn, self.is_random = state != generator_state(), False
         if not (is_fixed and not has_drawn and self._record_if_it_gives(total, sizes)):
@@ -151,26 +152,40 @@ class LogJoint(Target):
             return self._total(visit_enumerating(self.layout, self.program, free))
 
     def _total(self, visits: dict[str, Visit]) -> Tensor:
-        visits = {n: v for n, v in visits.items() if self.counts_hidden or not v.is_hidden}
-        terms: list[Any] = []
-        for name, visit in visits.items():
-            if self.program.data == "batch":
-                visit = visits[name] = visit.copy()
-                visit.message["scale"] = visit.message["scale"] / visit.plate_scale
-            if visit.free is not None and visit.log_jacobian is not None and visit.support:
-                site = self.layout.sites[name]
-                if visit.support.kind != "real" or site.is_padded:
-                    jacobian = site.log_jacobian(visit, visit.free, visit.log_jacobian)
-                    terms.append(density.total(jacobian))
-        if self.layout.enumerated:
-            terms.append(summed_out(visits))
-        else:
-            terms += [density.total_log_prob(visit) for visit in visits.values()]
-        return torch.as_tensor(sum(terms[1:], terms[0]))
+        counted = {n: v for n, v in visits.items() if self.counts_hidden or not v.is_hidden}
+        return _total(self.layout, self.program, counted)
 
     def record(self, example: Tensor) -> None:
         if not self.why_slow and not self.is_random:
             super().record(example)
+
+
+@torch.no_grad()
+def log_joint_at(layout: Layout, program: Program, points: Tensor) -> Tensor:
+    """By one plain run for each of a few points (n, p). NaN where the model fails."""
+    found = points.new_full((len(points),), torch.nan, dtype=widest_dtype(points.device))
+    for row, point in enumerate(points):
+        with suppress(*MODEL_FAILURES, IndexError), seeded(row), quietly():
+            found[row] = _total(layout, program, visit_enumerating(layout, program, point))
+    return found
+
+
+def _total(layout: Layout, program: Program, visits: dict[str, Visit]) -> Tensor:
+    terms: list[Any] = []
+    for name, visit in visits.items():
+        if program.data == "batch":
+            visit = visits[name] = visit.copy()
+            visit.message["scale"] = visit.message["scale"] / visit.plate_scale
+        if visit.free is not None and visit.log_jacobian is not None and visit.support:
+            site = layout.sites[name]
+            if visit.support.kind != "real" or site.is_padded:
+                jacobian = density.total(site.log_jacobian(visit, visit.free, visit.log_jacobian))
+                terms.append(jacobian if visit.plate_scale == 1 or program.data == "batch" else jacobian * visit.plate_scale)
+    if layout.enumerated:
+        terms.append(summed_out(visits))
+    else:
+        terms += [density.total_log_prob(visit) for visit in visits.values()]
+    return torch.as_tensor(sum(terms[1:], terms[0]))
 
 
 def _is_same(first: Tensor, second: Tensor) -> bool:

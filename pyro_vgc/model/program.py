@@ -1,5 +1,6 @@
 """Running a model apart from all other handlers, with its latent values chosen by the caller."""
 
+import inspect
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
@@ -9,6 +10,7 @@ from typing import Any, Literal
 
 import pyro.distributions as dist
 import torch
+from pyro import poutine
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine import runtime
 from pyro.poutine.block_messenger import BlockMessenger
@@ -276,6 +278,21 @@ def owner_of(model: Any) -> Any:
         inner: Any = model.func
         model = inner if _outer_handler(model) is None else inner.args[1]
     return getattr(model, "__self__", model)
+
+
+def signature_of(model: Any) -> inspect.Signature:
+    is_handled = isinstance(getattr(model, "func", None), partial)  # by a poutine
+    inner = poutine.unwrap(model) if is_handled else model
+    return inspect.signature(inner.forward if isinstance(inner, torch.nn.Module) else inner)
+
+
+def accepts(model: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
+    """Whether the arguments fit the model's signature."""
+    try:
+        signature_of(model).bind(*args, **kwargs)
+    except TypeError:
+        return False
+    return True
 
 
 def _outer_handler(model: Any) -> Any:

@@ -16,6 +16,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from .batching import MODEL_FAILURES, quietly
+from .constraints import has_own_bounds
 from .layout import Layout, Site, choose_feasible, full_shape
 from .parameters import Capture
 from .probing import choose_among, probe
@@ -44,6 +45,8 @@ class Prototype:
     guesses: dict[str, Tensor]
     given: dict[str, Tensor]
     has_parameters: bool = True
+    # Whether any value in `given` is the user's own, and not from one of Pyro's general rules.
+    is_placed: bool = False
 
     def flat(self, pieces: Mapping[str, Tensor], *batch: int) -> Tensor:
         """Join per-site values from this run, which must have covered its layout."""
@@ -68,6 +71,11 @@ class Prototype:
     @property
     def flat_guesses(self) -> Tensor:
         return self.flat(self.guesses, len(next(iter(self.guesses.values()))))
+
+    @property
+    def elements(self) -> float:
+        """The numbers in all sites' values, were no plate subsampled."""
+        return sum(visit.value.numel() * visit.plate_scale for visit in self.visits.values())
 
     @property
     def like(self) -> Tensor:
@@ -112,9 +120,8 @@ def read_model(
             return read_model(whole, init_loc_fn=init_loc_fn, with_hidden=with_hidden)
         program = program.pinned(visits)
         layout = _layout(program, visits, reader.guesses)
-        return Prototype(
-            program, layout, visits, reader.guesses, reader.given, reader.watch.has_seen
-        )
+        found = reader.guesses, reader.given, reader.watch.has_seen, reader.is_placed
+        return Prototype(program, layout, visits, *found)
     assert first_error is not None
     raise first_error
 
@@ -169,6 +176,7 @@ class _Reader:
         self.init_loc_fn, self.with_hidden, self.radius = init_loc_fn, with_hidden, radius
         self.guesses: dict[str, Tensor] = {}
         self.given: dict[str, Tensor] = {}
+        self.is_placed = False
         # As a messenger, the user's function also reaches sites before `poutine.reparam` does.
         self.watch = _ParameterWatch()
         self.handlers = [self.watch, *([InitMessenger(self._ask_user)] if init_loc_fn else [])]
@@ -181,9 +189,11 @@ class _Reader:
         if message["fn"].support.is_discrete:
             return None
         try:
-            return self.init_loc_fn(message)
+            value = self.init_loc_fn(message)
         except NotImplementedError:  # Pyro's strategies sample, which improper priors cannot
             return None
+        self.is_placed |= value is not None and getattr(value, "_pyro_custom_init", True)
+        return value
 
     def choose(self, visit: Visit) -> None:
         if visit.is_hidden and not self.with_hidden:
@@ -267,6 +277,7 @@ def _layout(program: Program, visits: Mapping[str, Visit], guesses: Mapping[str,
             is_dependent=name in dependent,
             is_padded=name in padded,
             support=support,
+            has_own_bounds=has_own_bounds(visit.fn),
         )
         sites.append(site)
     dims = [f.dim for v in visits.values() for f in v.frames]

@@ -1,11 +1,13 @@
 """Reading a model once: its layout, its log density, and where a search should start."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from ..numerics.budget import Budget
 from ..numerics.random import aside, seeded
 from ..numerics.slices import Region
 from ..numerics.start import DENSE_LIMIT, plausible_range
@@ -82,17 +84,27 @@ def read_density(
     parameters: ModelParameters | None = None,
 ) -> Reading:
     """`parameters`, which must be active, takes charge of the model's own."""
-    view = _fixed_view(prototype, init_loc_fn, max_elements)
+    return read_view(prototype, fixed_view(prototype, init_loc_fn, max_elements), parameters)
+
+
+def read_view(
+    prototype: Prototype,
+    view: Prototype,
+    parameters: ModelParameters | None = None,
+    budget_for: Callable[[LogJoint], Budget] | None = None,
+) -> Reading:
     if parameters is not None and view.has_parameters:
         parameters.find(partial(view.layout.visit, view.program, view.point))
     is_fixed = parameters is not None and not parameters.tensors
     target = _log_joint(view, is_fixed)
+    budget = target.budget = target.budget if budget_for is None else budget_for(target)
     if view.layout.enumerated and not target.is_random:
         with aside():
             check_enumerable(view.layout, view.program, view.point)
     if turns := find_turns(view, prototype.layout, target, partial(search_points, view, 2)):
         prototype, view = with_turns(prototype, turns), with_turns(view, turns)
         target = _log_joint(view, is_fixed)
+        target.budget = budget
     return Reading(prototype, view, target, target, parameters.tensors if parameters else [])
 
 
@@ -101,7 +113,7 @@ def _log_joint(view: Prototype, is_fixed: bool) -> LogJoint:
     return LogJoint(view.program, view.layout, point[0], TrustRegion(point[0], scale), is_fixed)
 
 
-def _fixed_view(prototype: Prototype, init_loc_fn: InitFn | None, max_elements: float) -> Prototype:
+def fixed_view(prototype: Prototype, init_loc_fn: InitFn | None, max_elements: float) -> Prototype:
     """The model as one fixed density: on all its data if they are few enough, else on one batch.
 
     Latents that `poutine.block` leaves to other guides are included, since ours depend on them.
@@ -109,8 +121,7 @@ def _fixed_view(prototype: Prototype, init_loc_fn: InitFn | None, max_elements: 
     visits, program = prototype.visits, prototype.program
     if not skips_rows(visits) and not has_hidden_latents(visits):
         return prototype
-    elements = sum(visit.value.numel() * visit.plate_scale for visit in visits.values())
-    if elements <= max_elements or not skips_rows(visits) or program.data == "all":
+    if prototype.elements <= max_elements or not skips_rows(visits) or program.data == "all":
         try:
             whole = replace(program, data="all", indices={})
             view = read_model(whole, init_loc_fn=init_loc_fn, with_hidden=True)

@@ -33,6 +33,8 @@ _MAX_AVERAGED_MISFIT = 1.5
 _LINKS_PER_ELEMENT, _FREE_LINKS = 10, 2**18
 # Curvatures for a field that is not Gaussian, and the numbers that factorising costs for a link.
 _NEWTON_ROUNDS, _FACTOR_COST = 4, 10
+# No survey of a field that is not Gaussian takes fewer.
+_LEAST_CURVATURES = 40
 
 
 class Survey(NamedTuple):
@@ -65,6 +67,8 @@ def survey(target: Target, structure: Structure, point: Tensor, scale: Tensor) -
     curvature = Curvature(target, structure)
     if curvature.links.count > _FREE_LINKS + _LINKS_PER_ELEMENT * target.elements:
         return None
+    each = target.work(curvature.groups + 1) + curvature.factor_work
+    target.budget.require(_LEAST_CURVATURES * each)
     found = _surveyed(curvature, point, scale)
     if found is None or found.laplace.is_costly:
         return found
@@ -107,10 +111,10 @@ def fit_conditional(
     misfit = 0.0 if laplace.is_gaussian else float(laplace.misfit(peak.node)) * len(laplace.widest)
     cover = Cover(family.frame, laplace, peak, misfit)
     spread = (axes.offsets[:, SCORES.index(2)] - axes.offsets[:, SCORES.index(-2)]) / 4
-    nodes = cover.extend(cover.placed(axes.nodes), spread, partial(scattered, peak, axes))
     if size:
         quantiles = peak.node.hyper + axes.offsets.T
         family.parts[0].start_at(peak.gaussian, quantiles.new_tensor(SCORES), quantiles)
+    nodes = cover.extend(cover.placed(axes.nodes), spread, partial(scattered, peak, axes))
     for left in reversed(range(_ROUNDS)):
         _refine(target, family, not cover.is_skewed, record)
         head = family.forward().head

@@ -67,6 +67,8 @@ class Curvature:
         self.matrix.data[self.diagonal] = 2.0 * size
         self.solver = qdldl.Solver(self.matrix, upper=True)
         lower, _, eliminated = self.solver.factors()
+        # Elimination multiplies the entries of each column in pairs, in compiled code.
+        self.factor_work = 2 * lower.nnz + (np.diff(lower.indptr).astype(float) ** 2).sum() / 10
         order = torch.as_tensor(eliminated[::-1].astype(np.int64))
         children = np.arange(size).repeat(np.diff(lower.indptr))
         ends = (
@@ -166,6 +168,7 @@ class Curvature:
 
     def factor(self, entries: Tensor, stiffness: Tensor, widest: Tensor) -> Factors:
         """Damped where need be. Along a flat direction, only `widest` (size,) gives a range."""
+        self.target.budget.spend(len(entries) * self.factor_work)
         precisions, pools = entries.nan_to_num(0.0, 0.0, 0.0).cpu().numpy(), self.structure.pools
         back = self.order.argsort()
         floor, in_pools = (

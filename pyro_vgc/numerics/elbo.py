@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..family.mixture import MixtureFamily
 from ..family.modules import Family
+from .budget import OPERATION
 from .lbfgs import minimise
 from .target import Target
 
@@ -15,6 +16,8 @@ from .target import Target
 _FAILURE_PENALTY = 3.0
 # Draws × coordinates whose autograd graph is held at one time.
 _CHUNK_ELEMENTS = 2**18
+# The work of drawing from a family and differentiating: for each coordinate, and in all.
+_DRAW_ELEMENTS, _DRAW_OPERATIONS = 10, 100
 # Natural steps: their first length, the most that one moves a parameter, and how many are taken
 # in all and for the average.
 _RATE, _LONGEST_STEP, _MAX_STEPS, _AVERAGED = 0.7, 0.5, 24, 6
@@ -46,6 +49,7 @@ def _accumulate(
     if isinstance(family, MixtureFamily):
         return _accumulate_by_component(target, family, noise, own)
     weights = []
+    target.budget.spend(_DRAW_ELEMENTS * noise.numel() + _DRAW_OPERATIONS * OPERATION)
     for piece in noise.split(max(1, _CHUNK_ELEMENTS // noise.shape[1])):
         points, log_q = family.forward().transport(piece)
         log_p, pull = target.value_and_gradient(points.detach(), others)

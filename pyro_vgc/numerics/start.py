@@ -32,6 +32,7 @@ _WALL_LIMIT = 16
 # Evaluations per round. With no Hessian the first scales are rough, so early rounds are short.
 _DENSE_ROUNDS = (20,) * 8
 _DIAGONAL_ROUNDS = (6, 6, 6, 8, 8, 12, 12, 20, 20, 30, 30, 40)
+_LEAST_NEWTON_STEPS = 30
 
 
 class Start(NamedTuple):
@@ -52,6 +53,13 @@ def plausible_range(guesses: Tensor) -> Tensor:
 def fallback_gaussian(points: Tensor, scale: Tensor) -> Moments:
     """The start that needs no evaluation of the target."""
     return Moments(points[0], scale.clamp(max=1.0))
+
+
+def least_work(target: Target, size: int) -> float:
+    """Of a search that comes to anything: Newton's steps take p draws each, and others a few."""
+    if size <= DENSE_LIMIT:
+        return _LEAST_NEWTON_STEPS * target.work(size)
+    return sum(_DIAGONAL_ROUNDS) * target.work(16 * (1 + 2 * size * target.needs_differences))
 
 
 def improving_starts(

@@ -87,6 +87,7 @@ def find_structure(
     small = [place for place in sorted(places, key=len) if len(place) <= _HUB_SITE]
     hubs = torch.cat([field[:0], *small])[:_MOST_HUBS].cpu().numpy()
     free, most = (n // target.elements for n in (_FREE_ELEMENTS, _MAX_ELEMENTS))
+    most = int(min(most, target.budget.left / (_POINTS * target.elements)))
     pattern = find_pattern(
         prober.responds, size, hubs, free, min(most, _MAX_ELEMENTS // 32 // size)
     )

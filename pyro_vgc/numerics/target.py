@@ -1,5 +1,6 @@
 """What the algorithms need to know of a posterior: its log density, for whole batches of points."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..family.normal import widest_dtype
+from .budget import OPERATION, Budget
 from .tapes.density import TapedDensity, derivatives
 
 # Intermediate numbers per chunk: enough to hide Python's overhead, few enough for the cache.
@@ -16,6 +18,12 @@ _CHUNK_ELEMENTS, _TAPE_ELEMENTS = 2**20, 2**21
 _FEW, _MAX_ELEMENTS = 8, 2**24
 # A share of a coordinate's size that balances rounding against a changing curvature, in float64.
 _ROUGH_STEP = 1e-7
+# A run of the density itself takes as long as this many of its tape.
+_UNTAPED = 5
+# The operations that a method itself makes around each call.
+_CALL = 15
+# Autograd is compared with differences along this many directions.
+_DIRECTIONS = 16
 
 _Batch = Callable[..., Sequence[Tensor]]
 Hessian = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -31,13 +39,17 @@ class Target:
 
     It is NaN where it cannot be found, and −inf where the point is ruled out. Memory is bounded
     by taking points in chunks, given how many `elements` one of them touches.
-    `on_chunk` is called before each, and may raise to stop.
+    `on_chunk` is called before each, and may raise to stop. Each is also charged to `budget`,
+    with the `operations` that one run of the density makes.
     """
 
-    def __init__(self, log_density: Callable[[Tensor], Tensor], elements: int = 1) -> None:
+    def __init__(
+        self, log_density: Callable[[Tensor], Tensor], elements: int = 1, operations: int = 1
+    ) -> None:
         self.log_density, self.chunk = log_density, chunk_size(elements)
         self.on_chunk: Callable[[], None] = lambda: None
-        self.elements = elements
+        self.elements, self.operations = elements, operations
+        self.budget = Budget(math.inf)
         self.tape: TapedDensity | None = None
         self.needs_differences = False
         # Which coordinates (p,) are locations, if others are scales or the like.
@@ -66,7 +78,13 @@ class Target:
 
     def _evaluate(self, points: Tensor) -> Tensor:
         self.on_chunk()
+        runs = len(points) if self.why_slow else 1
+        self.budget.spend(self.work(len(points), runs * _UNTAPED))
         return self.log_density(points)
+
+    def work(self, count: float, runs: float = 1) -> float:
+        """Of `count` points, taken in this many runs of a tape."""
+        return count * self.elements + runs * (self.operations + _CALL) * OPERATION
 
     def _found(self, points: Tensor, *wanted: int) -> Sequence[Tensor]:
         """Of the values (0) and the gradients (1), those that are wanted."""
@@ -84,6 +102,7 @@ class Target:
 
         def one_chunk(*pieces: Tensor) -> Sequence[Tensor]:
             self.on_chunk()
+            self.budget.spend(self.work(len(pieces[0])))
             with suppress(RuntimeError):
                 return on_tape(tape, *pieces)
             return by_chunks(directly, self.chunk, *pieces)
@@ -134,6 +153,7 @@ class Target:
             return None
         twin = Target(lambda points: self.log_density(points.to(example)), self.elements)
         twin.tape, twin.on_chunk = self.tape.widened, self.on_chunk
+        twin.operations, twin.budget = self.operations, self.budget
         try:
             twin.tape.found(example.double().repeat(2, 1), 0, 1)
         except RuntimeError:
@@ -157,6 +177,7 @@ class Target:
     def hessian(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Gradients (n, p) and Hessians (n, p, p), from p copies of each point in one batch."""
         count, size = points.shape
+        self.budget.spend(2 * count * size * self.elements)  # beyond that of their gradients
         copies = points.repeat_interleave(size, 0)
         directions = torch.eye(size).to(points).repeat(count, 1)
         inputs = copies, directions
@@ -207,19 +228,34 @@ class Target:
 
     def _differences(self, points: Tensor) -> Tensor:
         """Central differences, for a model that hides part of its density from autograd."""
-        steps = torch.finfo(points.dtype).eps ** (1 / 3) * (1 + points.abs())
-        offsets = steps.diag_embed()
+        steps, slopes = _step_sizes(points), torch.empty_like(points)
+        columns = torch.arange(points.shape[1], device=points.device)
+        for own in columns.split(max(1, _CHUNK_ELEMENTS // max(1, points.numel()))):
+            offsets = steps[:, None] * (own[:, None] == columns)
+            slopes[:, own] = (self._rises(points, offsets) / steps[:, own]).to(points)
+        return slopes
+
+    def _rises(self, points: Tensor, offsets: Tensor) -> Tensor:
+        """Half the change (n, k) from each point less each of its offsets (n, k, p) to it plus."""
         ends = torch.stack([points[:, None] + offsets, points[:, None] - offsets])
-        above, below = self(ends.flatten(0, 2)).view(2, *points.shape)
-        return ((above - below) / (2 * steps)).to(points)
+        above, below = self(ends.flatten(0, 2)).view(2, *offsets.shape[:2])
+        return (above - below) / 2
 
     def gradient_is_right(self, example: Tensor) -> bool:
-        """Whether autograd agrees with differences near a point (p,)."""
-        point = example[None] + 0.1 * torch.arange(1, 1 + len(example)).to(example).sin()
+        """Whether autograd agrees with differences near a point (p,), in groups of coordinates."""
+        columns = torch.arange(size := len(example), device=example.device)
+        point = example[None] + 0.1 * (1 + columns).to(example).sin()
         value, gradient = self._differentiate(point, ())
-        differences = self._differences(point)
-        rounding = torch.finfo(example.dtype).eps ** (2 / 3) * value.abs().to(example)
-        return not ((gradient - differences).abs() > 0.01 * differences.abs() + 10 * rounding).any()
+        groups = columns[:_DIRECTIONS, None] == columns * min(size, _DIRECTIONS) // size
+        offsets = _step_sizes(point) * groups * (2 + columns).to(example).cos().sign()
+        rises, terms = self._rises(point, offsets[None])[0], offsets * gradient
+        rounding = torch.finfo(example.dtype).eps * value.abs() * (1 + point.abs()).mean()
+        return not ((terms.sum(1) - rises).abs() > 0.01 * terms.abs().sum(1) + 10 * rounding).any()
+
+
+def _step_sizes(points: Tensor) -> Tensor:
+    steps: Tensor = torch.finfo(points.dtype).eps ** (1 / 3) * (1 + points.abs())
+    return steps
 
 
 @torch.enable_grad()
