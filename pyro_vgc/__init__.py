@@ -3,6 +3,7 @@
 from . import moved  # noqa: F401
 from .guide import AutoGaussianCopulaBP
 from .guide.distributed import DistributedSVI
+from .guide.neutra import NeuTraReparam
 from .inference.check import check
 from .inference.fit import fit
 from .paper import Algorithm1, IndependenceMH, kl_decomposition
@@ -21,6 +22,7 @@ __all__ = [
     "DistributedSVI",
     "FitResult",
     "IndependenceMH",
+    "NeuTraReparam",
     "PoorReferenceWarning",
     "UnreliableFitWarning",
     "check",
