@@ -1,6 +1,6 @@
 """`NeuTraReparam`: a model rewritten in the coordinates in which a trained guide is white noise."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyro
@@ -62,7 +62,7 @@ class NeuTraReparam(Reparam):
         self._waiting: dict[str, Tensor] = {}
         self._unfinished, self._has_finished = 0, False
 
-    def reparam(self, model: Callable[..., Any] | None = None) -> Any:
+    def reparam(self, model: Any = None) -> Any:
         """The reparameterised model. Its latent vector is named `<first site>_shared_latent`."""
         config: dict[str, Any] = dict.fromkeys(self._own.layout.sites, self)
         return poutine.reparam(model, config=config)

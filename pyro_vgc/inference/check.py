@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,11 +15,10 @@ from .. import arguments
 from ..guide import AutoGaussianCopulaBP, approximation_of
 from ..guide.approximation import Approximation
 from ..guide.options import Options
-from ..model.foreign import guide_draws, point_masses
 from ..model.program import Program, without_initialisers
 from ..model.reading import Reading
 from ..model.readout import Readout
-from ..numerics.random import even_sample
+from ..numerics.random import aside, even_sample
 from ..numerics.shaping import moments_of
 from ..results.draws import Draws
 from ..results.record import DEFAULT_DRAWS, Answer
@@ -27,8 +27,14 @@ from ..sampling import checks
 from ..sampling.checks import Problem
 from ..sampling.importance import MAX_KEPT_ELEMENTS, Pool
 from .approximate import started
+from .covering import Batches
+from .drawing import foreign_draws
 from .job import Job
+from .monitor import Monitor
+from .passing import Passage
+from .settling import alone, beside, settle
 from .solving import Run, Solution
+from .subject import passage_for, subject_of
 from .verdict import in_words
 
 # The guide's draws that are compared, if they fit in memory, and those that the search starts from.
@@ -52,6 +58,7 @@ class _Drawn(NamedTuple):
 def check(
     guide: Any,
     *args: Any,
+    batches: Iterable[Any] | None = None,
     model_kwargs: Mapping[str, Any] | None = None,
     num_samples: int = DEFAULT_DRAWS,
     seed: int | None = 0,
@@ -65,6 +72,9 @@ def check(
     It finds the posterior as `fit` does, and compares every margin of the guide with it. The guide,
     the parameter store and the random state are left alone. The options are those of `fit`.
 
+    Of a minibatched guide whose posterior is too costly or cannot be had, it says whether training
+    has converged and which sites would still move. Such a result is never `reliable`.
+
     >>> import pyro, pyro.distributions as dist
     >>> def model():
     ...     pyro.sample("x", dist.Normal(3.0, 2.0))
@@ -74,7 +84,10 @@ def check(
     True
 
     :param args: the model's arguments, on all its rows.
-    :param correction: None returns the guide's own draws; any other gives corrected ones.
+    :param batches: in place of `args`, an iterable such as a `DataLoader`. Each item holds the
+        model's arguments for one step, and together they cover every row once.
+    :param correction: None returns the guide's own draws; any other gives corrected ones. Giving
+        it or `max_seconds` has the posterior sought whatever the cost.
     """
     for name in others:
         raise TypeError(
@@ -85,30 +98,83 @@ def check(
         Run.checked(num_samples, seed, correction, max_seconds),
         arguments.checked_kwargs(model_kwargs),
     )
+    if batches is not None and args:
+        raise ValueError(
+            "batches holds the model's arguments, so pass no others. Give those that every step "
+            "shares in model_kwargs."
+        )
     with run.apart(progress) as monitor:
+        model, source = _model_of(guide), None if batches is None else Batches(batches)
         own = approximation_of(guide).copy() if isinstance(guide, AutoGaussianCopulaBP) else None
-        if own and own.call and not args and not kwargs:
+        is_given = bool(args or kwargs or source)
+        if own and own.call and not is_given:
             args, kwargs = tuple(own.call[0]), dict(own.call[1])
-        program = Program(_model_of(guide), args, kwargs)
-        reading, blank = run.read(program, Options(), monitor, is_whole=True)
-        if reading.obstacle:
-            raise ValueError(
-                "the guide cannot be checked, because {}. {}.".format(*reading.obstacle)
+        program = Program(model, source.first if source else args, kwargs)
+        is_lifted = correction is not None or max_seconds is not None
+        with aside():
+            passage = passage_for(
+                guide, own, program, source, is_given=is_given, is_lifted=is_lifted
             )
-        reading = replace(reading, parameters=[])  # they stay as they were trained
-        count = max(run.count, min(_COMPARED_DRAWS, MAX_KEPT_ELEMENTS // blank.layout.size))
-        if own:
-            drawn = _draws_of_own(replace(own, call=(args, kwargs)), count)
+        reading: Reading | None = None
+        if passage is None or passage.whole is not None:
+            program = replace(program, args=passage.whole) if passage and passage.whole else program
+            reading, blank = run.read(program, Options(), monitor, is_whole=True)
+            if reading.obstacle and passage:
+                reading, passage = None, replace(passage, why_not=reading.obstacle)
+        if reading:
+            trace = reading.prototype.trace()
+            solution = _in_full(
+                guide, own, run, Job(reading, blank, 0, correction, monitor), passage
+            )
         else:
-            drawn = _draws_of_other(guide, reading, blank, count)
-        wanted = run.count if correction else DEFAULT_DRAWS
-        job = Job(reading, blank, wanted, correction or "auto", monitor, _hints(reading, drawn))
-        solution = run.solve(job)
-        if correction is None:
-            solution = _compared(reading, drawn, solution, run.count)
-            monitor.elbo_trace.clear()
+            assert passage is not None
+            trace, solution = None, _in_batches(guide, own, run, passage, monitor)
+            run = replace(run, count=len(solution.draws.points)) if solution.draws else run
         monitor.conclude(solution.diagnostics.reliable)
-    return run.result(reading, solution, monitor)
+    return run.result(trace, solution, monitor)
+
+
+def _in_full(
+    guide: Any, own: Approximation | None, run: Run, job: Job, passage: Passage | None
+) -> Solution:
+    """Against the posterior. Of a minibatched guide that fails, it also tells of the training."""
+    reading = replace(job.reading, parameters=[])  # they stay as they were trained
+    blank, correction = job.blank, job.method
+    if reading.obstacle:
+        raise ValueError("the guide cannot be checked, because {}. {}.".format(*reading.obstacle))
+    count = max(run.count, min(_COMPARED_DRAWS, MAX_KEPT_ELEMENTS // blank.layout.size))
+    if own:
+        drawn = _draws_of_own(replace(own, call=blank.call), count)
+    else:
+        drawn = _draws_of_other(guide, reading, blank, count)
+    training = None
+    if passage and not correction:  # first, since the rest may use up max_seconds
+        with aside():
+            training = settle(subject_of(guide, own, passage), passage, job.monitor)
+    wanted = run.count if correction else DEFAULT_DRAWS
+    hints = _hints(reading, drawn)
+    truth = run.solve(Job(reading, blank, wanted, correction or "auto", job.monitor, hints))
+    if correction:
+        return truth
+    job.monitor.elbo_trace.clear()
+    solution = _compared(reading, drawn, truth, run.count)
+    if training is None or solution.diagnostics.reliable:
+        return solution
+    return solution._replace(
+        diagnostics=beside(training, solution.diagnostics, truth.diagnostics.reliable)
+    )
+
+
+def _in_batches(
+    guide: Any, own: Approximation | None, run: Run, passage: Passage, monitor: Monitor
+) -> Solution:
+    feeding = passage.feeding
+    step = feeding.as_written(passage.first.program.args)
+    run.parameters.find(partial(feeding.layout.visit, step, feeding.point))
+    approximation, draws = subject = subject_of(guide, own, passage)
+    diagnostics = alone(settle(subject, passage, monitor), passage, bool(run.parameters.leaves))
+    draws = draws and draws.take(torch.arange(min(run.count, len(draws.points))))
+    return Solution(approximation, draws, diagnostics)
 
 
 def _model_of(guide: Any) -> Any:
@@ -143,29 +209,12 @@ def _draws_of_own(own: Approximation, count: int) -> _Drawn:
 
 def _draws_of_other(guide: Any, reading: Reading, blank: Approximation, count: int) -> _Drawn:
     """A copula with the draws' moments stands for the guide in the result."""
-    like = reading.prototype.like
-    values, log_q = guide_draws(guide, reading.view.program, blank.layout, count, like)
-    if fixed := point_masses(values):
-        raise ValueError(
-            f"{type(guide).__name__} gives site {fixed[0]!r} one value and no distribution, so "
-            "there is nothing to check. Use a guide such as AutoNormal, or fit; for "
-            "AutoLaplaceApproximation, check its laplace_approximation(*args)."
-        )
-    points, log_jacobian = reading.readout.unconstrain(values)
-    if not (inside := points.isfinite().all(1)).float().mean() > 0.1:
-        sites = blank.layout.worst_sites((~points.isfinite()).float().mean(0))
-        raise ValueError(
-            f"most of the guide's draws of site {sites[0]!r} are NaN or outside its support. Train "
-            "a new guide with a smaller learning rate, or use fit."
-        )
-    (rows,) = inside.nonzero().T
-    rows = rows[torch.arange(count) % len(rows)]
-    approximation = started(reading, blank, moments_of(points[rows])).approximation
-    draws, outside = (
-        Draws(points[rows], 1, {"log_q": log_q[rows]}),
-        1 - float(inside.float().mean()),
+    like, readout = reading.prototype.like, reading.readout
+    draws, log_jacobian, outside = foreign_draws(
+        guide, reading.view.program, blank.layout, count, like, readout.unconstrain
     )
-    return _Drawn(approximation, reading.readout, draws, (log_q + log_jacobian)[rows], outside)
+    approximation = started(reading, blank, moments_of(draws.points)).approximation
+    return _Drawn(approximation, readout, draws, draws.statistics["log_q"] + log_jacobian, outside)
 
 
 def _hints(reading: Reading, drawn: _Drawn) -> Tensor:

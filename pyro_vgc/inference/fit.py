@@ -98,7 +98,7 @@ def _fitted(
         job = Job(reading, blank, run.count, correction, monitor)
         solution = run.solve(job._replace(earlier=recall(reading) if recall else None))
         monitor.conclude(solution.diagnostics.reliable)
-    return run.result(reading, solution, monitor)
+    return run.result(reading.prototype.trace(), solution, monitor)
 
 
 def _options(caller: str, options: Mapping[str, Any]) -> Options:

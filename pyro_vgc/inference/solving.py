@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from pyro import poutine
+from pyro.poutine import Trace
 from torch import Tensor
 
 from .. import arguments
@@ -146,14 +147,14 @@ class Run:
         diagnostics = verdict.diagnose(reading, best, monitor.latest(Weights), fix, judged)
         return Solution(approximation, draws, diagnostics)
 
-    def result(self, reading: Reading, solution: Solution, monitor: Monitor) -> FitResult:
+    def result(self, trace: Trace | None, solution: Solution, monitor: Monitor) -> FitResult:
         """It warns, on behalf of the user's own call, if the draws are not reliable."""
         approximation, draws, diagnostics = solution
         approximation.family.zero_grad()
         assert approximation.call is not None
         approximation = replace(approximation, call=(call := _copied(approximation.call)))
         result = FitResult(
-            guide=guide_for(approximation, reading.prototype.trace()),
+            guide=guide_for(approximation, trace),
             diagnostics=diagnostics,
             elbo_trace=tuple(monitor.elbo_trace),
             call=call,

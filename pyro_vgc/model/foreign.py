@@ -25,7 +25,8 @@ def guide_draws(
     """Values (count, ...) of the layout's sites, and the guide's log density on their scale."""
 
     def drawn(run: Callable[..., Any], *lead: int) -> dict[str, Tensor]:
-        visits = Program(run, program.args, program.kwargs, data="all").run(lambda visit: None)
+        whole = Program(run, program.args, program.kwargs, "all", program.indices)
+        visits = whole.run(lambda visit: None)
         visits, values = {n: v for n, v in visits.items() if v.role == "latent"}, {}
         for name, site in layout.sites.items():
             shape = (*lead, *site.shape)

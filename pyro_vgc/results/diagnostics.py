@@ -49,8 +49,11 @@ class Diagnostics:
     why_slow: str | None = None
     #: The modes that the draws cover, heaviest first. Empty if they were not counted.
     modes: tuple[Mode, ...] = ()
+    #: Of a minibatched guide: the sites that training would still move, and by how many sds.
+    moves: tuple[tuple[str, float], ...] = ()
 
     def _repr_html_(self) -> str:
         shown = vars(self) | {"modes": tuple(mode.share for mode in self.modes)}
+        shown["moves"] = tuple(f"{name}: {size:.2g}" for name, size in self.moves)
         shown = {n: v for n, v in shown.items() if v not in (None, ()) and n != "verdict"}
         return markup.block(markup.paragraphs([self.verdict]), markup.figures(shown))

@@ -1,0 +1,201 @@
+"""A minibatched guide as `check` looks at it: how it was fed, and its white coordinates."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..family.distribution import GaussianCopulaDistribution
+from ..family.gaussians import Moments
+from ..family.square import squared
+from ..guide.approximation import Approximation, plate_rows
+from ..guide.build import build_family
+from ..guide.guard import diverged
+from ..guide.options import Options
+from ..model.feeding import Batch, Feeding
+from ..model.program import Program, has_hidden_latents
+from ..model.prototype import read_model
+from ..model.readout import Readout
+from ..numerics.shaping import moments_of
+from ..results.draws import Draws
+from ..sampling.importance import MAX_KEPT_ELEMENTS
+from .covering import WRONG_ARGUMENTS, Batches, misfit
+from .drawing import foreign_draws
+from .passing import Passage, is_one_batch, of_batches, of_one_call
+
+# Draws that give a guide's moments, where it does not state them, and the fewest that will do.
+_MOMENT_DRAWS, _FEWEST_DRAWS = 16_000, 64
+
+
+def passage_for(
+    guide: Any,
+    own: Approximation | None,
+    program: Program,
+    batches: Batches | None,
+    *,
+    is_given: bool,
+    is_lifted: bool,
+) -> Passage | None:
+    """None unless the guide is minibatched. The program's arguments may not be `is_given`."""
+    if own and not (centre := own.family.forward().centre()).isfinite().all():
+        raise diverged(own.layout.sites_at((~centre.isfinite()).nonzero()[:, 0]))
+    try:
+        feeding = _feeding(guide, own, program).learnt(program.args)
+        batch = feeding.batch(program.args)
+    except WRONG_ARGUMENTS as error:
+        if batches is not None:
+            raise misfit(0, error) from error
+        if getattr(guide, "_has_seen_other_data", False) and not is_given:
+            raise
+        return None  # reading the model copes with more, and has the better errors
+    if has_hidden_latents(batch.visits):
+        return None
+    if batches is not None:
+        return of_batches(feeding, batches, is_lifted=is_lifted)
+    has_seen_other = getattr(guide, "_has_seen_other_data", False)
+    is_partial = is_one_batch(feeding, batch, has_seen_other)
+    is_doubted = has_seen_other and not is_given and _holds_data([program.args, program.kwargs])
+    if is_partial or has_seen_other or feeding.picked or _began_on_a_batch(guide, own, feeding):
+        return of_one_call(
+            feeding, batch, is_partial=is_partial, is_doubted=is_doubted, is_lifted=is_lifted
+        )
+    return None
+
+
+def _feeding(guide: Any, own: Approximation | None, program: Program) -> Feeding:
+    rows = partial(plate_rows, getattr(guide, "create_plates", None))
+    if own:
+        return Feeding(
+            program.model, program.kwargs, own.layout, own.family.forward().centre(), rows
+        )
+    prototype = read_model(
+        replace(program, indices=rows(program.args, program.kwargs)).differentiable()
+    )
+    layout, pieces = prototype.layout, []
+    for name, site in layout.sites.items():
+        free = prototype.free(name).reshape(-1)
+        pieces.append(free if len(free) == site.size else free.new_zeros(site.size))
+    return Feeding(program.model, program.kwargs, layout, torch.cat(pieces), rows)
+
+
+def _holds_data(value: Any) -> bool:
+    if isinstance(value, dict | tuple | list):
+        items = [*value.values()] if isinstance(value, dict) else value
+        return any(map(_holds_data, items))
+    return not isinstance(value, int | float | str | np.generic | None)
+
+
+def _began_on_a_batch(guide: Any, own: Approximation | None, feeding: Feeding) -> bool:
+    if own is None:
+        trace = getattr(guide, "prototype_trace", None)
+        stacks = (
+            [site.get("cond_indep_stack", ()) for site in trace.nodes.values()] if trace else []
+        )
+        return any(f.full_size not in (None, f.size) for stack in stacks for f in stack)
+    if own.call is not None:
+        with suppress(*WRONG_ARGUMENTS):
+            return replace(feeding, kwargs=own.call[1]).batch(own.call[0]).skips_rows
+    return any(site.is_local for site in own.layout.sites.values())
+
+
+class Subject(NamedTuple):
+    """`approximation` is the guide, or stands for it with the moments of its `draws`."""
+
+    approximation: Approximation
+    draws: Draws | None = None
+
+
+def subject_of(guide: Any, own: Approximation | None, passage: Passage) -> Subject:
+    feeding, program = passage.feeding, passage.first.program
+    layout, like, call = feeding.layout, feeding.point[:0], (program.args, program.kwargs)
+    if own:
+        return Subject(replace(own, call=call))
+    unconstrain = partial(_unconstrained, Readout(program, layout, feeding.point))
+    program = replace(program, indices=_with_every_latent(feeding, passage.first))
+    found = foreign_draws(guide, program, layout, _moment_draws(layout.size), like, unconstrain)
+    family = build_family(layout, options := Options(margins="gaussian"), like)
+    family.start(moments_of(found.draws.points))
+    return Subject(Approximation(program.model, options, layout, family, call), found.draws)
+
+
+def _moment_draws(size: int) -> int:
+    return max(_FEWEST_DRAWS, min(_MOMENT_DRAWS, MAX_KEPT_ELEMENTS // size))
+
+
+def _with_every_latent(feeding: Feeding, batch: Batch) -> dict[str, Tensor]:
+    plates = {name for site in feeding.layout.sites.values() for name, _ in site.plates}
+    whole = {n: torch.arange(r.size).to(r.indices) for n, r in batch.plates.items() if n in plates}
+    return {**batch.program.indices, **whole}
+
+
+def _unconstrained(readout: Readout, values: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """With no Jacobian. Fixed supports spare a run of the model on all rows."""
+    pieces = []
+    for name, site in readout.layout.sites.items():
+        if (support := readout.fixed_support(site)) is None:
+            return readout.unconstrain(values)
+        pieces.append(support.unconstrain(values[name]).reshape(len(values[name]), -1))
+    points = torch.cat(pieces, 1)
+    return points, torch.full_like(points[:, 0], torch.nan)
+
+
+class Probe(NamedTuple):
+    """Draws (n, p) of a guide in pairs, with their log q if that is known.
+
+    `whiten` takes the target's gradients there to natural gradients and normal scores. `blur` is
+    the variance that estimated moments add to those.
+    """
+
+    points: Tensor
+    log_q: Tensor | None
+    whiten: Callable[[Tensor], tuple[Tensor, Tensor]]
+    blur: float = 0.0
+
+
+def probe_of(subject: Subject, pairs: int) -> Probe:
+    own = subject.approximation
+    distribution = own.family.forward()
+    if subject.draws is not None:
+        return _by_moments(subject.draws.points, pairs)
+    if own.layout.components:  # a mixture has no white coordinates
+        return _by_moments(distribution.sample((_moment_draws(own.layout.size),)), pairs)
+    distribution = squared(distribution)
+    half = distribution.noise(pairs)
+    noise = torch.stack([half, -half], 1).flatten(0, 1)
+    points, log_q = distribution.transport(noise)
+    return Probe(points, log_q, partial(_through_transport, distribution, noise))
+
+
+def _through_transport(
+    distribution: GaussianCopulaDistribution, noise: Tensor, gradients: Tensor
+) -> tuple[Tensor, Tensor]:
+    head, found = distribution.head, []
+    count = max(2, 2**19 // distribution.size)  # draws whose graph is held at one time
+    for piece, gradient in zip(noise.split(count), gradients.split(count), strict=True):
+        with torch.enable_grad():
+            points, log_q = distribution.transport(piece := piece.clone().requires_grad_())
+            found += torch.autograd.grad((points * gradient).sum() - log_q.sum(), piece)
+
+    def correlated(white: Tensor) -> Tensor:
+        own, rest = white.tensor_split([head.size], 1)
+        return distribution.in_order(torch.cat([head.copula.draw(own).value, rest], 1).T).T
+
+    return correlated(torch.cat(found)), correlated(noise)
+
+
+def _by_moments(draws: Tensor, pairs: int) -> Probe:
+    """The score of a Gaussian with the guide's moments has the same two means as the guide's."""
+    moments: Moments = moments_of(draws)
+    points = draws[: 2 * min(pairs, len(draws) // 2)]
+
+    def whiten(gradients: Tensor) -> tuple[Tensor, Tensor]:
+        offsets, root = points - moments.loc, moments.root
+        natural = moments.colour(gradients @ root if moments.is_dense else gradients * root)
+        return (natural + offsets) / moments.scale, offsets / moments.scale
+
+    return Probe(points, None, whiten, 1 / len(draws))
