@@ -181,6 +181,7 @@ def _judged(moves: dict[str, Move], passage: Passage, failed: float) -> Settling
 
 
 def _figure(size: float) -> str:
+    size = float(f"{size:.2g}")
     return f"{size:,.0f}" if size >= 10 else f"{size:.1f}" if size >= 1 else f"{size:.2f}"
 
 

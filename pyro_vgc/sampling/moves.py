@@ -15,6 +15,10 @@ from torch import Tensor
 _ERRORS, _ENTRY_ERRORS = 3.0, 2.5
 # The same for the noise of one minibatch, whose level is known only if the model is right.
 _BATCH_ERRORS = 4.0
+# The share of a site's entries, the least noisy, that are also judged by themselves.
+_QUIET = 0.95
+# Beyond this, fourth powers would overflow float32.
+_WILD = 1e7
 
 
 class Pulls(NamedTuple):
@@ -28,6 +32,7 @@ class Pulls(NamedTuple):
     @classmethod
     def of(cls, gradients: Tensor, scores: Tensor) -> "Pulls":
         """From natural gradients (n, 2, k) and normal scores (n, 2, k) at n pairs of draws."""
+        gradients = gradients.clamp(-_WILD, _WILD)
         shift, stretch = gradients.mean(1), (gradients * scores).mean(1)
         error = stretch.std(0) / len(stretch) ** 0.5
         # The fit's spread over the posterior's, as far as the noise lets it be known.
@@ -51,16 +56,26 @@ def move_of(pulls: Pulls, tests: int, blur: float = 0.0, batch_noise: float = 0.
     may be common to the coordinates too.
     """
     values = pulls.values
-    count, mean = len(values), values.mean(0)
-    variance = values.var(0) / count + blur
-    square = float((mean.square() - variance).sum(0).mean())  # unbiased, however heavy the tails
-    error = float((2 * mean * values).sum(1).mean(1).std()) / count**0.5
-    least, typical, most = (
-        math.sqrt(max(square + side * _ERRORS * error, 0.0)) for side in (-1, 0, 1)
-    )
+    mean, variance = values.mean(0), values.var(0) / len(values) + blur
+    least, typical, most = _root_mean_square(values, variance)
+    # A few entries with vast noise must not hide the moves of all the others.
+    total = variance.sum(0)
+    is_quiet = total <= total.kthvalue(math.ceil(_QUIET * len(total))).values
+    quiet = _root_mean_square(values * is_quiet, variance * is_quiet)
+    least, typical = max((least, typical), quiet[:2])
+    if batch_noise:
+        allowance = _BATCH_ERRORS * batch_noise
+        return Move(typical, max(least - allowance, 0.0), most + allowance, 0.0)
     # A skewed gradient can hide its variance from a few draws, though not in most entries at once.
-    noise = torch.maximum(variance, variance.mean(1, keepdim=True)).sqrt() + batch_noise
+    noise = torch.maximum(variance, (variance * is_quiet).mean(1, keepdim=True)).sqrt()
     errors = math.sqrt(2 * math.log(2 * tests)) + _ENTRY_ERRORS
     beyond = (mean.abs() - errors * noise).clamp(min=0).norm(dim=0)
-    allowance = _BATCH_ERRORS * batch_noise
-    return Move(typical, max(least - allowance, 0.0), most + allowance, float(beyond.max()))
+    return Move(typical, least, most, float(beyond.max()))
+
+
+def _root_mean_square(values: Tensor, variance: Tensor) -> tuple[float, ...]:
+    """Of the entries' true means: a lower bound, the estimate and an upper bound."""
+    mean = values.mean(0)
+    square = float((mean.square() - variance).sum(0).mean())  # unbiased, however heavy the tails
+    error = float((2 * mean * values).sum(1).mean(1).std()) / len(values) ** 0.5
+    return tuple(math.sqrt(max(square + k * _ERRORS * error, 0.0)) for k in (-1, 0, 1))
