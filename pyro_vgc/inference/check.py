@@ -1,7 +1,7 @@
 """`check`: the verdict of `fit`, for a guide that the user has trained."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from .. import arguments
 from ..guide import AutoGaussianCopulaBP, approximation_of
 from ..guide.approximation import Approximation
 from ..guide.options import Options
-from ..model.program import Program, without_initialisers
+from ..model.program import Program, accepts, without_initialisers
 from ..model.reading import Reading
 from ..model.readout import Readout
 from ..numerics.random import aside, even_sample
@@ -32,9 +32,10 @@ from .drawing import foreign_draws
 from .job import Job
 from .monitor import Monitor
 from .passing import Passage
+from .recognising import passage_for
 from .settling import alone, beside, settle
 from .solving import Run, Solution
-from .subject import passage_for, subject_of
+from .subject import subject_of
 from .verdict import in_words
 
 # The guide's draws that are compared, if they fit in memory, and those that the search starts from.
@@ -106,19 +107,16 @@ def check(
     with run.apart(progress) as monitor:
         model, source = _model_of(guide), None if batches is None else Batches(batches)
         own = approximation_of(guide).copy() if isinstance(guide, AutoGaussianCopulaBP) else None
-        is_given = bool(args or kwargs or source)
-        if own and own.call and not is_given:
-            args, kwargs = tuple(own.call[0]), dict(own.call[1])
-        program = Program(model, source.first if source else args, kwargs)
+        program, is_recalled = _program_of(model, own, source.first if source else args, kwargs)
         is_lifted = correction is not None or max_seconds is not None
         with aside():
             passage = passage_for(
-                guide, own, program, source, is_given=is_given, is_lifted=is_lifted
+                guide, own, program, source, is_recalled=is_recalled, is_lifted=is_lifted
             )
         reading: Reading | None = None
         if passage is None or passage.whole is not None:
-            program = replace(program, args=passage.whole) if passage and passage.whole else program
-            reading, blank = run.read(program, Options(), monitor, is_whole=True)
+            whole = passage.whole if passage and passage.whole else program
+            reading, blank = run.read(whole, Options(), monitor, is_whole=True)
             if reading.obstacle and passage:
                 reading, passage = None, replace(passage, why_not=reading.obstacle)
         if reading:
@@ -126,12 +124,33 @@ def check(
             solution = _in_full(
                 guide, own, run, Job(reading, blank, 0, correction, monitor), passage
             )
+            if whole.model is not model:  # the result keeps the user's, which takes only a batch
+                as_written = replace(
+                    solution.approximation, model=model, call=(program.args, kwargs)
+                )
+                solution = solution._replace(approximation=as_written)
         else:
             assert passage is not None
             trace, solution = None, _in_batches(guide, own, run, passage, monitor)
             run = replace(run, count=len(solution.draws.points)) if solution.draws else run
         monitor.conclude(solution.diagnostics.reliable)
     return run.result(trace, solution, monitor)
+
+
+def _program_of(
+    model: Any, own: Approximation | None, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> tuple[Program, bool]:
+    """And whether it has arguments from the guide's first call, since the user gave none."""
+    if args or kwargs:
+        return Program(model, args, kwargs), False
+    if own and own.call and any(own.call):
+        return Program(model, tuple(own.call[0]), dict(own.call[1])), True
+    if not accepts(model, args, kwargs):
+        raise TypeError(
+            "the model takes arguments, and the guide has not kept them. Pass them on all rows, "
+            "as check(guide, *args), or pass batches=, such as the DataLoader."
+        )
+    return Program(model), False
 
 
 def _in_full(
@@ -144,7 +163,7 @@ def _in_full(
         raise ValueError("the guide cannot be checked, because {}. {}.".format(*reading.obstacle))
     count = max(run.count, min(_COMPARED_DRAWS, MAX_KEPT_ELEMENTS // blank.layout.size))
     if own:
-        drawn = _draws_of_own(replace(own, call=blank.call), count)
+        drawn = _draws_of_own(replace(own, model=blank.model, call=blank.call), count)
     else:
         drawn = _draws_of_other(guide, reading, blank, count)
     training = None

@@ -27,7 +27,8 @@ class Batches:
     def __init__(self, source: Any) -> None:
         if not _is_iterable(source) or isinstance(source, Tensor | np.ndarray | Mapping | str):
             raise TypeError(
-                f"batches must be an iterable of batches; got {_kind(source)}. {_FORM}."
+                f"batches must be an iterable of batches; got a value of type "
+                f"{type(source).__name__}. {_FORM}."
             )
         self.source: Iterable[Any] = source
         self.is_once = isinstance(source, Iterator)
@@ -47,19 +48,8 @@ def _is_iterable(value: Any) -> bool:
     return isinstance(value, Iterable) or hasattr(value, "__getitem__")
 
 
-def _kind(value: Any) -> str:
-    return f"a value of type {type(value).__name__}"
-
-
 def _arguments(item: Any) -> Arguments:
-    if isinstance(item, Tensor | np.ndarray):
-        return (item,)
-    if not isinstance(item, tuple | list):
-        raise TypeError(
-            f"each item of batches must be a tuple of the model's arguments, or one tensor; got "
-            f"{_kind(item)}. Wrap a single argument as (argument,)."
-        )
-    return tuple(item)
+    return tuple(item) if isinstance(item, tuple | list) else (item,)
 
 
 def misfit(number: int, error: Exception) -> ValueError:
@@ -116,7 +106,7 @@ def _why_each_is_whole(feeding: Feeding) -> str:
             "Pass the model's arguments instead."
         )
     return (
-        "the model takes each item of batches for all its data, so training on them does not lead "
-        "to the posterior. Scale a batch up with pyro.plate(name, all_rows, subsample_size=n), "
+        "the model is not seen to scale an item of batches up to all rows, without which training "
+        "misses the posterior. Use pyro.plate(name, all_rows, subsample_size=n) or poutine.scale, "
         "or pass all rows in one call."
     )

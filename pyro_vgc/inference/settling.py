@@ -56,7 +56,7 @@ def _unknown(why: str) -> Settling:
 
 def settle(subject: Subject, passage: Passage, monitor: Monitor) -> Settling:
     if passage.extent == "none":
-        return _unknown("the rows are not")
+        return _unknown("that takes the data")
     monitor.stage("Going through the rows")
     layout, is_random = passage.feeding.layout, passage.extent == "random"
     work = passage.work * (passage.length if passage.extent == "all" else 1)
@@ -163,7 +163,8 @@ def _judged(moves: dict[str, Move], passage: Passage, failed: float) -> Settling
         if (more := len(ranked) - _NAMED_SITES) > 0:
             text += f", and {more} more by less"
         unchecked = ("smaller moves, which one batch's noise hides",) * is_one
-        return Settling(f"training has not converged: {text}", False, tuple(ranked), unchecked)
+        text = "if this batch is a random one, " * is_one + f"training has not converged: {text}"
+        return Settling(text, False, tuple(ranked), unchecked)
     if failed > _MAX_FAILED:
         return _unknown(f"the model fails at {failed:.0%} of the guide's draws")
     name = max(moves, key=lambda name: moves[name].most)

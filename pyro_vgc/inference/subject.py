@@ -1,106 +1,29 @@
-"""A minibatched guide as `check` looks at it: how it was fed, and its white coordinates."""
+"""A minibatched guide as `check` looks at it: its draws, and its white coordinates."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..family.distribution import GaussianCopulaDistribution
 from ..family.gaussians import Moments
 from ..family.square import squared
-from ..guide.approximation import Approximation, plate_rows
+from ..guide.approximation import Approximation
 from ..guide.build import build_family
-from ..guide.guard import diverged
 from ..guide.options import Options
 from ..model.feeding import Batch, Feeding
-from ..model.program import Program, has_hidden_latents
-from ..model.prototype import read_model
 from ..model.readout import Readout
 from ..numerics.shaping import moments_of
 from ..results.draws import Draws
 from ..sampling.importance import MAX_KEPT_ELEMENTS
-from .covering import WRONG_ARGUMENTS, Batches, misfit
 from .drawing import foreign_draws
-from .passing import Passage, is_one_batch, of_batches, of_one_call
+from .passing import Passage
 
 # Draws that give a guide's moments, where it does not state them, and the fewest that will do.
 _MOMENT_DRAWS, _FEWEST_DRAWS = 16_000, 64
-
-
-def passage_for(
-    guide: Any,
-    own: Approximation | None,
-    program: Program,
-    batches: Batches | None,
-    *,
-    is_given: bool,
-    is_lifted: bool,
-) -> Passage | None:
-    """None unless the guide is minibatched. The program's arguments may not be `is_given`."""
-    if own and not (centre := own.family.forward().centre()).isfinite().all():
-        raise diverged(own.layout.sites_at((~centre.isfinite()).nonzero()[:, 0]))
-    try:
-        feeding = _feeding(guide, own, program).learnt(program.args)
-        batch = feeding.batch(program.args)
-    except WRONG_ARGUMENTS as error:
-        if batches is not None:
-            raise misfit(0, error) from error
-        if getattr(guide, "_has_seen_other_data", False) and not is_given:
-            raise
-        return None  # reading the model copes with more, and has the better errors
-    if has_hidden_latents(batch.visits):
-        return None
-    if batches is not None:
-        return of_batches(feeding, batches, is_lifted=is_lifted)
-    has_seen_other = getattr(guide, "_has_seen_other_data", False)
-    is_partial = is_one_batch(feeding, batch, has_seen_other)
-    is_doubted = has_seen_other and not is_given and _holds_data([program.args, program.kwargs])
-    if is_partial or has_seen_other or feeding.picked or _began_on_a_batch(guide, own, feeding):
-        return of_one_call(
-            feeding, batch, is_partial=is_partial, is_doubted=is_doubted, is_lifted=is_lifted
-        )
-    return None
-
-
-def _feeding(guide: Any, own: Approximation | None, program: Program) -> Feeding:
-    rows = partial(plate_rows, getattr(guide, "create_plates", None))
-    if own:
-        return Feeding(
-            program.model, program.kwargs, own.layout, own.family.forward().centre(), rows
-        )
-    prototype = read_model(
-        replace(program, indices=rows(program.args, program.kwargs)).differentiable()
-    )
-    layout, pieces = prototype.layout, []
-    for name, site in layout.sites.items():
-        free = prototype.free(name).reshape(-1)
-        pieces.append(free if len(free) == site.size else free.new_zeros(site.size))
-    return Feeding(program.model, program.kwargs, layout, torch.cat(pieces), rows)
-
-
-def _holds_data(value: Any) -> bool:
-    if isinstance(value, dict | tuple | list):
-        items = [*value.values()] if isinstance(value, dict) else value
-        return any(map(_holds_data, items))
-    return not isinstance(value, int | float | str | np.generic | None)
-
-
-def _began_on_a_batch(guide: Any, own: Approximation | None, feeding: Feeding) -> bool:
-    if own is None:
-        trace = getattr(guide, "prototype_trace", None)
-        stacks = (
-            [site.get("cond_indep_stack", ()) for site in trace.nodes.values()] if trace else []
-        )
-        return any(f.full_size not in (None, f.size) for stack in stacks for f in stack)
-    if own.call is not None:
-        with suppress(*WRONG_ARGUMENTS):
-            return replace(feeding, kwargs=own.call[1]).batch(own.call[0]).skips_rows
-    return any(site.is_local for site in own.layout.sites.values())
 
 
 class Subject(NamedTuple):

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..numerics.random import seeded
 from .batch_density import batch_log_joint
 from .batching import MODEL_FAILURES
+from .joining import is_same
 from .layout import Layout
 from .program import Program, Rows, Visit
 
@@ -62,13 +63,22 @@ class Feeding:
         program = Program(self.model, args, self.kwargs, in_float64=self.layout.in_float64)
         return replace(program.differentiable(), indices=self.guide_rows(args, self.kwargs))
 
-    def log_joint(self, program: Program, seed: int = 0) -> float:
-        with seeded(seed):
+    def log_joint(self, program: Program) -> float:
+        with seeded(0):
             return float(batch_log_joint(self.layout, program, self.point))
 
-    def is_random(self, program: Program) -> bool:
-        first, *others = (self.log_joint(program, seed) for seed in range(_LOOKS))
-        return any(_differ(first, other) for other in others)
+    def draws_rows(self, batch: Batch) -> bool:
+        """Whether the model takes other rows on each run, which noise like dropout does not."""
+        explicit = {name for name, rows in batch.plates.items() if rows.is_explicit}
+        indices = {n: rows for n, rows in batch.program.indices.items() if n not in explicit}
+
+        def taken() -> list[Tensor]:
+            visits = self.layout.visit(replace(batch.program, indices=indices), self.point)
+            data = [v.value.nan_to_num() for v in visits.values() if v.role == "observed"]
+            return data + [rows.indices for rows in _plates(visits).values()]
+
+        first = taken()
+        return any(not is_same(first, taken()) for _ in range(_LOOKS))
 
     def learnt(self, args: Sequence[Any]) -> "Feeding":
         """With what these arguments show of who chooses each plate's rows."""

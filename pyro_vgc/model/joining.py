@@ -1,11 +1,15 @@
-"""A guess at the arguments of one call on the rows of several. It has to be audited."""
+"""A guess at one call on the rows of several. It has to be audited."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import torch
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
+
+from .isolation import without_subsampling
 
 
 class Unjoinable(ValueError):
@@ -26,9 +30,34 @@ def joined(values: Sequence[Any], counts: Sequence[int], order: Tensor | None = 
         return type(first)(*items) if hasattr(first, "_fields") else type(first)(items)
     if type(first) is int and list(values) == list(counts):
         return sum(counts)
-    if all(is_same(value, first) for value in values):
+    # A number that differs by batch is likely its scale, which `unscaled` takes off again.
+    if isinstance(first, float) or all(is_same(value, first) for value in values):
         return first
     raise Unjoinable
+
+
+def unscaled(model: Any, factor: float) -> Any:
+    """For all rows, a model that has a batch's `subsample_size` or scale `factor` built in."""
+    return _Unscaled(factor)(model)
+
+
+class _Unscaled(Messenger):
+    def __init__(self, factor: float) -> None:
+        super().__init__()
+        self.factor, self.contexts = factor, ExitStack()
+
+    def __enter__(self) -> Any:
+        self.contexts.enter_context(without_subsampling())
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        with self.contexts:
+            super().__exit__(*error)
+
+    def _pyro_sample(self, msg: Any) -> None:
+        # A factor that belongs to the prior was never scaled up.
+        if msg["is_observed"] and (torch.as_tensor(msg["scale"]) != 1).any():
+            msg["scale"] = msg["scale"] / self.factor
 
 
 def is_same(one: Any, other: Any) -> bool:
