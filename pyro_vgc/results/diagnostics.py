@@ -27,7 +27,8 @@ class Diagnostics:
     reliable: bool
     #: One sentence or two: the verdict, the worst sites and what to try.
     verdict: str
-    #: False if the fit was interrupted, ran out of time or never settled.
+    #: False if the fit was interrupted, ran out of time or never settled. Of a minibatched guide
+    #: that does not pass `check`: whether its training is known to have converged.
     converged: bool
     #: "importance", "mcmc", or None for the pure variational answer.
     correction: str | None = None
