@@ -1,15 +1,15 @@
 """q(θ, x) = q(θ) q(x | θ): the paper's family on hyperparameters, and a field that follows them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import normal
+from . import fused, normal
 from .copulas import IndependenceCopula
-from .distribution import Draw, GaussianCopulaDistribution
+from .distribution import UNGUARDED, Draw, Guard, GaussianCopulaDistribution
 from .empirical import DrawnCopula, QuantileTable
 from .frame import Frame
 from .gaussians import Moments
@@ -76,15 +76,10 @@ class ConditionalDistribution(GaussianCopulaDistribution):
         points, log_det = self.complete(hyper, rest)
         return points, (log_head + normal.log_joint_pdf(rest) - log_det).to(points)
 
-    def draw(self, noise: Tensor, guard: Callable[[Tensor], Tensor] = lambda y: y) -> Draw:
-        """The frame has no parameters, so the low-variance gradient is that of what it is fed."""
+    def draw(self, noise: Tensor, guard: Guard = UNGUARDED) -> Draw:
         own, rest = noise.tensor_split([self.head.noise_size], 1)
         field = GaussianCopulaDistribution(IndependenceCopula(rest), self.innovations, self.like)
-        hyper, innovations = self.head.draw(own), field.draw(rest)
-        points, log_det = self.frame(hyper.value, innovations.value)
-        share = (log_det / self.size).to(noise)[:, None]
-        pairs = zip(hyper[1:], innovations[1:], strict=True)
-        return Draw(guard(points.to(noise)), *(torch.cat(pair, 1) - share for pair in pairs))
+        return _framed(self.frame, self.head.draw(own), field.draw(rest), guard)
 
     def log_prob(self, value: Tensor) -> Tensor:
         value = self._checked(value)
@@ -134,6 +129,14 @@ class ConditionalDistribution(GaussianCopulaDistribution):
         return DrawnCopula(self._offsets, self.like)
 
 
+def _framed(frame: Frame, hyper: Draw, innovations: Draw, guard: Guard) -> Draw:
+    """The frame has no parameters, so the low-variance gradient is that of what it is fed."""
+    points, log_det = frame(hyper.value, innovations.value)
+    share = (log_det / len(frame.order)).to(innovations.value)[:, None]
+    pairs = zip(hyper[1:], innovations[1:], strict=True)
+    return Draw(guard(points.to(share)), *(torch.cat(pair, 1) - share for pair in pairs))
+
+
 class ConditionalFamily(Family):
     """The hyperparameters' part, if there are any; the innovations' part; and the frame."""
 
@@ -149,6 +152,12 @@ class ConditionalFamily(Family):
         """Give up the tables: from here on the field is independent of the hyperparameters."""
         self.frame.flatten()
         super().start(moments.select(self.frame.order))
+
+    def draw(self, count: int, guard: Guard) -> Draw:
+        """Like that of `forward()`, in less time."""
+        *hyper, innovations = (fused.draw(part, count, UNGUARDED) for part in self.parts)
+        none = innovations.value.detach()[:, :0]
+        return _framed(self.frame, hyper[0] if hyper else Draw(none, none, none), innovations, guard)
 
     def forward(self) -> ConditionalDistribution:
         *hyper, field = (part.forward() for part in self.parts)

@@ -45,6 +45,23 @@ class Draw(NamedTuple):
     path_terms: Tensor
 
 
+class Guard:
+    """Watches draws (n, p) and their gradients. This one lets everything through."""
+
+    def __call__(self, draws: Tensor) -> Tensor:
+        """Both of the others, as an identity within autograd's graph."""
+        return draws
+
+    def check(self, draws: Tensor) -> None:
+        pass
+
+    def filter(self, gradient: Tensor) -> Tensor:
+        return gradient
+
+
+UNGUARDED = Guard()
+
+
 class GaussianCopulaDistribution(Distribution):
     """y_j = f_j(e_j), where e ~ N(0, Υ) and each f_j is increasing.
 
@@ -100,7 +117,7 @@ class GaussianCopulaDistribution(Distribution):
             log_probs.append((scores.log_terms - warp.log_slope).sum(-1))
         return torch.cat(values), torch.cat(log_probs)
 
-    def draw(self, noise: Tensor, guard: Callable[[Tensor], Tensor] = lambda y: y) -> Draw:
+    def draw(self, noise: Tensor, guard: Guard = UNGUARDED) -> Draw:
         """Like `transport`, with both gradients of log q. Each draw passes through `guard`."""
         scores, log_terms, pull = self.copula.draw(noise)
         warp = self.margins(scores)

@@ -75,7 +75,7 @@ class Gaussian(nn.Module, ABC):
         super().__init__()
         self.register_buffer("origin", torch.zeros(size))
         self.register_buffer("basis", basis)
-        self.loc = nn.Parameter(torch.zeros(size))
+        self.loc, self.noise_size = nn.Parameter(torch.zeros(size)), size
         # A line search can take long steps by itself, and sinh only gets in its way.
         self.is_linear = False
 
@@ -98,6 +98,11 @@ class Gaussian(nn.Module, ABC):
     @abstractmethod
     def rebase(self) -> Tensor:
         """Stay the same Gaussian, but measure steps against it: each unit over its last (p,)."""
+
+    @property
+    def unit(self) -> Tensor:
+        """How far a step of 1 in each entry of `loc` moves its own coordinate."""
+        return self.basis.diagonal() if self.basis.dim() == 2 else self.basis
 
     def shift(self, offset: Tensor) -> None:
         """Move the mean by this many units, and leave the parameters alone."""
@@ -161,7 +166,7 @@ class FactorGaussian(DiagonalGaussian):
     def __init__(self, size: int, rank: int) -> None:
         super().__init__(size)
         self.factor = nn.Parameter(torch.zeros(rank, size))
-        self.gain = step_gain(rank)
+        self.gain, self.noise_size = step_gain(rank), size + rank
 
     def forward(self, columns: Tensor | None = None) -> tuple[Tensor, Tensor, Copula]:
         loc, scale = self._loc_and_scale()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from . import normal
-from .distribution import Draw, GaussianCopulaDistribution
+from .distribution import UNGUARDED, Draw, Guard, GaussianCopulaDistribution
 from .empirical import DrawnCopula
 from .maps import NoiseMap
 from .margins import WindowMap
@@ -152,7 +152,7 @@ class MixtureDistribution(GaussianCopulaDistribution):
     def choice_log_prob(self, noise: Tensor) -> Tensor:
         return self.log_shares[self.blend.chosen(noise)]
 
-    def draw(self, noise: Tensor, guard: Callable[[Tensor], Tensor] = lambda y: y) -> Draw:
+    def draw(self, noise: Tensor, guard: Guard = UNGUARDED) -> Draw:
         points = guard(self.blend.place(noise))
         total = path = self.log_prob(points)
         if points.requires_grad:

@@ -16,12 +16,14 @@ from .warp import AffineMap, MarginMap, Warp
 KNEE = 2.5
 # Under a standard normal, the means of κ(h − 1) and of the slope of e − e / h. Less these, the two
 # shapes leave the mean and the spread alone, and so can be learnt apart from them.
-_MEAN_BOWL, _MEAN_FLARE = 0.1820, 0.1600
+MEAN_BOWL, MEAN_FLARE = 0.1820, 0.1600
+# The most that the skew and the tail can be: short of a slope of zero.
+REACH = 0.98
 # The inverse of the Fisher information that is then left in each.
 _INVERSE_INFORMATION = (5.8, 27.0)
 
 
-def _bent(scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
+def skewed(scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
     """g and g′, then h and 1 / h."""
     h = torch.addcmul(scores.new_ones(()), scores, scores, value=KNEE**-2).sqrt_()
     inverse = h.reciprocal()
@@ -31,7 +33,7 @@ def _bent(scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
     return value.addcmul_(level, -tail), slope, h, inverse
 
 
-def _bend(scores: Tensor, skew: Tensor, tail: Tensor, slope: Tensor, inverse: Tensor) -> Tensor:
+def bend_of(scores: Tensor, skew: Tensor, tail: Tensor, slope: Tensor, inverse: Tensor) -> Tensor:
     """g″ / g′."""
     square = inverse * inverse
     second = torch.addcmul(skew / KNEE, square * scores, 3 / KNEE**2 * tail)
@@ -43,8 +45,8 @@ class _Skew(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
-        value, slope, h, inverse = _bent(scores, skew, tail)
-        bend = _bend(scores, skew, tail, slope, inverse)
+        value, slope, h, inverse = skewed(scores, skew, tail)
+        bend = bend_of(scores, skew, tail, slope, inverse)
         ctx.save_for_backward(scores, slope, h, inverse, bend)
         ctx.mark_non_differentiable(bend)
         return value, slope.log(), bend
@@ -79,15 +81,15 @@ class SkewMap(MarginMap):
         if torch.is_grad_enabled():
             value, log_slope, bend = _Skew.apply(scores, self.skew, self.tail)
         else:  # plain operations, which TorchScript can also save
-            value, slope, _, inverse = _bent(scores, self.skew, self.tail)
-            log_slope, bend = slope.log(), _bend(scores, self.skew, self.tail, slope, inverse)
+            value, slope, _, inverse = skewed(scores, self.skew, self.tail)
+            log_slope, bend = slope.log(), bend_of(scores, self.skew, self.tail, slope, inverse)
         return Warp(torch.addcmul(self.loc, self.scale, value), log_slope + self.scale.log(), bend)
 
     def push(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         if torch.is_grad_enabled():
             value, log_slope, _ = _Skew.apply(scores, self.skew, self.tail)
         else:
-            value, slope, *_ = _bent(scores, self.skew, self.tail)
+            value, slope, *_ = skewed(scores, self.skew, self.tail)
             log_slope = slope.log_()
         wide = widest_dtype(scores.device)
         log_det = log_slope.sum(1, dtype=wide) + self.scale.log().sum(dtype=wide)
@@ -105,9 +107,9 @@ class SkewMargins(Margins):
     def forward(self, loc: Tensor, scale: Tensor, columns: Tensor | None = None) -> MarginMap:
         if not torch.is_grad_enabled() and not torch.jit.is_tracing() and not self.form.any():
             return AffineMap(loc, scale)
-        skew, tail = 0.98 * take(self.form, columns).tanh()  # short of a slope of zero
-        skew, scale = skew * (1 + tail), scale / (1 + _MEAN_FLARE * tail)
-        return SkewMap(loc - _MEAN_BOWL * scale * skew, scale, skew, tail)
+        skew, tail = REACH * take(self.form, columns).tanh()
+        skew, scale = skew * (1 + tail), scale / (1 + MEAN_FLARE * tail)
+        return SkewMap(loc - MEAN_BOWL * scale * skew, scale, skew, tail)
 
     def start(self, loc: Tensor, scale: Tensor, freedom: Tensor) -> None:
         self.form.data.zero_()

@@ -33,7 +33,7 @@ from .build import blueprint, build_family, table
 from .first_data import FirstData
 from .fitted import Fitted, Marginal
 from .options import DEFAULT_DEGREE, FUNCTIONS, MarginChoice, Options
-from .pace import Pace
+from .gains import Gains
 from .sampler import Sampler
 from .starting import started, unscaled
 from .store import Loaded, StoreLink, loaded_guides
@@ -171,9 +171,9 @@ class AutoGaussianCopulaBP(AutoGuide):
             self._first_data = FirstData(approximation_of(self))
         if plain := self._first_data.notice(args, kwargs):
             sampler.family.start(plain.gaussian)
-            self.pace.begin(plain.reach)
+            self.gains.reset(plain.reach)
         if not self._is_held:
-            self.pace.advance(sampler.steps_apart)
+            self.gains.advance(sampler.steps_apart)
 
     @property
     def _has_seen_other_data(self) -> bool:
@@ -315,12 +315,12 @@ class AutoGaussianCopulaBP(AutoGuide):
             self._take(start.layout, start.family)
             self._first_data = FirstData(approximation_of(self), start.fallback)
             if start.reach is not None:
-                self.pace.begin(start.reach)
+                self.gains.reset(start.reach)
             return start.reach is None
         except BaseException:  # or the next call would train from a start that was never found
             self._sampler = self._link = self.prototype_trace = self._first_data = None
             self._modules.pop("family", None)
-            self._modules.pop("pace", None)
+            self._modules.pop("gains", None)
             raise
 
     def _take_from_store(
@@ -363,11 +363,11 @@ class AutoGaussianCopulaBP(AutoGuide):
 
     def _take(self, layout: Layout, family: Family) -> StoreLink:
         self.add_module("family", family)
-        self.pace = Pace(layout, family)
+        self.gains = Gains(layout, family)
         self._sampler, self._first_data = Sampler(layout, family, self._options.entropy), None
         description = json.dumps(blueprint(layout, self._options))
         self._link = StoreLink(
-            family, self.pace, self._pyro_name, description, _name_of(self.model), layout
+            family, self.gains, self._pyro_name, description, _name_of(self.model), layout
         )
         return self._link
 
@@ -448,7 +448,7 @@ def guide_for(approximation: Approximation, trace: Trace | None = None) -> AutoG
     return guide
 
 
-def hold_pace(guide: AutoGaussianCopulaBP) -> None:
+def hold_gains(guide: AutoGaussianCopulaBP) -> None:
     """From now on the optimiser's steps are taken as they are."""
     guide._is_held = True
 

@@ -32,19 +32,30 @@ def build_family(layout: Layout, options: Options, like: Tensor) -> Family:
         one = replace(layout, components=None)
         return MixtureFamily([build_family(one, options, like) for _ in range(layout.components)])
     margins = options.margins_for(layout)
-    sites = [site for site in layout.sites.values() if site.size]
-    parts = []
+    groups = sites_by_part(layout)
     if layout.hyperparameters is not None:
-        head = [site for site in sites if site.name in layout.hyperparameters]
-        if size := sum(site.size for site in head):
-            parts.append(_part(FullGaussian(size), head, margins))
-        size, kind = layout.size - size, Margins if options.margins == "gaussian" else SkewMargins
+        parts = [_part(FullGaussian(_size(sites)), sites, margins) for sites in groups[:-1]]
+        size, kind = _size(groups[-1]), Margins if options.margins == "gaussian" else SkewMargins
         return ConditionalFamily([*parts, Part(DiagonalGaussian(size), [kind(size)])]).to(like)
-    if size := layout.shared_size:
-        gaussian = _gaussian(size, *options.copula_for(layout))
-        parts.append(_part(gaussian, [site for site in sites if not site.is_local], margins))
-    parts += [_part(DiagonalGaussian(s.size), [s], margins) for s in sites if s.is_local]
+    parts = []
+    for sites in groups:
+        copula = ("independent", None) if sites[0].is_local else options.copula_for(layout)
+        parts.append(_part(_gaussian(_size(sites), *copula), sites, margins))
     return Family(parts or [Part(DiagonalGaussian(0), [Margins(0)])]).to(like)
+
+
+def sites_by_part(layout: Layout) -> list[list[Site]]:
+    """The hyperparameters and the field, or the shared sites and each subsampled one."""
+    sites = [site for site in layout.sites.values() if site.size]
+    if (given := layout.hyperparameters) is not None:
+        groups = [[s for s in sites if s.name in given], [s for s in sites if s.name not in given]]
+    else:
+        groups = [[s for s in sites if not s.is_local], *([s] for s in sites if s.is_local)]
+    return [group for group in groups if group]
+
+
+def _size(sites: Sequence[Site]) -> int:
+    return sum(site.size for site in sites)
 
 
 def _gaussian(size: int, kind: str, rank: int | None) -> Gaussian:

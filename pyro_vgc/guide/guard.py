@@ -8,7 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..arguments import warn_caller
+from ..family.distribution import Guard
+
 _PATIENCE = 25
+_REMEDY = "Look for NaN in the data and for overflow in the model, or lower the learning rate."
 
 
 def _listed(sites: list[str]) -> str:
@@ -22,12 +26,17 @@ def diverged(sites: list[str]) -> FloatingPointError:
     )
 
 
-class GradientGuard:
-    """An identity on draws (n, p) that drops the gradient of any draw where it is unusable."""
+class GradientGuard(Guard):
+    """Drops the gradient of any draw (n, p) where it is unusable.
+
+    A step never waits for a device other than the CPU. There it only notes the coordinates at
+    fault, and `report` tells of them later.
+    """
 
     def __init__(self, sites_at: Callable[[Tensor], list[str]]) -> None:
         self.sites_at = sites_at
         self.failures, self.has_filtered = 0, False
+        self.unreported: Tensor | None = None
 
     def __call__(self, draws: Tensor) -> Tensor:
         if not torch.jit.is_tracing():  # a hook costs less than a node, but a trace would lose it
@@ -43,30 +52,45 @@ class GradientGuard:
         return guarded
 
     def check(self, draws: Tensor) -> None:
-        if not math.isfinite(draws.sum()) and not draws.isfinite().all():
-            raise diverged(self.sites(~draws.isfinite()))
+        if draws.is_cpu and not math.isfinite(draws.sum()) and not draws.isfinite().all():
+            raise diverged(self._sites(~draws.isfinite().all(0)))
 
-    def sites(self, bad: Tensor) -> list[str]:
-        return self.sites_at(bad.any(0).nonzero()[:, 0])
+    def _sites(self, is_bad: Tensor) -> list[str]:
+        return self.sites_at(is_bad.nonzero()[:, 0])
+
+    def _problem(self, is_bad: Tensor) -> str:
+        return f"the gradient at site {_listed(self._sites(is_bad))} is not finite"
 
     def filter(self, gradient: Tensor) -> Tensor:
         self.has_filtered = True
         # A finite gradient whose square overflows would freeze Adam for good.
-        limit = torch.finfo(gradient.dtype).max ** 0.45
-        if float(torch.linalg.vector_norm(gradient, torch.inf)) < limit:
+        sizes, limit = gradient.abs(), torch.finfo(gradient.dtype).max ** 0.45
+        if gradient.is_cpu and (not sizes.numel() or float(sizes.max()) < limit):
             self.failures = 0
             return gradient
-        bad = ~(gradient.abs() < limit)
-        self.failures = self.failures + 1 if bad.any(-1).all() else 0
-        problem = f"the gradient at site {_listed(self.sites(bad))} is not finite"
-        remedy = (
-            "Look for NaN in the data and for overflow in the model, or lower the learning rate."
-        )
+        bad = ~(sizes < limit)
+        if gradient.is_cpu:
+            self._complain(bad)
+        else:
+            self._note(bad.any(0))
+        return gradient.masked_fill(bad.any(-1, keepdim=True), 0.0)
+
+    def _complain(self, bad: Tensor) -> None:
+        self.failures, problem = (self.failures + 1) * bool(bad.any(-1).all()), self._problem(bad.any(0))
         if self.failures >= _PATIENCE:
             self.failures = 0
-            raise FloatingPointError(f"{problem}, {_PATIENCE} steps in a row. {remedy}")
-        warnings.warn(f"{problem}, so the draw is skipped. {remedy}", RuntimeWarning, stacklevel=2)
-        return gradient.masked_fill(bad.any(-1, keepdim=True), 0.0)
+            raise FloatingPointError(f"{problem}, {_PATIENCE} steps in a row. {_REMEDY}")
+        warnings.warn(f"{problem}, so the draw is skipped. {_REMEDY}", RuntimeWarning, stacklevel=2)
+
+    def _note(self, is_bad: Tensor) -> None:
+        if (earlier := self.unreported) is not None:  # a subsampled site's batches differ in size
+            is_bad = is_bad | (earlier if earlier.shape == is_bad.shape else earlier.any())
+        self.unreported = is_bad
+
+    def report(self) -> None:
+        is_bad, self.unreported = self.unreported, None
+        if is_bad is not None and is_bad.any():
+            warn_caller(f"{self._problem(is_bad)} at some steps, which were skipped. {_REMEDY}", RuntimeWarning)
 
 
 class _Guard(torch.autograd.Function):

@@ -9,11 +9,11 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..family.copulas import IndependenceCopula
-from ..family.distribution import GaussianCopulaDistribution
-from ..family.mixture import MixtureDistribution
+from ..family import fused
+from ..family.conditional import ConditionalFamily
+from ..family.distribution import Draw
+from ..family.mixture import MixtureDistribution, MixtureFamily
 from ..family.modules import Family
-from ..family.warp import AffineMap
 from ..model.layout import Layout, Site, sum_rightmost
 from ..model.program import Program, Visit
 from .guard import GradientGuard
@@ -46,31 +46,34 @@ class Sampler:
         """Whether any gradient has come back through its draws."""
         return any(guard.has_filtered for guard in (self.guard, *self.local_guards.values()))
 
-    def _draw(
-        self, distribution: GaussianCopulaDistribution, guard: GradientGuard, count: int
-    ) -> Sampled:
-        """Draws (count, p), and per-coordinate terms of log q for each of its two uses."""
-        noise = distribution.noise(count)
-        if not distribution.size:
-            return Sampled(noise, noise, noise)
-        value, total, path = distribution.draw(noise, guard)
+    def _stated(self, draw: Draw) -> Sampled:
+        """Draws (n, p), and per-coordinate terms of log q for each of its two uses."""
+        value, total, path = draw
         path = total if self.entropy == "analytic" else path
         # TraceEnum_ELBO reads log_prob alone, and no importance-weighted loss can enumerate.
-        drawn = Sampled(value, path if self.layout.enumerated else total, path)
-        if not isinstance(distribution, MixtureDistribution):
-            return drawn
-        score = self.baseline(distribution.choice_log_prob(noise))
+        return Sampled(value, path if self.layout.enumerated else total, path)
+
+    def _draw_shared(self, count: int) -> Sampled:
+        if isinstance(self.family, MixtureFamily):
+            return self._draw_mixed(self.family.forward(), count)
+        if isinstance(self.family, ConditionalFamily):
+            return self._stated(self.family.draw(count, self.guard))
+        if self.shared is not None:
+            return self._stated(fused.draw(self.shared, count, self.guard))
+        none = self.family.like.new_empty(count, 0)  # the statement gives the particles' shape
+        return Sampled(none, none, none)
+
+    def _draw_mixed(self, mixture: MixtureDistribution, count: int) -> Sampled:
+        drawn = self._stated(draw := mixture.draw(noise := mixture.noise(count), self.guard))
+        score = self.baseline(mixture.choice_log_prob(noise))
         # Trace_ELBO weighs a score term by the model's own sites, which leaves out this log q.
-        path = path + total.detach() * (score - score.detach())[:, None]
+        path = drawn.entropy_term + draw.log_terms.detach() * (score - score.detach())[:, None]
         return drawn._replace(entropy_term=path, score_term=score)
 
-    def _shared_distribution(self) -> GaussianCopulaDistribution:
-        if self.layout.hyperparameters is not None or self.layout.components:
-            return self.family.forward()
-        if self.shared is not None:
-            return self.shared.forward()
-        none = self.family.like  # the statement is still made, to learn the particles' shape
-        return GaussianCopulaDistribution(IndependenceCopula(none), AffineMap(none, none), none)
+    def _shared_log_prob(self, value: Tensor) -> Tensor:
+        if not self.layout.shared_size:
+            return value.sum(-1)
+        return (self.shared if self.local else self.family).forward().log_prob(value)
 
     def _draw_rows(self, site: Site, visit: Visit, lead: tuple[int, ...]) -> Sampled:
         if (everything := self.columns.get(site.name)) is None or everything.device != self.device:
@@ -78,8 +81,8 @@ class Sampler:
             self.columns[site.name] = everything
         columns = visit.select_rows(everything, site.free_event_dim)
         self.steps_apart[site.name] = visit.plate_scale
-        distribution = self.local[site.name].forward(columns.reshape(-1))
-        drawn = self._draw(distribution, self.local_guards[site.name], math.prod(lead))
+        part, guard = self.local[site.name], self.local_guards[site.name]
+        drawn = self._stated(fused.draw(part, math.prod(lead), guard, columns.reshape(-1)))
         return Sampled(*(t.reshape(lead + columns.shape) for t in drawn[:3]))
 
     def __call__(
@@ -98,8 +101,7 @@ class Sampler:
                 "a mixture cannot be traced, since each draw chooses a component. Use Trace_ELBO "
                 "in place of JitTrace_ELBO, or another copula."
             )
-        distribution = self._shared_distribution()
-        statement = SharedDraw(distribution, partial(self._draw, distribution, self.guard))
+        statement = SharedDraw(self.layout.shared_size, self._draw_shared, self._shared_log_prob)
         shared = pyro.sample(name, statement, infer={"is_auxiliary": True})
         particles = shared.shape[:-1]
         pieces = shared.split_with_sizes(list(self.shared_sizes.values()), -1)

@@ -15,7 +15,6 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..family.distribution import GaussianCopulaDistribution
 from ..model.layout import sum_rightmost
 from ..model.program import Visit
 
@@ -84,15 +83,16 @@ class SharedDraw(_Statement):
 
     def __init__(
         self,
-        distribution: GaussianCopulaDistribution,
+        size: int,
         draw: Callable[[int], Sampled],
+        density: Callable[[Tensor], Tensor],
         batch_shape: Any = (),
     ) -> None:
-        self.distribution, self.draw = distribution, draw
-        super().__init__(torch.Size(batch_shape), distribution.event_shape, validate_args=False)
+        self.draw, self.density = draw, density
+        super().__init__(torch.Size(batch_shape), torch.Size([size]), validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "SharedDraw":
-        return SharedDraw(self.distribution, self.draw, batch_shape)
+        return SharedDraw(self.event_shape[0], self.draw, self.density, batch_shape)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.Size(sample_shape) + self.batch_shape
@@ -108,7 +108,7 @@ class SharedDraw(_Statement):
         return self.sampled.value
 
     def _log_prob_elsewhere(self, value: Tensor) -> Tensor:
-        return self.distribution.log_prob(value)
+        return self.density(value)
 
 
 class PointMass(_Statement):
