@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import special
+from scipy.linalg import blas, lapack
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
@@ -15,8 +16,8 @@ Array = Any
 # Beyond this many numbers, torch's vectorised special functions win.
 _FEW = 1024
 
-_PLAIN = ["arcsin", "clip", "concatenate", "exp", "log", "log1p", "minimum", "sin", "sqrt", "stack"]
-_PLAIN += ["where", "zeros_like"]
+_PLAIN = ["arcsin", "clip", "concatenate", "cosh", "diag", "exp", "log", "log1p", "minimum", "sin"]
+_PLAIN += ["sinh", "sqrt", "stack", "tanh", "where", "zeros_like"]
 _SPECIAL = ["erfc", "erfcx", "log_ndtr", "ndtri"]
 
 
@@ -25,13 +26,28 @@ def _namespace(plain: Any, others: Any, **own: Any) -> SimpleNamespace:
     return SimpleNamespace(**found | {name: getattr(others, name) for name in _SPECIAL} | own)
 
 
-_TORCH = _namespace(torch, torch.special, addmm=torch.addmm, addcmul=torch.addcmul, cast=Tensor.to)
+_TORCH = _namespace(
+    torch,
+    torch.special,
+    addmm=torch.addmm,
+    addcmul=torch.addcmul,
+    cast=Tensor.to,
+    softmax=torch.softmax,
+    # Unlike `cholesky`, it does not wait for another device to say whether it failed.
+    cholesky=lambda matrix: torch.linalg.cholesky_ex(matrix).L,
+    solve_lower=lambda tril, right: torch.linalg.solve_triangular(tril, right, upper=False),
+    solve_upper=lambda triu, right: torch.linalg.solve_triangular(triu, right, upper=True),
+)
 _NUMPY = _namespace(
     np,
     special,
     addmm=lambda first, a, b: first + a @ b,
     addcmul=lambda first, a, b: first + a * b,
     cast=lambda array, dtype: array,
+    cholesky=lambda matrix: lapack.dpotrf(matrix, lower=True)[0],
+    solve_lower=lambda tril, right: blas.dtrsm(1.0, tril, right, lower=True),
+    solve_upper=lambda triu, right: blas.dtrsm(1.0, triu, right),
+    softmax=lambda x, axis: (own := np.exp(x - x.max(axis))) / own.sum(axis),
     stack=np.array,
     clip=lambda x, min=-np.inf, max=np.inf: np.minimum(np.maximum(x, min), max),
 )

@@ -1,139 +1,171 @@
-"""A part's draw for one step of SVI, as one autograd node.
+"""A part's draw for one step of SVI, as one autograd node, and in NumPy if it is small.
 
-It gives what the `draw` of `part.forward()` does, in half the time. The paper's gradient needs
-only the derivative of the draw itself, which each stage here returns as a function. The total
+It gives what the `draw` of `part.forward()` does, in a third of the time. The paper's gradient
+needs only the derivative of the draw itself, which each stage here returns as a function. The total
 derivative of log q, which few losses ask for, is left to autograd.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from . import normal, skew, window
-from .copulas import FactorCopula, Scores
+from . import normal
+from .arrays import Array, as_array, as_tensor, is_recorded, namespace
 from .distribution import Draw, Guard
 from .gaussians import DiagonalGaussian, FactorGaussian, FullGaussian
 from .margins import MIN_WIDTH, BernsteinMargins, Margins, take
 from .modules import Part
-from .skew import SkewMargins
-from .warp import Warp
+from .skew import KNEE, MEAN_BOWL, MEAN_FLARE, REACH, SkewMargins
+from .window import evaluate_window, pull_back_window
 
-# A Gaussian's takes the gradients of its mean, scales and scores to those of its parameters.
-# A margin's takes that of the draws to those three, followed by those of its own parameters.
-PullBack = Callable[..., Sequence[Tensor]]
-_Drawn = tuple[Tensor, Tensor, Scores, PullBack]
+# Up to this many numbers in the noise and in each parameter, NumPy is the faster.
+_FEW = 8192
 
-
-def _diagonal(gaussian: DiagonalGaussian, noise: Tensor, columns: Tensor | None) -> _Drawn:
-    basis, offset = take(gaussian.basis, columns), take(gaussian.loc, columns)
-    loc = torch.addcmul(take(gaussian.origin, columns), basis, torch.sinh(offset))
-    scale = take(gaussian.log_scale, columns).exp().mul_(basis)
-
-    def pull_back(d_loc: Tensor, d_scale: Tensor, _: Tensor) -> Sequence[Tensor]:
-        return torch.cosh(offset).mul_(basis).mul_(d_loc), d_scale * scale
-
-    return loc, scale, Scores(noise, normal.log_pdf(noise), -noise), pull_back
+Read = Callable[[Tensor], Array]
 
 
-def _factor(gaussian: FactorGaussian, noise: Tensor, _: None) -> _Drawn:
-    loc, own_scale, _scores, pull_diagonal = _diagonal(gaussian, noise[:, :0], None)
-    copula = FactorCopula(torch.sinh(angle := gaussian.gain * gaussian.factor))
-    scores, norm = copula.draw(noise), copula.norm
+class _Scores(NamedTuple):
+    """A Gaussian's draw. `pull` is the derivative of the terms of its scores' log density.
 
-    def pull_back(d_loc: Tensor, d_scale: Tensor, d_scores: Tensor) -> Sequence[Tensor]:
-        d_spread = d_scores / norm
-        d_norm = (d_scale * own_scale).sub_(_summed(d_spread * scores.value))
-        d_factor = torch.addmm(copula.factor * d_norm.div_(norm), noise[:, len(loc) :].T, d_spread)
-        d_factor.mul_(torch.cosh(angle)).mul_(gaussian.gain)
-        return *pull_diagonal(d_loc, d_scale * norm, d_scores), d_factor
+    `pull_back` takes the gradients of the first three to those of its parameters.
+    """
 
-    return loc, own_scale * norm, scores, pull_back
+    loc: Array
+    scale: Array
+    value: Array
+    log_terms: Array
+    pull: Array
+    pull_back: Callable[[Array, Array, Array], Sequence[Array]]
 
 
-def _full(gaussian: FullGaussian, noise: Tensor, _: None) -> _Drawn:
-    basis, offset, below = gaussian.basis, gaussian.loc, gaussian.below
-    relative = torch.sinh(angle := gaussian.tril * below)
-    relative.diagonal().copy_(stretch := gaussian.tril.diagonal().exp())
-    scale = torch.linalg.vector_norm(root := basis @ relative, dim=1)
-    tril = root.div_(scale[:, None])
-    value = torch.nn.functional.linear(noise, tril)
-    pull = torch.linalg.solve_triangular(tril, -noise, upper=False, left=False)
-    scores = Scores(value, normal.log_pdf(noise).sub_(tril.diagonal().log()), pull)
+class _Warp(NamedTuple):
+    """`pull_back` takes the gradient of `value` to those of the Gaussian's three, and its own."""
 
-    def pull_back(d_loc: Tensor, d_scale: Tensor, d_scores: Tensor) -> Sequence[Tensor]:
-        d_spread = d_scores / scale
+    value: Array
+    log_slope: Array
+    bend: Array
+    pull_back: Callable[[Array], Sequence[Array]]
+
+
+def _diagonal(gaussian: DiagonalGaussian, read: Read, noise: Array) -> _Scores:
+    basis, offset, xp = read(gaussian.basis), read(gaussian.loc), namespace(noise)
+    loc = xp.addcmul(read(gaussian.origin), basis, xp.sinh(offset))
+    scale = basis * xp.exp(read(gaussian.log_scale))
+
+    def pull_back(d_loc: Array, d_scale: Array, _: Array) -> Sequence[Array]:
+        return d_loc * basis * xp.cosh(offset), d_scale * scale
+
+    return _Scores(loc, scale, noise, normal.log_pdf(noise), -noise, pull_back)
+
+
+def _factor(gaussian: FactorGaussian, read: Read, noise: Array) -> _Scores:
+    diagonal, xp = _diagonal(gaussian, read, noise[:, :0]), namespace(noise)
+    factor = xp.sinh(angle := gaussian.gain * read(gaussian.factor))
+    size, norm = len(diagonal.loc), xp.sqrt(1 + _summed(factor * factor))
+    spread = xp.addmm(noise[:, :size], shared := noise[:, size:], factor)
+    # Woodbury's form, as in `FactorCopula`.
+    tril = xp.cholesky(factor @ factor.T + xp.diag(xp.zeros_like(shared[0]) + 1))
+    common = xp.solve_upper(tril.T, xp.solve_lower(tril, factor @ spread.T)).T
+    own, value = xp.addmm(spread, -common, factor), spread / norm
+    level = 0.5 * (common * common).sum(1)[:, None] + xp.log(tril.diagonal()).sum()
+
+    def pull_back(d_loc: Array, d_scale: Array, d_value: Array) -> Sequence[Array]:
+        d_spread = d_value / norm
+        d_norm = d_scale * diagonal.scale - _summed(d_spread * value)
+        d_factor = xp.addmm(factor * (d_norm / norm), shared.T, d_spread)
+        d_factor *= gaussian.gain * xp.cosh(angle)
+        return *diagonal.pull_back(d_loc, d_scale * norm, d_value), d_factor
+
+    log_terms = normal.log_pdf(own) + xp.log(norm) - level / size
+    return _Scores(diagonal.loc, diagonal.scale * norm, value, log_terms, -own * norm, pull_back)
+
+
+def _full(gaussian: FullGaussian, read: Read, noise: Array) -> _Scores:
+    basis, offset, below = read(gaussian.basis), read(gaussian.loc), read(gaussian.below)
+    entries, xp = read(gaussian.tril), namespace(noise)
+    angle, stretch = entries * below, xp.exp(entries.diagonal())
+    root = basis @ (xp.sinh(angle) + xp.diag(stretch))
+    scale = xp.sqrt((root * root).sum(1))
+    value = noise @ (tril := root / scale[:, None]).T
+
+    def pull_back(d_loc: Array, d_scale: Array, d_value: Array) -> Sequence[Array]:
+        d_spread = d_value / scale
         d_norm = d_scale - _summed(d_spread * value)
-        d_relative = basis.T @ torch.addmm(tril * d_norm[:, None], d_spread.T, noise)
-        d_tril = torch.cosh(angle).mul_(below).mul_(d_relative)
-        d_tril.diagonal().addcmul_(d_relative.diagonal(), stretch)
-        return (d_loc @ basis).mul_(torch.cosh(offset)), d_tril
+        d_relative = basis.T @ xp.addmm(tril * d_norm[:, None], d_spread.T, noise)
+        d_entries = d_relative * below * xp.cosh(angle) + xp.diag(d_relative.diagonal() * stretch)
+        return (d_loc @ basis) * xp.cosh(offset), d_entries
 
-    return torch.addmv(gaussian.origin, basis, torch.sinh(offset)), scale, scores, pull_back
+    loc = read(gaussian.origin) + basis @ xp.sinh(offset)
+    log_terms = normal.log_pdf(noise) - xp.log(tril.diagonal())
+    return _Scores(loc, scale, value, log_terms, -xp.solve_upper(tril.T, noise.T).T, pull_back)
 
 
-def _affine(
-    _: Margins, loc: Tensor, scale: Tensor, scores: Tensor, columns: Tensor | None
-) -> tuple[Warp, PullBack]:
-    def pull_back(d_value: Tensor) -> Sequence[Tensor]:
+def _affine(_: Margins, read: Read, loc: Array, scale: Array, scores: Array) -> _Warp:
+    def pull_back(d_value: Array) -> Sequence[Array]:
         return _summed(d_value), _summed(d_value * scores), d_value * scale
 
-    return Warp(torch.addcmul(loc, scale, scores), scale.log(), scale.new_zeros(())), pull_back
+    xp = namespace(scores)
+    return _Warp(xp.addcmul(loc, scale, scores), xp.log(scale), xp.zeros_like(scale), pull_back)
 
 
-def _skewed(
-    margins: SkewMargins, loc: Tensor, scale: Tensor, scores: Tensor, columns: Tensor | None
-) -> tuple[Warp, PullBack]:
-    form = take(margins.form, columns).tanh()
-    share, tail = skew.REACH * form
-    level_slope, shrink = 1 + tail, (skew.MEAN_FLARE * tail).add_(1)
-    amount, own_scale = share * level_slope, scale / shrink
-    value, slope, h, inverse = skew.skewed(scores, amount, tail)
-    bend = skew.bend_of(scores, amount, tail, slope, inverse)
-    offsets = value.sub_(amount, alpha=skew.MEAN_BOWL).mul_(own_scale)
-    slope.mul_(own_scale)
+def _skewed(margins: SkewMargins, read: Read, loc: Array, scale: Array, scores: Array) -> _Warp:
+    """In the terms of `SkewMap`."""
+    xp = namespace(scores)
+    share, tail = REACH * (form := xp.tanh(read(margins.form)))
+    far_slope, shrink = 1 + tail, 1 + MEAN_FLARE * tail
+    skew, own_scale = share * far_slope, scale / shrink
+    h = xp.sqrt(square := 1 + scores * scores / KNEE**2)
+    level, cube = scores / h, square * h
+    bowl, flare = KNEE * h - (KNEE + MEAN_BOWL), scores - level
+    offsets = xp.addcmul(xp.addcmul(scores, skew, bowl), tail, flare) * own_scale
+    slope = xp.addcmul(far_slope, level, lean := skew / KNEE) - tail / cube
+    bend = xp.addcmul(lean, 3 / KNEE**2 * tail, level / h) / (cube * slope)
+    slope *= own_scale
 
-    def pull_back(d_value: Tensor) -> Sequence[Tensor]:
+    def pull_back(d_value: Array) -> Sequence[Array]:
         d_bent, d_log_scale = d_value * own_scale, _summed(d_value * offsets)
-        d_amount = _summed((h - (1 + skew.MEAN_BOWL / skew.KNEE)).mul_(d_bent)).mul_(skew.KNEE)
-        d_tail = _summed(torch.addcmul(scores, scores, inverse, value=-1).mul_(d_bent))
-        d_tail.addcmul_(d_amount, share).addcdiv_(d_log_scale, shrink, value=-skew.MEAN_FLARE)
-        d_form = torch.stack([d_amount.mul_(level_slope), d_tail])
-        d_form.addcmul_(d_form, form.square(), value=-1).mul_(skew.REACH)
-        return _summed(d_value), d_log_scale.div_(scale), d_value * slope, d_form
+        d_skew = _summed(d_bent * bowl)
+        d_tail = xp.addcmul(_summed(d_bent * flare), d_skew, share)
+        d_form = xp.stack([d_skew * far_slope, d_tail - MEAN_FLARE * d_log_scale / shrink])
+        d_form *= REACH - REACH * form * form
+        return _summed(d_value), d_log_scale / scale, d_value * slope, d_form
 
-    return Warp(loc + offsets, slope.log(), bend), pull_back
+    return _Warp(loc + offsets, xp.log(slope), bend, pull_back)
 
 
-def _bernstein(
-    margins: BernsteinMargins, loc: Tensor, scale: Tensor, scores: Tensor, columns: Tensor | None
-) -> tuple[Warp, PullBack]:
-    own = margins.forward(loc, scale, columns)
-    inputs = scores, loc, scale, own.centre, own.width, own.weights
-    outputs, saved = window.evaluate_window(own.references, own.is_precise, *inputs)
+def _bernstein(margins: BernsteinMargins, read: Read, *gaussian: Array) -> _Warp:
+    (loc, scale, scores), xp = gaussian, namespace(gaussian[0])
+    (centre, log_width), logs = read(margins.window), read(margins.log_weights)
+    width, weights = xp.exp(log_width), xp.softmax(logs, 0)
+    inputs = [scores, loc, scale, centre, width + MIN_WIDTH, weights]
+    wide = normal.widest_dtype(margins.window.device) if margins.is_precise else loc.dtype
+    references = margins.references_of(len(loc))
+    outputs, state = evaluate_window(references, *(xp.cast(x, wide) for x in inputs))
 
-    def pull_back(d_value: Tensor) -> Sequence[Tensor]:
-        found = window.pull_back_window(saved, d_value, None, [loc.dtype] * len(inputs))
+    def pull_back(d_value: Array) -> Sequence[Array]:
+        found = (xp.cast(d, loc.dtype) for d in pull_back_window(state, xp.cast(d_value, wide), None))
         d_scores, d_loc, d_scale, d_centre, d_width, d_weights = found
-        d_weights = (d_weights - (d_weights * own.weights).sum(0)).mul_(own.weights)
-        d_window = torch.stack([d_centre, (own.width - MIN_WIDTH).mul_(d_width)])
-        return d_loc, d_scale, d_scores, d_weights, d_window
+        d_logs = weights * (d_weights - (d_weights * weights).sum(0))
+        return d_loc, d_scale, d_scores, d_logs, xp.stack([d_centre, d_width * width])
 
-    return Warp(*outputs), pull_back
-
-
-def _summed(by_draw: Tensor) -> Tensor:
-    return by_draw[0] if by_draw.shape[0] == 1 else by_draw.sum(0)
+    value, log_slope, bend = (xp.cast(x, loc.dtype) for x in outputs)
+    return _Warp(value, log_slope, bend, pull_back)
 
 
-_GAUSSIANS: dict[type, Callable[..., _Drawn]] = {
+def _summed(rows: Array) -> Array:
+    return rows[0] if rows.shape[0] == 1 else rows.sum(0)
+
+
+_GAUSSIANS: dict[type, Callable[..., _Scores]] = {
     DiagonalGaussian: _diagonal,
     FactorGaussian: _factor,
     FullGaussian: _full,
 }
-_MARGINS: dict[type, Callable[..., tuple[Warp, PullBack]]] = {
+_MARGINS: dict[type, Callable[..., _Warp]] = {
     Margins: _affine,
     SkewMargins: _skewed,
     BernsteinMargins: _bernstein,
@@ -142,38 +174,59 @@ _MARGINS: dict[type, Callable[..., tuple[Warp, PullBack]]] = {
 
 class _Draw(torch.autograd.Function):
     @staticmethod
+    @np.errstate(all="ignore")
     def forward(
         ctx: Any, part: Part, noise: Tensor, columns: Tensor | None, guard: Guard, *_: Tensor
     ) -> tuple[Tensor, ...]:
         gaussian, (margins,), order = part.gaussian, part.blocks, part.order
-        loc, scale, scores, ctx.pull_gaussian = _GAUSSIANS[type(gaussian)](gaussian, noise, columns)
-        ordered = (take(t, order) for t in (loc, scale, scores.value))
-        warp, ctx.pull_margins = _MARGINS[type(margins)](margins, *ordered, columns)
-        ctx.back = None if order is None else order.argsort()
-        value, log_slope, bend = (take(t, ctx.back) if t.dim() else t for t in warp)
-        guard.check(value)
-        ctx.score = (scores.pull - bend).div_(log_slope.exp())
+        array = ctx.array = as_array if _suits_numpy(part, noise) else Tensor.detach
+
+        def read(tensor: Tensor) -> Array:
+            return array(take(tensor, columns))
+
+        scores = _GAUSSIANS[type(gaussian)](gaussian, read, array(noise))
+        order = order.numpy() if order is not None and array is as_array else order
+        back = None if order is None else order.argsort()
+        warp = _MARGINS[type(margins)](margins, read, *_in_order(order, *scores[:3]))
+        value, log_slope, bend = _in_order(back, *warp[:3])
+        ctx.score = (scores.pull - bend) / namespace(value).exp(log_slope)
         ctx.inputs = part, noise, columns, guard
         ctx.set_materialize_grads(False)
-        log_terms = scores.log_terms - log_slope
+        guard.check(value := as_tensor(value, noise.dtype))
+        log_terms = as_tensor(scores.log_terms - log_slope, noise.dtype)
+        ctx.stages = scores.pull_back, warp.pull_back, order, back
         return value, log_terms, log_terms.clone()
 
     @staticmethod
     @once_differentiable
+    @np.errstate(all="ignore")
     def backward(ctx: Any, d_value: Any, d_total: Tensor | None, d_path: Tensor | None) -> Any:
-        part, noise, columns, guard = ctx.inputs
-        if d_value is None:
-            d_value = torch.zeros_like(ctx.score)
-        d_value = guard.filter(d_value if d_path is None else d_value.addcmul(d_path, ctx.score))
+        (part, noise, columns, guard), (of_gaussian, of_margins, order, back) = ctx.inputs, ctx.stages
+        score = as_tensor(ctx.score, noise.dtype)
+        d_value = torch.zeros_like(score) if d_value is None else d_value
+        d_value = guard.filter(d_value if d_path is None else d_value.addcmul(d_path, score))
         if d_total is not None:
             return None, None, None, None, *_by_autograd(part, noise, columns, d_value, d_total)
-        d_loc, d_scale, d_scores, *d_shapes = ctx.pull_margins(take(d_value, part.order))
-        found = *ctx.pull_gaussian(*(take(t, ctx.back) for t in (d_loc, d_scale, d_scores))), *d_shapes
+        d_loc, d_scale, d_scores, *d_own = of_margins(*_in_order(order, ctx.array(d_value)))
+        arrays = *of_gaussian(*_in_order(back, d_loc, d_scale, d_scores)), *d_own
+        found = [as_tensor(d, noise.dtype) for d in arrays]
         if columns is not None:
-            found = tuple(
-                d.new_zeros(*d.shape[:-1], part.size).index_add_(-1, columns, d) for d in found
-            )
+            found = [d.new_zeros(*d.shape[:-1], part.size).index_add_(-1, columns, d) for d in found]
         return None, None, None, None, *found
+
+
+def _in_order(order: Array, *arrays: Array) -> Sequence[Array]:
+    return arrays if order is None else [array[..., order] for array in arrays]
+
+
+def _suits_numpy(part: Part, noise: Tensor) -> bool:
+    gaussian, (count, size), margins = part.gaussian, noise.shape, part.blocks[0]
+    rows = size if isinstance(gaussian, FullGaussian) else 1 + gaussian.noise_size - part.size
+    if isinstance(margins, BernsteinMargins):
+        if not all(reference.takes_numpy for reference, _ in margins.references):
+            return False
+        count *= 8  # torch's special functions win sooner
+    return noise.is_cpu and 0 < max(count, rows) * size <= _FEW and not is_recorded()
 
 
 @torch.enable_grad()

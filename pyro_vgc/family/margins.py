@@ -135,12 +135,13 @@ class WeightedMargins(Margins):
         self.references = list(references)
         self.log_weights = nn.Parameter(torch.zeros(degree, self.size))
 
+    def references_of(self, count: int) -> References:
+        """For so many of the coordinates. Only single sites are ever subsampled."""
+        return self.references if count == self.size else [(self.references[0][0], count)]
+
     def _selected(self, columns: Tensor | None) -> tuple[Tensor, References]:
         weights = take(self.log_weights, columns).softmax(0)
-        if columns is None:
-            return weights, self.references
-        ((reference, _),) = self.references  # only single sites are ever subsampled
-        return weights, [(reference, len(columns))]
+        return weights, self.references_of(self.size if columns is None else len(columns))
 
 
 class BernsteinMargins(WeightedMargins):
@@ -149,11 +150,12 @@ class BernsteinMargins(WeightedMargins):
     def __init__(self, references: References, degree: int) -> None:
         super().__init__(references, degree)
         self.window = nn.Parameter(torch.zeros(2, self.size))
+        self.is_precise = self.size <= _PRECISE_SIZE
 
     def forward(self, loc: Tensor, scale: Tensor, columns: Tensor | None = None) -> MarginMap:
         centre, log_width = take(self.window, columns)
-        width, is_precise = log_width.exp() + MIN_WIDTH, self.size <= _PRECISE_SIZE
-        return WindowMap(loc, scale, centre, width, *self._selected(columns), is_precise)
+        width = log_width.exp() + MIN_WIDTH
+        return WindowMap(loc, scale, centre, width, *self._selected(columns), self.is_precise)
 
     def start(self, loc: Tensor, scale: Tensor, freedom: Tensor) -> None:
         degree = len(self.log_weights)

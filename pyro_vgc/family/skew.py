@@ -23,7 +23,7 @@ REACH = 0.98
 _INVERSE_INFORMATION = (5.8, 27.0)
 
 
-def skewed(scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
+def _bent(scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
     """g and g′, then h and 1 / h."""
     h = torch.addcmul(scores.new_ones(()), scores, scores, value=KNEE**-2).sqrt_()
     inverse = h.reciprocal()
@@ -33,7 +33,7 @@ def skewed(scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
     return value.addcmul_(level, -tail), slope, h, inverse
 
 
-def bend_of(scores: Tensor, skew: Tensor, tail: Tensor, slope: Tensor, inverse: Tensor) -> Tensor:
+def _bend(scores: Tensor, skew: Tensor, tail: Tensor, slope: Tensor, inverse: Tensor) -> Tensor:
     """g″ / g′."""
     square = inverse * inverse
     second = torch.addcmul(skew / KNEE, square * scores, 3 / KNEE**2 * tail)
@@ -45,8 +45,8 @@ class _Skew(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
-        value, slope, h, inverse = skewed(scores, skew, tail)
-        bend = bend_of(scores, skew, tail, slope, inverse)
+        value, slope, h, inverse = _bent(scores, skew, tail)
+        bend = _bend(scores, skew, tail, slope, inverse)
         ctx.save_for_backward(scores, slope, h, inverse, bend)
         ctx.mark_non_differentiable(bend)
         return value, slope.log(), bend
@@ -81,15 +81,15 @@ class SkewMap(MarginMap):
         if torch.is_grad_enabled():
             value, log_slope, bend = _Skew.apply(scores, self.skew, self.tail)
         else:  # plain operations, which TorchScript can also save
-            value, slope, _, inverse = skewed(scores, self.skew, self.tail)
-            log_slope, bend = slope.log(), bend_of(scores, self.skew, self.tail, slope, inverse)
+            value, slope, _, inverse = _bent(scores, self.skew, self.tail)
+            log_slope, bend = slope.log(), _bend(scores, self.skew, self.tail, slope, inverse)
         return Warp(torch.addcmul(self.loc, self.scale, value), log_slope + self.scale.log(), bend)
 
     def push(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         if torch.is_grad_enabled():
             value, log_slope, _ = _Skew.apply(scores, self.skew, self.tail)
         else:
-            value, slope, *_ = skewed(scores, self.skew, self.tail)
+            value, slope, *_ = _bent(scores, self.skew, self.tail)
             log_slope = slope.log_()
         wide = widest_dtype(scores.device)
         log_det = log_slope.sum(1, dtype=wide) + self.scale.log().sum(dtype=wide)
