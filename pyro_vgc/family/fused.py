@@ -6,6 +6,7 @@ derivative of log q, which few losses ask for, is left to autograd.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -179,17 +180,15 @@ class _Draw(torch.autograd.Function):
         ctx: Any, part: Part, noise: Tensor, columns: Tensor | None, guard: Guard, *_: Tensor
     ) -> tuple[Tensor, ...]:
         gaussian, (margins,), order = part.gaussian, part.blocks, part.order
-        array = ctx.array = as_array if _suits_numpy(part, noise) else Tensor.detach
-
-        def read(tensor: Tensor) -> Array:
-            return array(take(tensor, columns))
-
-        scores = _GAUSSIANS[type(gaussian)](gaussian, read, array(noise))
-        order = order.numpy() if order is not None and array is as_array else order
+        ctx.array, read = Tensor.detach, partial(take, columns=columns)
+        if _suits_numpy(part, noise):
+            order, rows = (index if index is None else index.numpy() for index in (order, columns))
+            ctx.array, read = as_array, partial(_as_array_of, rows)
+        scores = _GAUSSIANS[type(gaussian)](gaussian, read, ctx.array(noise))
         back = None if order is None else order.argsort()
         warp = _MARGINS[type(margins)](margins, read, *_in_order(order, *scores[:3]))
         value, log_slope, bend = _in_order(back, *warp[:3])
-        ctx.score = (scores.pull - bend) / namespace(value).exp(log_slope)
+        ctx.score = as_tensor((scores.pull - bend) / namespace(value).exp(log_slope), noise.dtype)
         ctx.inputs = part, noise, columns, guard
         ctx.set_materialize_grads(False)
         guard.check(value := as_tensor(value, noise.dtype))
@@ -202,9 +201,8 @@ class _Draw(torch.autograd.Function):
     @np.errstate(all="ignore")
     def backward(ctx: Any, d_value: Any, d_total: Tensor | None, d_path: Tensor | None) -> Any:
         (part, noise, columns, guard), (of_gaussian, of_margins, order, back) = ctx.inputs, ctx.stages
-        score = as_tensor(ctx.score, noise.dtype)
-        d_value = torch.zeros_like(score) if d_value is None else d_value
-        d_value = guard.filter(d_value if d_path is None else d_value.addcmul(d_path, score))
+        d_value = torch.zeros_like(ctx.score) if d_value is None else d_value
+        d_value = guard.filter(d_value if d_path is None else d_value.addcmul(d_path, ctx.score))
         if d_total is not None:
             return None, None, None, None, *_by_autograd(part, noise, columns, d_value, d_total)
         d_loc, d_scale, d_scores, *d_own = of_margins(*_in_order(order, ctx.array(d_value)))
@@ -213,6 +211,11 @@ class _Draw(torch.autograd.Function):
         if columns is not None:
             found = [d.new_zeros(*d.shape[:-1], part.size).index_add_(-1, columns, d) for d in found]
         return None, None, None, None, *found
+
+
+def _as_array_of(columns: Array, tensor: Tensor) -> Array:
+    array = tensor.numpy(force=True)
+    return (array if columns is None else array.take(columns, -1)).astype(np.float64)
 
 
 def _in_order(order: Array, *arrays: Array) -> Sequence[Array]:
@@ -241,13 +244,13 @@ def _by_autograd(
 
 def draw(part: Part, count: int, guard: Guard, columns: Tensor | None = None) -> Draw:
     """Of `columns` alone, for a part with independent coordinates."""
-    gaussian, margins = part.gaussian, part.blocks[0]
-    if len(part.blocks) > 1 or type(margins) not in _MARGINS or torch.jit.is_tracing():
+    if len(part.blocks) > 1 or type(part.blocks[0]) not in _MARGINS or torch.jit.is_tracing():
         distribution = part.forward(columns)
         return distribution.draw(distribution.noise(count), guard)
-    size = gaussian.noise_size if columns is None else len(columns)
-    noise = gaussian.origin.new_empty(count, size).normal_()
-    return Draw(*_Draw.apply(part, noise, columns, guard, *_parameters(part)))
+    size = part.gaussian.noise_size if columns is None else columns.shape[0]
+    parameters = _parameters(part)
+    noise = parameters[0].new_empty(count, size).normal_()
+    return Draw(*_Draw.apply(part, noise, columns, guard, *parameters))
 
 
 def _parameters(part: Part) -> list[Any]:

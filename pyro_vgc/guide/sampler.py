@@ -38,10 +38,6 @@ class Sampler:
         self.steps_apart: dict[str, float] = {}
 
     @property
-    def device(self) -> torch.device:
-        return self.family.like.device
-
-    @property
     def has_learnt(self) -> bool:
         """Whether any gradient has come back through its draws."""
         return any(guard.has_filtered for guard in (self.guard, *self.local_guards.values()))
@@ -76,14 +72,17 @@ class Sampler:
         return (self.shared if self.local else self.family).forward().log_prob(value)
 
     def _draw_rows(self, site: Site, visit: Visit, lead: tuple[int, ...]) -> Sampled:
-        if (everything := self.columns.get(site.name)) is None or everything.device != self.device:
-            everything = torch.arange(site.size, device=self.device).view(site.free_shape)
+        """The terms of log q are summed over the site's events."""
+        part, guard = self.local[site.name], self.local_guards[site.name]
+        device, everything = part.gaussian.origin.device, self.columns.get(site.name)
+        if everything is None or everything.device != device:
+            everything = torch.arange(site.size, device=device).view(site.free_shape)
             self.columns[site.name] = everything
         columns = visit.select_rows(everything, site.free_event_dim)
         self.steps_apart[site.name] = visit.plate_scale
-        part, guard = self.local[site.name], self.local_guards[site.name]
         drawn = self._stated(fused.draw(part, math.prod(lead), guard, columns.reshape(-1)))
-        return Sampled(*(t.reshape(lead + columns.shape) for t in drawn[:3]))
+        value, *terms = (t.reshape(lead + columns.shape) for t in drawn[:3])
+        return Sampled(value, *(sum_rightmost(t, site.free_event_dim) for t in terms))
 
     def __call__(
         self,
@@ -174,10 +173,10 @@ class Sampler:
         particles: torch.Size,
     ) -> Tensor:
         site, batch_shape = self.layout.sites[visit.name], visit.fn.batch_shape
-        log_prob = entropy_term = -log_jacobian
-        if own is not None:
-            terms = (sum_rightmost(t, site.free_event_dim).view_as(log_prob) for t in own[1:3])
-            log_prob, entropy_term = (t - log_jacobian for t in terms)
+        if own is None:
+            log_prob = entropy_term = -log_jacobian
+        else:
+            log_prob, entropy_term = own.log_prob - log_jacobian, own.entropy_term - log_jacobian
         if particles:
             outer = max(len(particles) - len(batch_shape), 0)
             if math.prod(particles[outer:]) > 1:

@@ -7,6 +7,7 @@ its scales, so that gradients stay whitened. Only the moves are read, so any opt
 copies of a family that take the same steps stay the same.
 """
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..family.arrays import namespace
 from ..family.gaussians import FactorGaussian, FullGaussian
 from ..family.modules import Part
 from ..family.skew import SkewMargins
@@ -27,17 +29,17 @@ _WINDOW, _VISITS = K("WIN", 24), K("VIS", 1.5)
 # The weight of the latest window in a parameter's trend.
 _MEMORY = 0.3
 # A gain follows its whole site's agreement with the trend, which is far less noisy than its own.
-_SITE_WEIGHT, _OWN_WEIGHT = K("SW", 0.7), K("OW", 0.4)
+_SITE_WEIGHT, _OWN_WEIGHT = K("SW", 3), K("OW", 0.4)
 # The change in a log gain that noise alone would give, through the optimiser's momentum, and a
 # little more.
-_DECAY = K("NEU", 0.05)
+_DECAY = K("NEU", 0.03)
 # After a plain start, a mean's first steps are this many learning rates times its reach.
-_FIRST_UNIT = K("UNIT", 8)
+_FIRST_UNIT = K("UNIT", 6)
 # A trust region: a gain adds to a mean's step at most this share of its reach or scale, or this
 # many times its recent speed. A gain that it would nearly always cut short grows no further.
 _TRUSTED, _SPEED_UP, _WIND_UP = K("LCAP", 0.2), 3.0, K("WU", 300)
 # Gains are applied to this many steps at once, and this many times between a row's visits.
-_PERIOD = int(K("PER", 3))
+_PERIOD = int(K("PER", 4))
 
 
 class _Kind(NamedTuple):
@@ -78,6 +80,11 @@ class _Rprop:
         # The gain is kept less 1. `most` is what it may add to a step; `moved` is the window's.
         self.last, self.extra, self.most, self.moved, self.trend = rows.view(5, -1)
         self.calls = 0 if self.is_new else int(self.stored_calls)
+        is_small = state.is_cpu and self.size <= 8192 and max(self.lengths) <= 2**16
+        self.view = partial(Tensor.numpy, force=True) if is_small else Tensor.detach
+        pieces = rows.view(5, -1)[:4].split(self.lengths, 1)
+        self.arrays = [[*map(self.view, piece)] for piece in pieces]
+        self.stored_calls, self.step_count = self.view(self.stored_calls), self.view(self.steps)
 
     def flat(self) -> Tensor:
         return torch.cat([parameter.data.view(-1) for parameter in self.parameters])
@@ -92,28 +99,34 @@ class _Rprop:
         self._trust(torch.zeros_like(self.reach))
 
     def advance(self, steps_apart: float) -> None:
-        period = max(_PERIOD, int(steps_apart / _PERIOD))
         self.calls += 1
-        if not self.calls % period:
+        self.stored_calls[0] = self.calls
+        period, window = math.ceil(steps_apart / K("LPER", 10)), max(_WINDOW, _VISITS * steps_apart)
+        if self.calls % period:
+            return
+        # A late gain would undamp the means. The others can wait, which saves passes over them.
+        self._stretch(0, period)
+        if self.calls >= window or not self.calls % (period * _PERIOD):
+            for index in range(1, len(self.parameters)):
+                self._stretch(index, period * _PERIOD)
+        if self.calls >= window:
             with torch.no_grad():
-                self._stretch(period)
-                if self.calls >= (window := max(_WINDOW, _VISITS * steps_apart)):
-                    self._review(window)
-        self.stored_calls.fill_(self.calls)
+                self._review(window)
 
-    def _stretch(self, period: int) -> None:
-        step = (flat := self.flat()) - self.last
-        self.steps.add_(step[: self.size].abs().max().sign(), alpha=period)
-        most = self.most * period
-        added = (step * self.extra).clamp_(-most, most)
-        self.moved.add_(step).add_(added)
-        shift, *others = added.split(self.lengths)
-        for parameter, own in zip(self.parameters[1:], others, strict=True):
-            parameter.data.view(-1).add_(own)
-        # The mean's parameter passes through sinh, so its origin takes what is added.
-        self.gaussian.shift(shift)
-        shift.zero_()
-        torch.add(flat, added, out=self.last)
+    def _stretch(self, index: int, steps: int) -> None:
+        last, extra, most, moved = self.arrays[index]
+        value, xp = self.view(self.parameters[index]).reshape(-1), namespace(last)
+        step, most = value - last, most if steps == 1 else most * steps
+        added = xp.clip(step * extra, -most, most)
+        if index:
+            value += added
+        else:  # the mean's parameter passes through sinh, so its origin takes what is added
+            basis, origin = self.view(self.gaussian.basis), self.view(self.gaussian.origin)
+            origin += basis @ added if basis.ndim == 2 else basis * added
+            self.step_count += steps * (abs(step).max() > 0)
+        moved += step
+        moved += added
+        last[:] = value
 
     def _review(self, window: float) -> None:
         """Several particles may share one step, so a window of calls need not be one of steps.
@@ -121,13 +134,15 @@ class _Rprop:
         That is not read on the host, which would have to wait for another device.
         """
         is_due, self.calls = (self.steps >= window).to(self.steps), 0
+        self.stored_calls[0] = 0
         direction, speed = self.moved.sign(), self.moved[: self.size].abs() / _WINDOW
         agreement = direction * self.trend
         totals, counts = (
             torch.zeros_like(self.kinds[0]).index_add_(0, self.groups, own)
             for own in (agreement, direction.abs())
         )
-        change = (_SITE_WEIGHT * totals / counts.clamp(min=1) - _DECAY).index_select(0, self.groups)
+        weights = (K('S1', .7) * counts ** K('AL', .3)).clamp(max=_SITE_WEIGHT)
+        change = (weights * (totals / counts.clamp(min=1) - _DECAY)).clamp(max=K('UP', .7)).index_select(0, self.groups)
         change.addcmul_(agreement, self.trend.square(), value=_OWN_WEIGHT)
         gain = change.mul_(is_due).exp_().mul_(self.extra + 1)
         self.trend.lerp_(direction, _MEMORY * is_due)
@@ -135,7 +150,7 @@ class _Rprop:
 
         growth = self.gaussian.rebase()
         self._trust(speed / growth)
-        gain[: self.size].div_(growth ** K("KEEP", 1)).clamp_(max=_WIND_UP * self.most[: self.size])
+        gain[: self.size].div_(growth ** K("KEEP", .75)).clamp_(max=_WIND_UP * self.most[: self.size])
         least, most = (own.index_select(0, self.groups) for own in self.kinds[1:3])
         torch.sub(gain.clamp_(least, most), 1, out=self.extra)
         self.last.copy_(self.flat())
