@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import fused, normal
 from .copulas import IndependenceCopula
-from .distribution import UNGUARDED, Draw, Guard, GaussianCopulaDistribution
+from .distribution import UNGUARDED, Draw, GaussianCopulaDistribution, Guard, mirrored_noise
 from .empirical import DrawnCopula, QuantileTable
 from .frame import Frame
 from .gaussians import Moments
@@ -20,6 +20,10 @@ from .warp import AffineMap, MarginMap, StackedMap, invert
 _CHUNK_ELEMENTS = 2**18
 # The draws that margins and correlations are read from, and the most numbers in them.
 _DRAWS, _DRAWN_ELEMENTS = 2**13, 2**26
+# Opposite draws coincide if they are within about a third of their usual distance.
+_CLOSENESS = 5.0
+# Up to this many coordinates, the fixed draws themselves take only milliseconds.
+_QUICK_SIZE = 64
 
 
 class ConditionalDistribution(GaussianCopulaDistribution):
@@ -95,9 +99,17 @@ class ConditionalDistribution(GaussianCopulaDistribution):
         return self.transport(self.like.new_zeros(1, self.noise_size))[0][0]
 
     def quick_median(self) -> Tensor:
-        ordered = self.mirrored_draws().sort(0).values
-        medians = ordered[len(ordered) // 2 - 1 : len(ordered) // 2 + 1].mean(0)
-        return medians.index_copy(0, self.frame.order[: self.head.size], self.head.median())
+        """To first order, a median is the mean midpoint of those opposite draws that coincide."""
+        if self.size <= _QUICK_SIZE:
+            return self.median()
+        noise = mirrored_noise(self.size, self.noise_size, self.like)
+        points = self.transport(torch.cat([torch.zeros_like(noise[:1]), noise]))[0]
+        centre, (one, other) = points[0], points[1:].chunk(2)
+        gaps = (one - other).square_()
+        weights = gaps.div_(gaps.mean(0).clamp_(min=1e-30)).mul_(-_CLOSENESS).exp_()
+        # The centre counts as one more such pair.
+        shift = (weights * ((one + other) / 2 - centre)).sum(0) / (weights.sum(0) + 1)
+        return centre + shift.index_fill_(0, self.frame.order[: self.head.size], 0.0)
 
     @cached_property
     def _offsets(self) -> Tensor:
@@ -157,7 +169,9 @@ class ConditionalFamily(Family):
         """Like that of `forward()`, in less time."""
         *hyper, innovations = (fused.draw(part, count, UNGUARDED) for part in self.parts)
         none = innovations.value.detach()[:, :0]
-        return _framed(self.frame, hyper[0] if hyper else Draw(none, none, none), innovations, guard)
+        return _framed(
+            self.frame, hyper[0] if hyper else Draw(none, none, none), innovations, guard
+        )
 
     def forward(self) -> ConditionalDistribution:
         *hyper, field = (part.forward() for part in self.parts)

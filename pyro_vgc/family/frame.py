@@ -103,7 +103,9 @@ class Frame(nn.Module):
         zeros, weights = torch.zeros_like(self.origin), self._groups["shift"].weights[:, :0]
         flat, none = (Table(mean, weights, mean[None][:0]) for mean in (zeros, zeros[:0]))
         self.assign(shift=flat, log_scale=flat, slopes=none, pooling=none, stepping=none)
-        self.assign(origin=zeros, anchor=zeros.clone(), link_anchor=zeros[:0], pools=zeros[None][:0])
+        self.assign(
+            origin=zeros, anchor=zeros.clone(), link_anchor=zeros[:0], pools=zeros[None][:0]
+        )
         self.assign(**dict.fromkeys(_INDICES[1:], self.order[:0]))
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:

@@ -148,7 +148,9 @@ def _bernstein(margins: BernsteinMargins, read: Read, *gaussian: Array) -> _Warp
     outputs, state = evaluate_window(references, *(xp.cast(x, wide) for x in inputs))
 
     def pull_back(d_value: Array) -> Sequence[Array]:
-        found = (xp.cast(d, loc.dtype) for d in pull_back_window(state, xp.cast(d_value, wide), None))
+        found = (
+            xp.cast(d, loc.dtype) for d in pull_back_window(state, xp.cast(d_value, wide), None)
+        )
         d_scores, d_loc, d_scale, d_centre, d_width, d_weights = found
         d_logs = weights * (d_weights - (d_weights * weights).sum(0))
         return d_loc, d_scale, d_scores, d_logs, xp.stack([d_centre, d_width * width])
@@ -200,7 +202,10 @@ class _Draw(torch.autograd.Function):
     @once_differentiable
     @np.errstate(all="ignore")
     def backward(ctx: Any, d_value: Any, d_total: Tensor | None, d_path: Tensor | None) -> Any:
-        (part, noise, columns, guard), (of_gaussian, of_margins, order, back) = ctx.inputs, ctx.stages
+        (part, noise, columns, guard), (of_gaussian, of_margins, order, back) = (
+            ctx.inputs,
+            ctx.stages,
+        )
         d_value = torch.zeros_like(ctx.score) if d_value is None else d_value
         d_value = guard.filter(d_value if d_path is None else d_value.addcmul(d_path, ctx.score))
         if d_total is not None:
@@ -209,7 +214,9 @@ class _Draw(torch.autograd.Function):
         arrays = *of_gaussian(*_in_order(back, d_loc, d_scale, d_scores)), *d_own
         found = [as_tensor(d, noise.dtype) for d in arrays]
         if columns is not None:
-            found = [d.new_zeros(*d.shape[:-1], part.size).index_add_(-1, columns, d) for d in found]
+            found = [
+                d.new_zeros(*d.shape[:-1], part.size).index_add_(-1, columns, d) for d in found
+            ]
         return None, None, None, None, *found
 
 

@@ -1,5 +1,6 @@
 """Sparse strictly lower triangular matrices B that share a pattern, one for each draw."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,8 @@ from torch.autograd.function import once_differentiable
 
 # Entries that one call of the kernel takes: enough to hide the call, few enough for the cache.
 _CHUNK_ENTRIES = 2**16
+# Off the CPU, chains of up to this many links are solved by one pass over all links for each.
+_SHALLOW = 16
 
 
 def _sweep_in_place(by_rows: bool, indptr: Any, indices: Any, data: Any, vector: Any) -> None:
@@ -79,6 +82,11 @@ class Links:
         self.size, self.rows, self.columns, self.count = size, rows, columns, len(rows)
         self.chunk = max(1, _CHUNK_ENTRIES // (self.count + size))
 
+    @property
+    def leaves_device(self) -> bool:
+        """Whether substitution must go by way of the CPU, since the chains of links are long."""
+        return not self.rows.is_cpu and self._depth > _SHALLOW
+
     def times(self, values: Tensor, vectors: Tensor) -> Tensor:
         """Bx for each row x of vectors (n, size)."""
         terms = values * gathered(vectors, self.columns)
@@ -93,20 +101,28 @@ class Links:
         if not self.count:
             return vectors
         if torch.jit.is_tracing() and not torch.is_grad_enabled():  # TorchScript saves no Python
-            solved = vectors
-            for _ in range(self._depth()):
-                solved = vectors + self.times(values, solved)
-            return solved
+            return self._by_passes(self.times, values, vectors)
         found: Tensor = _Solve.apply(values.expand(len(vectors), -1), vectors, self)
         return found
 
     def substitute(self, values: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
         """(I − B)⁻¹x or (I − B)⁻ᵀx, with no gradient."""
+        if not self.rows.is_cpu and not self.leaves_device:
+            times = self.transposed_times if transposed else self.times
+            return self._by_passes(times, values.detach(), vectors.detach())
         places = self._backwards if transposed else self._forwards
         found: Tensor = torch.ops.pyro_vgc.substitute.default(
             values.detach(), vectors.detach(), *places, self.chunk, transposed
         )
         return found
+
+    def _by_passes(
+        self, times: Callable[[Tensor, Tensor], Tensor], values: Tensor, vectors: Tensor
+    ) -> Tensor:
+        solved = vectors
+        for _ in range(self._depth):
+            solved = vectors + times(values, solved)
+        return solved
 
     @cached_property
     def _forwards(self) -> tuple[Tensor, Tensor]:
@@ -123,6 +139,7 @@ class Links:
         indptr = np.append(0, lengths.cumsum())
         return torch.from_numpy(indptr).int(), torch.from_numpy(indices.ravel()).int()
 
+    @cached_property
     def _depth(self) -> int:
         depths = [0] * self.size
         for row, column in zip(self.rows.tolist(), self.columns.tolist(), strict=True):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from . import normal
-from .distribution import UNGUARDED, Draw, Guard, GaussianCopulaDistribution
+from .distribution import UNGUARDED, Draw, GaussianCopulaDistribution, Guard
 from .empirical import DrawnCopula
 from .maps import NoiseMap
 from .margins import WindowMap

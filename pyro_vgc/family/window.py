@@ -80,7 +80,9 @@ class _Window(torch.autograd.Function):
         like = (lambda d: d.to(saved[0])) if isinstance(saved[0], Tensor) else as_array
         d_value = namespace(saved[3]).zeros_like(saved[3]) if d_value is None else like(d_value)
         with np.errstate(all="ignore"):
-            found = pull_back_window(saved, d_value, d_log_slope if d_log_slope is None else like(d_log_slope))
+            found = pull_back_window(
+                saved, d_value, d_log_slope if d_log_slope is None else like(d_log_slope)
+            )
             return None, None, *map(as_tensor, found, ctx.dtypes)
 
 

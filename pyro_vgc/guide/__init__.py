@@ -6,7 +6,7 @@ from .autoguide import (
     as_learnt,
     check_guide,
     guide_for,
-    hold_gains,
+    hold_steps,
     rest_on,
 )
 
@@ -16,6 +16,6 @@ __all__ = [
     "as_learnt",
     "check_guide",
     "guide_for",
-    "hold_gains",
+    "hold_steps",
     "rest_on",
 ]

@@ -12,13 +12,11 @@ from torch import Tensor
 from ..family.modules import Family
 from ..model.isolation import buffers_kept
 from ..model.layout import Layout
-from ..model.program import Program, accepts, owner_of, signature_of
+from ..model.program import Call, Program, accepts, owner_of, signature_of
 from .build import build_family
 from .fitted import Fitted
 from .options import Options
 from .sampler import Sampler
-
-Call = tuple[Sequence[Any], Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,8 @@ class Approximation:
     layout: Layout
     family: Family
     call: Call | None
+    # Whether it has been trained on other data than those of `call`, as on a loader's batches.
+    has_seen_other_data: bool = False
 
     @torch.no_grad()
     def bound(self, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None) -> Fitted:

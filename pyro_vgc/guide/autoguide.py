@@ -28,14 +28,13 @@ from ..model.program import Program
 from ..model.prototype import InitFn, Prototype, read_model
 from ..model.stand_in import stand_in_model
 from . import state
+from .adaptation import Adaptation
 from .approximation import Approximation, Call, plate_rows, takes_keyword
 from .build import blueprint, build_family, table
-from .first_data import FirstData
 from .fitted import Fitted, Marginal
 from .options import DEFAULT_DEGREE, FUNCTIONS, MarginChoice, Options
-from .gains import Gains
 from .sampler import Sampler
-from .starting import started, unscaled
+from .start import find_start
 from .store import Loaded, StoreLink, loaded_guides
 from .watch import Purpose
 
@@ -61,7 +60,8 @@ class AutoGaussianCopulaBP(AutoGuide):
     1.0
 
     :param degree: the number of Bernstein weights per coordinate, or a dict of them by site.
-    :param margins: "bernstein"; "literal", the paper's family with no outer location and scale;
+    :param margins: "auto", which is "bernstein" but for long sites, whose margins get a skew and
+        a weight of tails; "bernstein"; "literal", the paper's family with no outer location and scale;
         "vit", which learns only the weights; "gaussian"; a distribution or distribution class
         with a differentiable inverse CDF; or a dict of these by site.
     :param reference: a dict from site name to the distribution Ψ, in place of the default.
@@ -84,7 +84,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         model: Callable[..., Any],
         *,
         degree: int | Mapping[str, int] = DEFAULT_DEGREE,
-        margins: MarginChoice | Mapping[str, MarginChoice] = "bernstein",
+        margins: MarginChoice | Mapping[str, MarginChoice] = "auto",
         reference: Mapping[str, Distribution] | None = None,
         copula: str = "auto",
         hyperparameters: Sequence[str] | None = None,
@@ -114,7 +114,6 @@ class AutoGaussianCopulaBP(AutoGuide):
         self._sampler: Sampler | None = None
         self._link: StoreLink | None = None
         self._first_call: Call | None = None
-        self._first_data: FirstData | None = None
         self._is_held = False
 
     @property
@@ -141,43 +140,19 @@ class AutoGaussianCopulaBP(AutoGuide):
     def _sample(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Tensor]:
         if self._sampler is None:
             self._setup_prototype(*args, **kwargs)
-        self._follow_store()
-        assert self._sampler is not None and self._link is not None
+        sampler = self._ready()
+        assert self._link is not None
         if self._first_call is None:
             self._first_call = (args, kwargs)
-        purpose = self._purpose()
-        if purpose == "training":
-            self._before_step(args, kwargs)
+        purpose = _purpose(sampler)
+        if purpose == "training" and am_i_wrapped() and not self._is_held:
+            self.adaptation.before_step(Program(self.model, args, kwargs), sampler.steps_apart)
         self._link.announce()
         # Traced outside any inference, the guide is being exported as a sampler.
         is_export = torch.jit.is_tracing() and not am_i_wrapped()
         with ignore_jit_warnings(), torch.no_grad() if is_export else nullcontext():
-            program = self._program(args, kwargs)
-            spare = replace(program, args=self._first_call[0], kwargs=self._first_call[1])
-            return self._sampler(program, f"_{self._pyro_name}_latent", purpose, spare)
-
-    def _purpose(self) -> Purpose:
-        if poutine.get_mask() is False:  # as Predictive masks the guide
-            return "predicting"
-        is_under_way = am_i_wrapped() or not self._ready().has_learnt
-        return "training" if torch.is_grad_enabled() and is_under_way else "drawing"
-
-    def _before_step(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
-        sampler = self._ready()
-        if not am_i_wrapped():
-            return
-        if self._first_data is None:
-            assert self._first_call is not None
-            self._first_data = FirstData(approximation_of(self))
-        if plain := self._first_data.notice(args, kwargs):
-            sampler.family.start(plain.gaussian)
-            self.gains.reset(plain.reach)
-        if not self._is_held:
-            self.gains.advance(sampler.steps_apart)
-
-    @property
-    def _has_seen_other_data(self) -> bool:
-        return self._first_data is not None and self._first_data.has_changed
+            name = f"_{self._pyro_name}_latent"
+            return sampler(self._program(args, kwargs), name, purpose, self._first_call)
 
     # Results
 
@@ -310,17 +285,14 @@ class AutoGaussianCopulaBP(AutoGuide):
             prototype = self._read(args, kwargs)
             prototype = replace(prototype, layout=prototype.layout.with_local(own_plate))
             options = replace(self._options, init_loc_fn=self.init_loc_fn)
-            prototype = unscaled(prototype)
-            start = started(prototype, options, may_condition=own_plate is None)
+            start = find_start(prototype, options, may_condition=own_plate is None)
             self._take(start.layout, start.family)
-            self._first_data = FirstData(approximation_of(self), start.fallback)
-            if start.reach is not None:
-                self.gains.reset(start.reach)
+            self.adaptation.begin(start, Program(self.model, args, kwargs))
             return start.reach is None
         except BaseException:  # or the next call would train from a start that was never found
-            self._sampler = self._link = self.prototype_trace = self._first_data = None
+            self._sampler = self._link = self.prototype_trace = None
             self._modules.pop("family", None)
-            self._modules.pop("gains", None)
+            self._modules.pop("adaptation", None)
             raise
 
     def _take_from_store(
@@ -363,11 +335,11 @@ class AutoGaussianCopulaBP(AutoGuide):
 
     def _take(self, layout: Layout, family: Family) -> StoreLink:
         self.add_module("family", family)
-        self.gains = Gains(layout, family)
-        self._sampler, self._first_data = Sampler(layout, family, self._options.entropy), None
+        self.adaptation = Adaptation(layout, family)
+        self._sampler = Sampler(layout, family, self._options.entropy)
         description = json.dumps(blueprint(layout, self._options))
         self._link = StoreLink(
-            family, self.gains, self._pyro_name, description, _name_of(self.model), layout
+            family, self.adaptation, self._pyro_name, description, _name_of(self.model), layout
         )
         return self._link
 
@@ -422,6 +394,13 @@ class AutoGaussianCopulaBP(AutoGuide):
         return twin
 
 
+def _purpose(sampler: Sampler) -> Purpose:
+    if poutine.get_mask() is False:  # as Predictive masks the guide
+        return "predicting"
+    is_under_way = am_i_wrapped() or not sampler.has_learnt
+    return "training" if torch.is_grad_enabled() and is_under_way else "drawing"
+
+
 def _lost_model() -> None:
     """Stands in while a guide is unpickled without its model."""
 
@@ -435,9 +414,9 @@ def approximation_of(guide: Any) -> Approximation:
     """A guide as it stands, without what Pyro needs of it. Its family is the guide's own."""
     check_guide(guide)
     sampler: Sampler = guide._ready()
-    return Approximation(
-        guide.model, guide._options, sampler.layout, sampler.family, guide._first_call
-    )
+    sampler.report()
+    known = guide._first_call, guide.adaptation.first_data.has_changed
+    return Approximation(guide.model, guide._options, sampler.layout, sampler.family, *known)
 
 
 def guide_for(approximation: Approximation, trace: Trace | None = None) -> AutoGaussianCopulaBP:
@@ -445,10 +424,12 @@ def guide_for(approximation: Approximation, trace: Trace | None = None) -> AutoG
     guide = AutoGaussianCopulaBP(approximation.model, **vars(approximation.options))
     guide._take(approximation.layout, approximation.family)
     guide._first_call, guide.prototype_trace = approximation.call, trace
+    if approximation.call is not None and approximation.model is not None:
+        guide.adaptation.remember(Program(approximation.model, *approximation.call))
     return guide
 
 
-def hold_gains(guide: AutoGaussianCopulaBP) -> None:
+def hold_steps(guide: AutoGaussianCopulaBP) -> None:
     """From now on the optimiser's steps are taken as they are."""
     guide._is_held = True
 

@@ -124,7 +124,10 @@ class DistributedSVI(SVI):
                 shared.start(
                     _product([Moments(*(t.to(guide.family.like) for t in s)) for s in starts])
                 )
-            self._broadcast(list(shared.state_dict().values()))
+                guide.adaptation.reset()
+            gains = guide.adaptation.gains[0]
+            self._broadcast([*shared.state_dict().values(), *gains.state_dict().values()])
+        guide.adaptation.keep_start()  # no rank may leave it by itself
         capture = Capture()  # the model's own parameters may have started at random
         guide._layout.visit(
             Program(self.model, args, kwargs), guide.get_posterior().median(), capture

@@ -1,66 +1,84 @@
-"""Noticing that training has gone on to other data than those that the start was found on."""
+"""Noticing that training has gone on to other data than those of the guide's first call."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..model.log_joint import log_joint_at
+from ..family.modules import Family
+from ..family.resizable import Resizable
+from ..model.layout import Layout
+from ..model.log_joint import has_parameters, log_joint_at
 from ..model.program import Program
-from .approximation import Approximation
-from .plain import Plain
+from ..numerics.random import seeded
 from .watch import version_of
 
-# Data that change within this many steps are a loader's batches. Later, they are new data.
-_EARLY = 20
+# The density is compared at these first steps, and at every so many, for data in a closure.
+_FIRST_STEPS, _PERIOD = 3, 100
+# It is also compared when the arguments change, until that has been for nothing so many times.
+_FALSE_ALARMS = 3
+_ROUNDING = 1e-5
 
 
-class FirstData:
-    """`fallback` is the plain start that a searched one was preferred to."""
+class FirstData(Resizable):
+    """`probe` is empty, or has two points that each end with the first data's log joint there.
 
-    def __init__(self, approximation: Approximation, fallback: Plain | None = None) -> None:
-        assert approximation.call is not None
-        self.approximation, self.fallback = approximation, fallback
-        self.has_changed, self.steps = False, 0
-        self.known = _leaves(approximation.call)
-        self.points: Tensor | None = None
-        if fallback is not None or approximation.layout.hyperparameters is not None:
-            with torch.no_grad():
-                self.points = approximation.family.forward().mirrored_draws()[:2].clone()
-            self.heights = self._heights(*approximation.call)
+    An argument such as the size of a batch, or the order of the rows, leaves that as it is.
+    """
 
-    def notice(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Plain | None:
-        """Before each step. Returns the start to go back to, if the first data were one batch."""
+    probe: Tensor
+
+    def __init__(self, layout: Layout, like: Tensor) -> None:
+        super().__init__("probe", like)
+        self.layout, self.has_changed = layout, False
+        self.steps = self.false_alarms = 0
+        self.known: list[tuple[Any, int]] | None = None
+
+    @torch.no_grad()
+    def remember(self, program: Program, family: Family | None) -> None:
+        """The arguments, and given a family, the density at two of its draws."""
+        self.known = _leaves([program.args, program.kwargs])
+        if family is None or not family.like.is_cpu:  # a step does not wait for another device
+            return
+        with seeded(0):
+            points = family.forward().sample((2,))
+        if not has_parameters(self.layout, self._whole(program), points[0]):
+            heights = self._heights(program, points)
+            self.probe.data = torch.cat([points, heights[:, None]], 1)
+
+    def notice_change(self, program: Program, may_probe: bool) -> bool:
+        """Call before each step. True once, at the first step that has other data."""
         self.steps += 1
-        if self.steps > _EARLY:
-            self.fallback = None
-        if self.has_changed or torch.jit.is_tracing():
-            return None
-        known, self.known = self.known, _leaves((args, kwargs))
-        if len(known) == len(self.known) and all(map(_is_same, known, self.known)):
-            return None
-        # An argument such as the size of a batch or the number of a step leaves the posterior.
-        if self.points is not None and self.points.is_cpu:
-            if torch.allclose(self._heights(args, kwargs), self.heights, 1e-6, equal_nan=True):
-                return None
-        self.has_changed, self.known = True, []
-        if self.fallback is None and self.approximation.layout.hyperparameters is not None:
-            warnings.warn(
-                "the guide's conditional copula was built for other data than those of this step, "
-                "and training cannot rebuild it. Build a new guide for these data. For minibatches, "
-                "leave copula and hyperparameters at their defaults.",
-                stacklevel=2,
-            )
-        return self.fallback
+        if self.has_changed:
+            return False
+        known, self.known = self.known, _leaves([program.args, program.kwargs])
+        is_new = known is not None and not (
+            len(known) == len(self.known) and all(map(_is_same, known, self.known))
+        )
+        if not (may_probe and self.probe.numel() and self.probe.is_cpu):
+            self.has_changed = is_new
+        elif self._is_due(is_new):
+            heights = self._heights(program, self.probe[:, :-1])
+            self.has_changed = not heights.allclose(self.probe[:, -1], _ROUNDING, equal_nan=True)
+            self.false_alarms += is_new
+        if self.has_changed:
+            self.known = None
+        return self.has_changed
 
-    def _heights(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Tensor:
-        assert self.points is not None
-        layout = self.approximation.layout
-        program = Program(self.approximation.model, args, kwargs, data="all")
-        return log_joint_at(layout, replace(program, in_float64=layout.in_float64), self.points)
+    def _is_due(self, is_new: bool) -> bool:
+        is_alarm = is_new and self.false_alarms < _FALSE_ALARMS
+        return is_alarm or self.steps <= _FIRST_STEPS or not self.steps % _PERIOD
+
+    def _whole(self, program: Program) -> Program:
+        return replace(program, data="all", indices={}, in_float64=self.layout.in_float64)
+
+    def _heights(self, program: Program, points: Tensor) -> Tensor:
+        return log_joint_at(self.layout, self._whole(program), points).to(points)
+
+    def forget(self) -> None:
+        self.known, self.has_changed, self.steps = None, False, 0
 
 
 def _leaves(value: Any) -> list[tuple[Any, int]]:

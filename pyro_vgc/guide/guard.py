@@ -76,7 +76,10 @@ class GradientGuard(Guard):
         return gradient.masked_fill(bad.any(-1, keepdim=True), 0.0)
 
     def _complain(self, bad: Tensor) -> None:
-        self.failures, problem = (self.failures + 1) * bool(bad.any(-1).all()), self._problem(bad.any(0))
+        self.failures, problem = (
+            (self.failures + 1) * bool(bad.any(-1).all()),
+            self._problem(bad.any(0)),
+        )
         if self.failures >= _PATIENCE:
             self.failures = 0
             raise FloatingPointError(f"{problem}, {_PATIENCE} steps in a row. {_REMEDY}")
@@ -90,7 +93,10 @@ class GradientGuard(Guard):
     def report(self) -> None:
         is_bad, self.unreported = self.unreported, None
         if is_bad is not None and is_bad.any():
-            warn_caller(f"{self._problem(is_bad)} at some steps, which were skipped. {_REMEDY}", RuntimeWarning)
+            warn_caller(
+                f"{self._problem(is_bad)} at some steps, which were skipped. {_REMEDY}",
+                RuntimeWarning,
+            )
 
 
 class _Guard(torch.autograd.Function):

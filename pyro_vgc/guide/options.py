@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -33,7 +33,7 @@ _LIGHT_FACTOR = 10_000
 
 FUNCTIONS = ("init_loc_fn", "create_plates")
 WITH_WEIGHTS = ("bernstein", "literal", "vit")
-_MARGINS = (*WITH_WEIGHTS, "gaussian")
+_MARGINS = ("auto", *WITH_WEIGHTS, "gaussian")
 _COPULAS = ("auto", "full", "low_rank", "independent", "conditional", "mixture")
 # These leave open the kind of the copula, or of each component.
 _OPEN = ("auto", "mixture")
@@ -68,7 +68,7 @@ class SiteMargin:
 class Options:
     """The keyword arguments of `AutoGaussianCopulaBP`."""
 
-    margins: MarginChoice | Mapping[str, MarginChoice] = "bernstein"
+    margins: MarginChoice | Mapping[str, MarginChoice] = "auto"
     degree: int | Mapping[str, int] = DEFAULT_DEGREE
     reference: Mapping[str, Distribution] | None = None
     copula: str = "auto"
@@ -165,15 +165,19 @@ class Options:
     @property
     def leaves_choice(self) -> bool:
         """Whether no option shapes the family in a way that the conditional one would not keep."""
-        shaping = ("margins", "reference", "rank", "init_scale")
-        is_plain = all(getattr(self, name) == getattr(Options, name) for name in shaping)
+        is_unset = all(getattr(self, name) is None for name in ("reference", "rank", "init_scale"))
+        is_plain = is_unset and self.margins in ("auto", "bernstein")
         return is_plain and self.copula in _OPEN and not isinstance(self.degree, Mapping)
 
     @property
     def may_lighten(self) -> bool:
-        """Whether the margins and the copula are both left to the guide."""
-        names = ("margins", "degree", "reference", "rank", "copula")
-        return all(getattr(self, name) == getattr(Options, name) for name in names)
+        """Whether the margins are left to the guide."""
+        is_unset = self.margins == "auto" and self.degree == DEFAULT_DEGREE and not self.reference
+        return is_unset and not self.needs_all_rows
+
+    def lightened(self, layout: Layout) -> Layout:
+        """For training under SVI, where a step's cost grows with the parameters."""
+        return replace(layout, is_light=self.may_lighten and bool(_long_sites(layout)))
 
     @property
     def may_mix(self) -> bool:
@@ -194,7 +198,7 @@ class Options:
                 f"{size}. Use copula='low_rank'."
             )
         rank = self.rank or DEFAULT_RANK
-        if layout.is_light and self.may_lighten:
+        if layout.is_light and self.rank is None:
             rank = max(1, min(rank, _LIGHT_FACTOR // max(1, size)))
         return kind, min(rank, size) if kind == "low_rank" else None
 
@@ -213,7 +217,7 @@ class Options:
             field = (name for name in margins if name not in layout.hyperparameters)
             margins |= {name: self._field_margin(name) for name in field}
         elif layout.is_light and self.may_lighten:
-            margins |= dict.fromkeys(long_sites(layout), SiteMargin("skewed"))
+            margins |= dict.fromkeys(_long_sites(layout), SiteMargin("skewed"))
         return margins
 
     def _field_margin(self, name: str) -> SiteMargin:
@@ -227,7 +231,8 @@ class Options:
 
     def _margin_for(self, site: Site) -> SiteMargin:
         margins, degree, name = self.margins, self.degree, site.name
-        choice = margins.get(name, "bernstein") if isinstance(margins, Mapping) else margins
+        choice = margins.get(name, "auto") if isinstance(margins, Mapping) else margins
+        choice = "bernstein" if choice == "auto" else choice
         for option, value in (("degree", degree), ("reference", self.reference)):
             if isinstance(value, Mapping) and name in value:
                 _need_weights(f"{option}[{name!r}]", choice)
@@ -239,7 +244,7 @@ class Options:
         return SiteMargin(choice, int(degree), _reference(site, (self.reference or {}).get(name)))
 
 
-def long_sites(layout: Layout) -> list[str]:
+def _long_sites(layout: Layout) -> list[str]:
     """Those in a part of the family that is beyond the dense limit."""
     shared = layout.shared_size
     sites = layout.sites.items()
@@ -253,7 +258,7 @@ def _entries(option: str, value: Any) -> list[tuple[str, Any]]:
 
 
 def _need_weights(where: str, choice: Any) -> None:
-    if choice not in WITH_WEIGHTS:
+    if choice not in ("auto", *WITH_WEIGHTS):
         raise ValueError(
             f"{where} contradicts margins={choice!r}, which have no Bernstein weights. Drop it, "
             f"or choose margins from {', '.join(map(repr, WITH_WEIGHTS))}."

@@ -15,7 +15,7 @@ from ..family.distribution import Draw
 from ..family.mixture import MixtureDistribution, MixtureFamily
 from ..family.modules import Family
 from ..model.layout import Layout, Site, sum_rightmost
-from ..model.program import Program, Visit
+from ..model.program import Call, Program, Visit
 from .guard import GradientGuard
 from .statements import Baseline, InPlatesOf, PointMass, Sampled, SharedDraw
 from .watch import ModelWatch, Purpose, revisit
@@ -41,6 +41,10 @@ class Sampler:
     def has_learnt(self) -> bool:
         """Whether any gradient has come back through its draws."""
         return any(guard.has_filtered for guard in (self.guard, *self.local_guards.values()))
+
+    def report(self) -> None:
+        for guard in (self.guard, *self.local_guards.values()):
+            guard.report()
 
     def _stated(self, draw: Draw) -> Sampled:
         """Draws (n, p), and per-coordinate terms of log q for each of its two uses."""
@@ -89,11 +93,11 @@ class Sampler:
         program: Program,
         name: str,
         purpose: Purpose = "training",
-        spare: Program | None = None,
+        first_call: Call | None = None,
     ) -> dict[str, Tensor]:
         """Make the sample statements. The plates in `program.indices` have made theirs.
 
-        `spare` stands in for a program that cannot be run.
+        The arguments of the `first_call` stand in for any on which the model cannot be run.
         """
         if self.layout.components and torch.jit.is_tracing():
             raise ValueError(
@@ -120,7 +124,7 @@ class Sampler:
             free[site.name] = drawn
             return drawn[0] if particles else drawn
 
-        program, visits = self.watch.visit(program, first_particle, purpose, spare)
+        program, visits = self.watch.visit(program, first_particle, purpose, first_call)
         if particles:
             constrained = self._constrain_particles(program.pinned(visits), visits, free)
         else:

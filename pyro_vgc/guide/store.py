@@ -20,7 +20,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..model.layout import Layout
 
-_GAINS = "gains."
+_ADAPTATION = "adaptation."
 _OWNED = WeakIdKeyDictionary()
 _CLAIMS: "weakref.WeakValueDictionary[str, StoreLink]" = weakref.WeakValueDictionary()
 
@@ -69,13 +69,13 @@ class StoreLink:
     def __init__(
         self,
         module: nn.Module,
-        gains: nn.Module,
+        adaptation: nn.Module,
         base_name: str,
         blueprint: str,
         model_name: str,
         layout: Layout,
     ) -> None:
-        self.module, self.gains, self.base_name = module, gains, base_name
+        self.module, self.adaptation, self.base_name = module, adaptation, base_name
         sites: Any = sorted(layout.observed)
         if layout.choices:
             sites = {"observed": sites, **layout.choices}
@@ -89,7 +89,7 @@ class StoreLink:
         """Look the tensors up again, after the module has moved to another device or dtype."""
         self.parameters = dict(self.module.named_parameters())
         self.tensors = self.module.state_dict(keep_vars=True) | {"signature": self.signature}
-        self.tensors |= self.gains.state_dict(prefix=_GAINS, keep_vars=True)
+        self.tensors |= self.adaptation.state_dict(prefix=_ADAPTATION, keep_vars=True)
         for tensor in self.tensors.values():
             _OWNED[tensor] = None
 
@@ -116,7 +116,7 @@ class StoreLink:
         signature = stored.get(f"{prefix}.signature", self.signature)
         if signature is self.signature or signature in _OWNED or signature[0] != self.signature[0]:
             return False
-        for module, own in ((self.module, ""), (self.gains, _GAINS)):
+        for module, own in ((self.module, ""), (self.adaptation, _ADAPTATION)):
             names = {name: f"{prefix}.{own}{name}" for name in module.state_dict()}
             module.load_state_dict({n: stored[full] for n, full in names.items() if full in stored})
         self._write(prefix)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..model.layout import Layout, Site
-from ..model.program import Program, Visit, accepts
+from ..model.program import Call, Program, Visit, accepts
 from ..model.stand_in import stand_in_model
 
 Purpose = Literal["training", "predicting", "drawing"]
@@ -49,12 +49,12 @@ class ModelWatch:
         self.steps = 0
 
     def visit(
-        self, program: Program, free_of: FreeOf, purpose: Purpose, spare: Program | None = None
+        self, program: Program, free_of: FreeOf, purpose: Purpose, first_call: Call | None = None
     ) -> tuple[Program, dict[str, Visit]]:
         """The guide's own sites, each with the value that `free_of` gives it, and their source.
 
         Where the model cannot run on these arguments and need not, the recorded supports serve,
-        or else the `spare` program.
+        or else the arguments of the `first_call`.
         """
         try:
             return program, self._visit(program, free_of, purpose)
@@ -62,7 +62,10 @@ class ModelWatch:
             if purpose != "drawing" and accepts(program.model, program.args, program.kwargs):
                 raise
             recorded = replace(program, model=stand_in_model(self.layout))
-            for other in (recorded, *([spare] if spare else [])):
+            first = (
+                [replace(program, args=first_call[0], kwargs=first_call[1])] if first_call else []
+            )
+            for other in (recorded, *first):
                 with suppress(ValueError):
                     return other, self._run(other, free_of, allow_new=True)
             raise
@@ -94,7 +97,9 @@ class ModelWatch:
             if name not in visits:
                 assert visit.support is not None
                 again = visits[name] = visit.copy()
-                again.rows = {n: replace(r, indices=program.indices[n]) for n, r in visit.rows.items()}
+                again.rows = {
+                    n: replace(r, indices=program.indices[n]) for n, r in visit.rows.items()
+                }
                 again.take(visit.support, free_of(sites[name], again))
         return visits
 

@@ -13,7 +13,7 @@ from ..guide.approximation import Approximation
 from ..guide.conditioning import Conditioned
 from ..guide.exploring import Exploration, explore_by_elbo
 from ..guide.mixing import split
-from ..guide.starting import start_family
+from ..guide.searched_start import start_family
 from ..model.reading import Reading
 from ..numerics.refine import path_loss, refine_by_steps, refine_on_fixed_draws
 from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, Start, improving_starts

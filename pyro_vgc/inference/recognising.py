@@ -34,7 +34,7 @@ def passage_for(
     """
     if own and not (centre := own.family.forward().centre()).isfinite().all():
         raise diverged(own.layout.sites_at((~centre.isfinite()).nonzero()[:, 0]))
-    has_seen_other = getattr(guide, "_has_seen_other_data", False)
+    has_seen_other = own is not None and own.has_seen_other_data
     try:
         feeding = _feeding(guide, own, program).learnt(program.args)
         batch = feeding.batch(program.args)

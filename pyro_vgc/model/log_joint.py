@@ -1,6 +1,6 @@
 """The model's log joint over unconstrained coordinates, for whole batches of points."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..family.normal import widest_dtype
+from ..numerics.budget import Budget
 from ..numerics.random import generator_state, seeded
 from ..numerics.tapes.density import TapedDensity
 from ..numerics.tapes.doubling import telling_rows
@@ -32,7 +33,8 @@ class LogJoint(Target):
     """log p(T(y), data) + log |det T′(y)| for points of shape (n, p), in float64.
 
     A model that cannot be batched may take any time, so it is run only within `trust`. One that
-    `is_fixed`, with no parameters to learn, is recorded at once.
+    `is_fixed`, with no parameters to learn, is recorded at once. `budget_for` is asked as soon as
+    the cost of a run is known.
     """
 
     def __init__(
@@ -42,11 +44,14 @@ class LogJoint(Target):
         example: Tensor,
         trust: TrustRegion | None = None,
         is_fixed: bool = False,
+        budget_for: Callable[[Target], Budget] | None = None,
     ) -> None:
         self.program, self.layout, self.example = program, layout, example
         state = generator_state()
         visits, total, sizes = self._first_run(example)
         super().__init__(self._of_points, sum(sizes), len(sizes))
+        if budget_for is not None:
+            self.budget = budget_for(self)
         self.ranges = self._ranges(visits)
         has_drawn, self.is_random = state != generator_state(), False
         if not (is_fixed and not has_drawn and self._record_if_it_gives(total, sizes)):
@@ -160,6 +165,14 @@ class LogJoint(Target):
             super().record(example)
 
 
+@torch.enable_grad()
+def has_parameters(layout: Layout, program: Program, point: Tensor) -> bool:
+    """Whether the density depends on anything that can be learnt, in the store or not."""
+    with suppress(*MODEL_FAILURES, IndexError), seeded(0), quietly():
+        return _total(layout, program, visit_enumerating(layout, program, point)).requires_grad
+    return False
+
+
 @torch.no_grad()
 def log_joint_at(layout: Layout, program: Program, points: Tensor) -> Tensor:
     """By one plain run for each of a few points (n, p). NaN where the model fails."""
@@ -180,7 +193,8 @@ def _total(layout: Layout, program: Program, visits: dict[str, Visit]) -> Tensor
             site = layout.sites[name]
             if visit.support.kind != "real" or site.is_padded:
                 jacobian = density.total(site.log_jacobian(visit, visit.free, visit.log_jacobian))
-                terms.append(jacobian if visit.plate_scale == 1 or program.data == "batch" else jacobian * visit.plate_scale)
+                scale = 1 if program.data == "batch" else visit.plate_scale
+                terms.append(jacobian if scale == 1 else jacobian * scale)
     if layout.enumerated:
         terms.append(summed_out(visits))
     else:

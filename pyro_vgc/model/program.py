@@ -22,6 +22,7 @@ from . import isolation
 from .supports import Support
 from .widening import InFloat64, widened
 
+Call = tuple[Sequence[Any], Mapping[str, Any]]
 Role = Literal["latent", "enumerated", "observed", "deterministic", "factor", "fixed"]
 
 

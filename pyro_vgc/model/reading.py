@@ -91,26 +91,28 @@ def read_view(
     prototype: Prototype,
     view: Prototype,
     parameters: ModelParameters | None = None,
-    budget_for: Callable[[LogJoint], Budget] | None = None,
+    budget_for: Callable[[Target], Budget] | None = None,
 ) -> Reading:
     if parameters is not None and view.has_parameters:
         parameters.find(partial(view.layout.visit, view.program, view.point))
     is_fixed = parameters is not None and not parameters.tensors
-    target = _log_joint(view, is_fixed)
-    budget = target.budget = target.budget if budget_for is None else budget_for(target)
+    target = _log_joint(view, is_fixed, budget_for)
     if view.layout.enumerated and not target.is_random:
         with aside():
             check_enumerable(view.layout, view.program, view.point)
     if turns := find_turns(view, prototype.layout, target, partial(search_points, view, 2)):
         prototype, view = with_turns(prototype, turns), with_turns(view, turns)
-        target = _log_joint(view, is_fixed)
-        target.budget = budget
+        budget = target.budget
+        target = _log_joint(view, is_fixed, lambda _: budget)
     return Reading(prototype, view, target, target, parameters.tensors if parameters else [])
 
 
-def _log_joint(view: Prototype, is_fixed: bool) -> LogJoint:
+def _log_joint(
+    view: Prototype, is_fixed: bool, budget_for: Callable[[Target], Budget] | None
+) -> LogJoint:
     point, scale = search_points(view, 1)
-    return LogJoint(view.program, view.layout, point[0], TrustRegion(point[0], scale), is_fixed)
+    trust = TrustRegion(point[0], scale)
+    return LogJoint(view.program, view.layout, point[0], trust, is_fixed, budget_for)
 
 
 def fixed_view(prototype: Prototype, init_loc_fn: InitFn | None, max_elements: float) -> Prototype:

@@ -14,7 +14,7 @@ from .elbo import average, maximise_elbo
 from .matching import match_gradients, match_moments
 from .modes import Mode, Trail, find_modes
 from .random import matched_normal
-from .target import Target
+from .target import UNTAPED, Target
 
 # Up to this many coordinates the start has a full covariance; beyond, its cost is linear.
 DENSE_LIMIT = 256
@@ -55,11 +55,14 @@ def fallback_gaussian(points: Tensor, scale: Tensor) -> Moments:
     return Moments(points[0], scale.clamp(max=1.0))
 
 
-def least_work(target: Target, size: int) -> float:
+def least_draws(size: int) -> int:
     """Of a search that comes to anything: Newton's steps take p draws each, and others a few."""
-    if size <= DENSE_LIMIT:
-        return _LEAST_NEWTON_STEPS * target.work(size)
-    return sum(_DIAGONAL_ROUNDS) * target.work(16 * (1 + 2 * size * target.needs_differences))
+    return _LEAST_NEWTON_STEPS * size if size <= DENSE_LIMIT else 16 * sum(_DIAGONAL_ROUNDS)
+
+
+def least_work(target: Target, size: int) -> float:
+    draws = least_draws(size) * (1 + 2 * size * target.needs_differences)
+    return target.work(draws, UNTAPED * draws if target.why_slow else _LEAST_NEWTON_STEPS)
 
 
 def improving_starts(

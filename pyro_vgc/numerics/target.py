@@ -19,7 +19,9 @@ _FEW, _MAX_ELEMENTS = 8, 2**24
 # A share of a coordinate's size that balances rounding against a changing curvature, in float64.
 _ROUGH_STEP = 1e-7
 # A run of the density itself takes as long as this many of its tape.
-_UNTAPED = 5
+UNTAPED = 5
+# A second derivative takes this many times as long as a gradient, besides.
+_SECOND = 6
 # The operations that a method itself makes around each call.
 _CALL = 15
 # Autograd is compared with differences along this many directions.
@@ -79,7 +81,7 @@ class Target:
     def _evaluate(self, points: Tensor) -> Tensor:
         self.on_chunk()
         runs = len(points) if self.why_slow else 1
-        self.budget.spend(self.work(len(points), runs * _UNTAPED))
+        self.budget.spend(self.work(len(points), runs * UNTAPED))
         return self.log_density(points)
 
     def work(self, count: float, runs: float = 1) -> float:
@@ -177,7 +179,7 @@ class Target:
     def hessian(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Gradients (n, p) and Hessians (n, p, p), from p copies of each point in one batch."""
         count, size = points.shape
-        self.budget.spend(2 * count * size * self.elements)  # beyond that of their gradients
+        self.budget.spend(_SECOND * count * size * self.elements)
         copies = points.repeat_interleave(size, 0)
         directions = torch.eye(size).to(points).repeat(count, 1)
         inputs = copies, directions

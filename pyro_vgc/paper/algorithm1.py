@@ -16,7 +16,7 @@ from ..family.fixed_form import FixedFormMargins
 from ..family.gaussians import DiagonalGaussian, FactorGaussian, FullGaussian, Gaussian
 from ..family.margins import PrintedMargins, WeightedMargins
 from ..family.modules import Part
-from ..guide import AutoGaussianCopulaBP, approximation_of, check_guide, hold_gains
+from ..guide import AutoGaussianCopulaBP, approximation_of, check_guide, hold_steps
 from . import steps
 
 StepSize = float | Callable[[int], float]
@@ -77,7 +77,7 @@ class Algorithm1(PyroOptim):
         super().__init__(torch.optim.SGD, {})  # never built: `__call__` takes the steps itself
         self.guide, self.clip_norm, self.others = guide, clip_norm, others
         self.iteration = 0
-        hold_gains(guide)
+        hold_steps(guide)
         self._variances: dict[Gaussian, float] = {}
 
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:

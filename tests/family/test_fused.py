@@ -44,7 +44,9 @@ def assert_same_draws(part, count, terms, columns=None):
     torch.testing.assert_close(found, expected)
     weights = torch.randn(2, *found.value.shape)
     learnt = [parameter for parameter in part.parameters() if parameter.requires_grad]
-    losses = ((weights[0] * d.value + weights[1] * getattr(d, terms)).sum() for d in (found, expected))
+    losses = (
+        (weights[0] * d.value + weights[1] * getattr(d, terms)).sum() for d in (found, expected)
+    )
     torch.testing.assert_close(*(torch.autograd.grad(loss, learnt) for loss in losses))
 
 

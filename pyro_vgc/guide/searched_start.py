@@ -1,32 +1,23 @@
-"""Giving a new family its start."""
+"""Searching for the family that serves a model best, and for its place."""
 
-import math
-import os
 from collections import deque
-from contextlib import closing, suppress
-from dataclasses import replace
-from typing import NamedTuple
+from contextlib import suppress
 
 import torch
-from pyro.poutine import runtime
-from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor
 
+from ..family.conditional import ConditionalFamily
 from ..family.gaussians import Moments
 from ..family.modules import Family
 from ..model.layout import Layout, Site
-from ..model.log_joint import log_joint_at
-from ..model.program import skips_rows
-from ..model.prototype import Prototype, check_has_unknowns
-from ..model.reading import Reading, fixed_view, read_view, search_points
-from ..numerics.budget import Budget, Spent
+from ..model.prototype import Prototype
+from ..model.reading import Reading, search_points
+from ..numerics.budget import Spent
 from ..numerics.elbo import average, log_weights
 from ..numerics.modes import Mode
-from ..numerics.random import aside, even_normal
+from ..numerics.random import even_normal
 from ..numerics.slices import second_peaks
 from ..numerics.start import DENSE_LIMIT, LOW_EFFORT, improving_starts, least_work, sound_modes
-from ..numerics.target import Target
-from ..progress import Progress
 from ..sampling.gibbs import retabulate
 from .build import build_family
 from .conditioning import SMALL_MODEL, conditioned, conditioned_at
@@ -41,11 +32,8 @@ from .mixing import (
     take_margins,
     with_relabellings,
 )
-from .options import Options, long_sites
-from .plain import Plain, plain_start
+from .options import Options
 
-# A subsampled model starts from all its data if one draw touches no more numbers than this.
-_FULL_DATA_ELEMENTS = 200_000
 # Fewer than `fit` takes, since a guide cannot report the other modes.
 _STARTS = 6
 # In nats: the spread of log weights that no other family need be tried against, and the gain in
@@ -53,127 +41,13 @@ _STARTS = 6
 _CLOSE, _WORTHWHILE, _TRIAL_DRAWS = 1.0, 0.5, 64
 # Enough for each component's share to start within about 0.01.
 _EVIDENCE_DRAWS = 1024
-_FRESH_DRAWS = 16
-# The search may do this much work, about two seconds', or that of this many steps of SVI.
-_LEAST_WORK, _STEPS = float(os.environ.get("WORK", 2.3e8)), 150
-# A step of SVI takes as long as this many runs of a tape.
-_STEP_RUNS = 5
 # Of the budget, for one copula.
 _SINGLE_SHARE = 0.5
-# In seconds: a start that takes longer shows its progress.
-_MOMENT = 2.0
 
 
-def unscaled(prototype: Prototype) -> Prototype:
-    """A `poutine.scale` around both the model and the guide leaves the posterior as it is."""
-    scales = [h.scale for h in runtime._PYRO_STACK if isinstance(h, ScaleMessenger)]
-    scale = math.prod(float(s) for s in scales if torch.as_tensor(s).numel() == 1)
-    # The guide may have been given the model from before it was scaled.
-    is_scaled = any(
-        (torch.as_tensor(v.message["scale"] / v.plate_scale - 1).abs() > 1e-6).any()
-        for v in prototype.visits.values()
-        if v.free is not None
-    )
-    if scale == 1 or not is_scaled:
-        return prototype
-    return replace(prototype, program=replace(prototype.program, weight=1 / scale))
-
-
-class Started(NamedTuple):
-    """`reach` is set if the means may have far to go, and `fallback` if they were searched for."""
-
-    layout: Layout
-    family: Family
-    reach: Tensor | None = None
-    fallback: Plain | None = None
-
-
-@torch.no_grad()
-def started(prototype: Prototype, options: Options, may_condition: bool) -> Started:
-    """The family that the options call for or that serves best, at its start."""
-    layout = _lightened(prototype.layout, options)
-    family = build_family(layout, options, prototype.like)
-    if not layout.size:
-        check_has_unknowns(prototype)
-        return Started(layout, family)
-    with aside():
-        plain = plain_start(prototype, options.init_scale)
-    if options.start != "plain":
-        with closing(Progress(True, "Finding the guide's start", after=_MOMENT)) as progress:
-            found = _searched(prototype, options, may_condition, plain, progress)
-        if found is not None:
-            return found
-    family.start(plain.gaussian)
-    if prototype.given or options.init_scale is not None:  # for margins that ignore the Gaussian
-        family.move_to(plain.gaussian.loc, None)
-    return Started(layout, family, plain.reach)
-
-
-def _lightened(layout: Layout, options: Options) -> Layout:
-    return replace(layout, is_light=options.may_lighten and bool(long_sites(layout)))
-
-
-def _searched(
-    prototype: Prototype, options: Options, may_condition: bool, plain: Plain, progress: Progress
-) -> Started | None:
-    """None where the search is not affordable or not sound, or the plain start is as good."""
-    is_required = options.needs_all_rows
-    is_free = is_required or options.start == "thorough"
-    if not is_required and not _sees_all_rows(prototype, plain, is_free):
-        return None
-    view = fixed_view(prototype, options.init_loc_fn, math.inf)
-    if view.program.data == "batch" and not is_required:
-        return None
-    if not prototype.is_placed and not is_required:
-        prototype, view = (replace(each, given={}) for each in (prototype, view))
-        options = replace(options, init_loc_fn=None, init_scale=None)
-
-    def budget_for(target: Target) -> Budget:
-        share = sum(visit.value.numel() for visit in prototype.visits.values()) / view.elements
-        limit = max(_LEAST_WORK, _STEPS * target.work(share, _STEP_RUNS))
-        return Budget(math.inf if is_free else limit, progress.tick)
-
-    try:
-        reading = read_view(prototype, view, budget_for=budget_for)
-        if options.copula == "mixture":
-            return Started(*_mixture(reading, options))
-        if reading.joint.is_random and not is_required:
-            return None
-        layout, family = _best_family(reading, options, may_condition)
-    except Spent:
-        return None
-    finally:
-        if "DEBUG" in os.environ and "reading" in locals():
-            t = reading.target
-            print("spent %.3g of %.3g; el %d ops %d tape %s slow %s time %.2f" % (t.budget.spent, t.budget.limit, t.elements, t.operations, t.tape is not None, t.why_slow, progress._seconds))
-    family.zero_grad()
-    if is_required:
-        return Started(layout, family)
-    if prototype.given:
-        return Started(layout, family, plain.reach)
-    reading.target.budget.limit = math.inf
-    floor = build_family(_lightened(prototype.layout, options), options, prototype.like)
-    floor.start(plain.gaussian)
-    if not reading.obstacle and layout.sites == prototype.layout.sites:
-        with aside():
-            if _elbo(reading, floor) > _elbo(reading, family):
-                return None
-    return Started(layout, family, fallback=plain)
-
-
-def _sees_all_rows(prototype: Prototype, plain: Plain, is_free: bool) -> bool:
-    """Whether the model runs on all its rows at once, and they are few enough."""
-    if not skips_rows(prototype.visits):
-        return True
-    if prototype.elements > _FULL_DATA_ELEMENTS and not is_free:
-        return False
-    whole = replace(prototype.program, data="all", indices={})
-    return not log_joint_at(prototype.layout, whole, plain.gaussian.loc[None]).isnan()
-
-
-def _best_family(reading: Reading, options: Options, may_condition: bool) -> tuple[Layout, Family]:
-    """The conditional family if it is wanted or pays, else one copula."""
-    layout = _lightened(reading.prototype.layout, options)  # its circles may have been cut anew
+def best_family(reading: Reading, options: Options, may_condition: bool) -> tuple[Layout, Family]:
+    """The conditional family if it is wanted or pays, else one copula. It may raise `Spent`."""
+    layout = options.lightened(reading.prototype.layout)  # its circles may have been cut anew
     single = build_family(layout, options, reading.prototype.like)
     is_open = may_condition and _may_choose(reading, options)
     found = None
@@ -181,7 +55,7 @@ def _best_family(reading: Reading, options: Options, may_condition: bool) -> tup
         found = conditioned(reading, options) if options.wants_conditional or is_open else None
     if found and options.wants_conditional:
         return found.layout, found.family
-    if not found or not (found.layout.hyperparameters or found.family.frame.links.count):
+    if not found or not _is_of_use(found.layout, found.family):
         _start(single, reading, options)
         return layout, single
     with suppress(Spent):
@@ -195,11 +69,13 @@ def _best_family(reading: Reading, options: Options, may_condition: bool) -> tup
     return found.layout, found.family
 
 
-def _elbo(reading: Reading, family: Family) -> float:
-    return average(log_weights(reading.target, family, family.forward().noise(_FRESH_DRAWS)))
+def _is_of_use(layout: Layout, family: ConditionalFamily) -> bool:
+    """Whether it holds any dependence, and its steps stay on the model's device."""
+    links = family.frame.links
+    return bool(layout.hyperparameters or links.count) and not links.leaves_device
 
 
-def _mixture(reading: Reading, options: Options) -> tuple[Layout, Family]:
+def best_mixture(reading: Reading, options: Options) -> tuple[Layout, Family]:
     """A component for each mode, with its share of the evidence."""
     check_mixable(reading)
     layout, like, target = reading.prototype.layout, reading.prototype.like, reading.target
@@ -249,9 +125,7 @@ def _log_weights(reading: Reading, family: Family) -> Tensor:
 
 
 def _start(family: Family, reading: Reading, options: Options) -> None:
-    """Whiten by the best Gaussian found, then move to whatever the user asked for."""
-    prototype = reading.prototype
-    layout, view, target = prototype.layout, reading.view, reading.target
+    layout, view, target = reading.prototype.layout, reading.view, reading.target
     count, effort = (2, LOW_EFFORT) if target.why_slow else (reading.search_count(_STARTS), 1.0)
     points, scale = search_points(view, 1 if view.given else count)
     best = None
@@ -268,13 +142,6 @@ def _start(family: Family, reading: Reading, options: Options) -> None:
     if len(best.modes) > 1 and options.leaves_choice and not view.given and not reading.obstacle:
         with suppress(Spent):
             _follow_margins(family, reading, best.modes)
-
-    init_scale = options.init_scale
-    if prototype.given or init_scale is not None:
-        median = family.forward().median()
-        for name, free in prototype.given.items():
-            median[layout.spans[name]] = free.reshape(-1)
-        family.move_to(median, None if init_scale is None else torch.full_like(median, init_scale))
 
 
 def _follow_margins(family: Family, reading: Reading, modes: list[Mode]) -> None:

@@ -1,6 +1,5 @@
 """The start that needs no search: `AutoNormal`'s, or a like one that the model prefers."""
 
-import os
 from typing import NamedTuple
 
 import torch
@@ -13,18 +12,18 @@ from ..numerics.elbo import average
 from ..numerics.start import plausible_range
 
 # A coordinate starts with this share of its range as its scale.
-_NARROW = float(os.environ.get("NARROW", 0.1))
+_NARROW = 0.1
 _DRAWS = 4
 
 
-class Plain(NamedTuple):
+class PlainStart(NamedTuple):
     """Over all coordinates. `reach` is how far each mean is likely to have to go, at first."""
 
     gaussian: Moments
     reach: Tensor
 
 
-def plain_start(prototype: Prototype, init_scale: float | None) -> Plain:
+def plain_start(prototype: Prototype, init_scale: float | None) -> PlainStart:
     """At the user's values if there are any, else at the origin or the priors' medians."""
     layout = prototype.layout
     medians, ranges = (
@@ -39,15 +38,13 @@ def plain_start(prototype: Prototype, init_scale: float | None) -> Plain:
         for centre in centres:
             centre[layout.spans[name]] = free.reshape(-1)
     if len(prototype.given) == len(layout.sites):
-        return Plain(Moments(medians, scale), reach)
-    if "CENTRE" in os.environ:
-        centres = [centres[int(os.environ["CENTRE"])]]
+        return PlainStart(Moments(medians, scale), reach)
     offsets = scale * torch.randn(_DRAWS, layout.size, dtype=scale.dtype, device=scale.device)
 
     def height(centre: Tensor) -> float:
         return average(log_joint_at(layout, prototype.program, centre + offsets))
 
-    return Plain(Moments(max(centres, key=height), scale), reach)
+    return PlainStart(Moments(max(centres, key=height), scale), reach)
 
 
 def _for_all_rows(prototype: Prototype, name: str, values: Tensor) -> Tensor:

@@ -1,0 +1,104 @@
+"""What a guide does before each step of training, so that its start does not hold it back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..arguments import warn_caller
+from ..family.mixture import MixtureFamily
+from ..family.modules import Family
+from ..model.layout import Layout
+from ..model.program import Program
+from ..numerics.gains import Gains
+from .build import sites_by_part
+from .first_data import FirstData
+from .plain_start import PlainStart
+from .start import Start
+
+# Data that change within this many steps are a loader's batches. Later, they are new data.
+_EARLY = 20
+
+
+class Adaptation(nn.Module):
+    """It holds the gains of each part, and watches the data that the start was found on."""
+
+    def __init__(self, layout: Layout, family: Family) -> None:
+        super().__init__()
+        # A mixture starts at its modes, and has nowhere far to go.
+        groups = [] if isinstance(family, MixtureFamily) else sites_by_part(layout)
+        pairs = zip(family.parts, groups, strict=bool(groups))
+        self.gains: Any = nn.ModuleList(Gains(p, [site.size for site in own]) for p, own in pairs)
+        self.names = [[site.name for site in own] for own in groups]
+        self.first_data = FirstData(layout, family.like)
+        self.layout, self._family = layout, (family,)  # not a submodule
+        self.searched: dict[str, Any] | None = None
+        self.fallback: PlainStart | None = None
+
+    def begin(self, start: Start, program: Program) -> None:
+        self.searched, self.fallback = start.searched, start.fallback
+        self.remember(program)
+        self.reset(start.reach)
+
+    def remember(self, program: Program) -> None:
+        self.first_data.remember(program, self._family[0] if self._depends_on_data else None)
+
+    def keep_start(self) -> None:
+        """From now on only the optimiser moves the family."""
+        self.searched = self.fallback = None
+
+    def reset(self, reach: Tensor | None = None) -> None:
+        for gains, names in zip(self.gains, self.names, strict=True):
+            gains.reset(
+                reach if reach is None else reach[self.layout.columns(names).to(reach.device)]
+            )
+
+    @property
+    def _depends_on_data(self) -> bool:
+        return self.fallback is not None or self.layout.hyperparameters is not None
+
+    def before_step(self, program: Program, steps_apart: Mapping[str, float]) -> None:
+        """`steps_apart` is how seldom each subsampled site's rows are visited."""
+        if torch.jit.is_tracing():
+            _Traced.apply(self.first_data.probe, self, steps_apart)
+            return
+        if self.first_data.steps >= _EARLY:
+            self.fallback = None
+        if self.first_data.notice_change(program, self._depends_on_data):
+            self._leave_first_data()
+        self._advance(steps_apart)
+
+    def _advance(self, steps_apart: Mapping[str, float]) -> None:
+        if self.searched is not None:
+            self._family[0].load_state_dict(self.searched)
+            self.searched = None
+            self.reset()
+        for gains, names in zip(self.gains, self.names, strict=True):
+            gains.advance(steps_apart.get(names[0], 1.0))
+
+    def _leave_first_data(self) -> None:
+        if (plain := self.fallback) is not None:
+            self._family[0].start(plain.gaussian)
+            self.keep_start()
+            self.reset(plain.reach)
+        elif self.layout.hyperparameters is not None:
+            warn_caller(
+                "the guide's conditional copula was built for other data than those of this step, "
+                "and training cannot rebuild it. Build a new guide for these data. For minibatches, "
+                "leave copula and hyperparameters at their defaults.",
+                UserWarning,
+            )
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self.keep_start()
+        super()._load_from_state_dict(*args, **kwargs)
+
+
+class _Traced(torch.autograd.Function):
+    """A traced loss runs no Python but that of such a node, and cannot show it the data."""
+
+    @staticmethod
+    def forward(ctx: Any, like: Tensor, own: Adaptation, steps_apart: Any) -> Tensor:
+        own._advance(steps_apart)
+        return like.new_zeros(())
