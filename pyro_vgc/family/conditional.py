@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import fused, normal
 from .copulas import IndependenceCopula
-from .distribution import UNGUARDED, Draw, GaussianCopulaDistribution, Guard, mirrored_noise
+from .distribution import UNGUARDED, Draw, GaussianCopulaDistribution, Guard
 from .empirical import DrawnCopula, QuantileTable
 from .frame import Frame
 from .gaussians import Moments
@@ -20,8 +20,6 @@ from .warp import AffineMap, MarginMap, StackedMap, invert
 _CHUNK_ELEMENTS = 2**18
 # The draws that margins and correlations are read from, and the most numbers in them.
 _DRAWS, _DRAWN_ELEMENTS = 2**13, 2**26
-# Opposite draws coincide if they are within about a third of their usual distance.
-_CLOSENESS = 5.0
 # Up to this many coordinates, the fixed draws themselves take only milliseconds.
 _QUICK_SIZE = 64
 
@@ -99,17 +97,8 @@ class ConditionalDistribution(GaussianCopulaDistribution):
         return self.transport(self.like.new_zeros(1, self.noise_size))[0][0]
 
     def quick_median(self) -> Tensor:
-        """To first order, a median is the mean midpoint of those opposite draws that coincide."""
-        if self.size <= _QUICK_SIZE:
-            return self.median()
-        noise = mirrored_noise(self.size, self.noise_size, self.like)
-        points = self.transport(torch.cat([torch.zeros_like(noise[:1]), noise]))[0]
-        centre, (one, other) = points[0], points[1:].chunk(2)
-        gaps = (one - other).square_()
-        weights = gaps.div_(gaps.mean(0).clamp_(min=1e-30)).mul_(-_CLOSENESS).exp_()
-        # The centre counts as one more such pair.
-        shift = (weights * ((one + other) / 2 - centre)).sum(0) / (weights.sum(0) + 1)
-        return centre + shift.index_fill_(0, self.frame.order[: self.head.size], 0.0)
+        """The field at the hyperparameters' medians, and at those of its own innovations."""
+        return self.median() if self.size <= _QUICK_SIZE else self.centre()
 
     @cached_property
     def _offsets(self) -> Tensor:

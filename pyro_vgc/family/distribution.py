@@ -21,7 +21,7 @@ _FEW = 6
 # The grid of scores over which moments are summed.
 _SCORES, _LAST_SCORE = 141, 7.0
 # Pairs of fixed draws for a quick median: the fewest, the most, and the numbers in them.
-_FEW_PAIRS, _MANY_PAIRS, _PAIRED_ELEMENTS = 8, 128, 2**13
+_FEW_PAIRS, _MANY_PAIRS, _PAIRED_ELEMENTS = 8, 512, 2**16
 
 
 @lru_cache(maxsize=2)
@@ -32,13 +32,6 @@ def _fixed_noise(count: int, size: int) -> Tensor:
     levels = 0.5 + (uniform[0].argsort(0) + 0.5) / (2 * count)
     noise: Tensor = torch.special.ndtri(levels).copysign(uniform[1] - 0.5)
     return noise
-
-
-def mirrored_noise(size: int, noise_size: int, like: Tensor) -> Tensor:
-    """A few fixed rows of noise and then their opposites, for a distribution of this size."""
-    count = max(_FEW_PAIRS, min(_MANY_PAIRS, _PAIRED_ELEMENTS // max(1, size)))
-    noise = _fixed_noise(count, noise_size).to(like)
-    return torch.cat([noise, -noise])
 
 
 class Draw(NamedTuple):
@@ -173,6 +166,12 @@ class GaussianCopulaDistribution(Distribution):
     def quick_median(self) -> Tensor:
         """The medians, or where they have no closed form, an estimate that costs little."""
         return self.median()
+
+    def mirrored_draws(self) -> Tensor:
+        """A few fixed draws, from opposite noise: their median errs only where there is skew."""
+        count = max(_FEW_PAIRS, min(_MANY_PAIRS, _PAIRED_ELEMENTS // max(1, self.size)))
+        noise = _fixed_noise(count, self.noise_size).to(self.like)
+        return self.transport(torch.cat([noise, -noise]))[0]
 
     @property
     def mean(self) -> Tensor:

@@ -61,7 +61,7 @@ class Adaptation(nn.Module):
     def before_step(self, program: Program, steps_apart: Mapping[str, float]) -> None:
         """`steps_apart` is how seldom each subsampled site's rows are visited."""
         if torch.jit.is_tracing():
-            _Traced.apply(self.first_data.probe, self, steps_apart)
+            _Traced.apply(self._family[0].parts[0].gaussian.loc, self, steps_apart)
             return
         if self.first_data.steps >= _EARLY:
             self.fallback = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -54,14 +55,16 @@ class FirstData(Resizable):
         if self.has_changed:
             return False
         known, self.known = self.known, _leaves([program.args, program.kwargs])
-        is_new = known is not None and not (
-            len(known) == len(self.known) and all(map(_is_same, known, self.known))
-        )
-        if not (may_probe and self.probe.numel() and self.probe.is_cpu):
+        news = [] if known is None else _changed(known, self.known)
+        is_new = bool(news)
+        if is_new and self.layout.hyperparameters is None and all(type(x) is float for x in news):
+            self.probe.data = self.probe[:0]  # a weight, as in annealing, which one copula follows
+        elif not (may_probe and self.probe.numel() and self.probe.is_cpu):
             self.has_changed = is_new
         elif self._is_due(is_new):
-            heights = self._heights(program, self.probe[:, :-1])
-            self.has_changed = not heights.allclose(self.probe[:, -1], _ROUNDING, equal_nan=True)
+            heights, first = self._heights(program, self.probe[:, :-1]), self.probe[:, -1]
+            # Where the model fails, the step will say why, and must lose nothing.
+            self.has_changed = bool(((heights - first).abs() > _ROUNDING * (1 + first.abs())).any())
             self.false_alarms += is_new
         if self.has_changed:
             self.known = None
@@ -88,6 +91,11 @@ def _leaves(value: Any) -> list[tuple[Any, int]]:
     if isinstance(value, list | tuple):
         return [leaf for entry in value for leaf in _leaves(entry)]
     return [(value, version_of(value))]
+
+
+def _changed(earlier: list[tuple[Any, int]], later: list[tuple[Any, int]]) -> list[Any]:
+    pairs = zip_longest(earlier, later, fillvalue=(..., 0))
+    return [new[0] for old, new in pairs if not _is_same(old, new)]
 
 
 def _is_same(earlier: tuple[Any, int], later: tuple[Any, int]) -> bool:

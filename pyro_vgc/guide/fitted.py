@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ..arguments import check_choice
-from ..family.distribution import GaussianCopulaDistribution, mirrored_noise
+from ..family.distribution import GaussianCopulaDistribution
 from ..model.batching import MODEL_FAILURES
 from ..model.layout import Layout, Site, StructureError
 from ..model.program import Program
@@ -126,9 +126,7 @@ class Fitted:
         return found
 
     def _mirrored_draws(self) -> dict[str, Tensor]:
-        distribution = self.distribution
-        noise = mirrored_noise(distribution.size, distribution.noise_size, self.centre)
-        return self.readout.values(distribution.transport(noise)[0], deterministic=False)
+        return self.readout.values(self.distribution.mirrored_draws(), deterministic=False)
 
     def _constrained(self, support: Support, free: Tensor) -> Tensor:
         value = support.constrain(free)[0]

@@ -33,7 +33,7 @@ _LIGHT_FACTOR = 10_000
 
 FUNCTIONS = ("init_loc_fn", "create_plates")
 WITH_WEIGHTS = ("bernstein", "literal", "vit")
-_MARGINS = ("auto", *WITH_WEIGHTS, "gaussian")
+_MARGINS = (*WITH_WEIGHTS, "gaussian", "auto")
 _COPULAS = ("auto", "full", "low_rank", "independent", "conditional", "mixture")
 # These leave open the kind of the copula, or of each component.
 _OPEN = ("auto", "mixture")

@@ -29,7 +29,7 @@ from .plain_start import PlainStart, plain_start
 from .searched_start import best_family, best_mixture
 
 # The search may do this much work, about two seconds', or that of this many steps of SVI.
-_LEAST_WORK, _STEPS = 2e8, 150
+_LEAST_WORK, _STEPS = 2.3e8, 150
 # A subsampled model is searched on all its rows if its sites hold no more numbers than this.
 _FULL_DATA_ELEMENTS = 200_000
 # No conditional copula is found with fewer draws.

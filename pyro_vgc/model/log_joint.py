@@ -179,7 +179,8 @@ def log_joint_at(layout: Layout, program: Program, points: Tensor) -> Tensor:
     found = points.new_full((len(points),), torch.nan, dtype=widest_dtype(points.device))
     for row, point in enumerate(points):
         with suppress(*MODEL_FAILURES, IndexError), seeded(row), quietly():
-            found[row] = _total(layout, program, visit_enumerating(layout, program, point))
+            layout.check_all_visited(visits := visit_enumerating(layout, program, point))
+            found[row] = _total(layout, program, visits)
     return found
 
 

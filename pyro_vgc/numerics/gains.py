@@ -44,6 +44,8 @@ _FIRST_UNIT = K("UNIT", 6)
 # A trust region: a gain adds to a mean's step at most this share of its reach or its scale, or this
 # many times its recent speed. A gain that it would nearly always cut short grows no further.
 _TRUSTED, _SPEED_UP, _WIND_UP = K("LCAP", 0.2), 3.0, K("WU", 300)
+# The same for a log scale or a skew.
+_TRUSTED_SHAPE = 0.06
 # The power of a change of scale that a mean's gain undoes, so that its steps keep their length.
 _KEPT = K("KEEP", 0.75)
 # A late gain would undamp the means: theirs is applied after every step, or this many times between
@@ -54,20 +56,19 @@ _FEW = 2**14
 
 
 class _Kind(NamedTuple):
-    """A kind of parameter's gain: from afar, its least and its most; and its trust region."""
+    """A kind of parameter's gain: from afar, its least and its most."""
 
     first: float
     least: float
     most: float
-    trusted: float
 
 
-_MEAN = _Kind(1.0, 1.0, 1e30, 0.0)
+_MEAN = _Kind(1.0, 1.0, 1e30)
 # Scales that outrun the means prune a network's units, or a factor model's factors, too early.
-_SCALE = _Kind(K("SC0", 3), 1.0, K("SC1", 3), K("SCAP", 0.05))
-_SKEW = _Kind(K("SK0", 3), K("SKL", 0.3), 3.0, 0.1)
+_SCALE = _Kind(K("SC0", 3), 1.0, K("SC1", 3))
+_SKEW = _Kind(K("SK0", 3), K("SKL", 0.3), 3.0)
 # These are many, and the noise of their steps can cost more than they gain.
-_CORRELATION = _Kind(K("CO0", 0.1), K("COL", 0.1), K("COM", 1), 1e30)
+_CORRELATION = _Kind(K("CO0", 0.1), K("COL", 0.1), K("COM", 1))
 _KINDS = (_MEAN, _SCALE, _SKEW, _CORRELATION)
 
 
@@ -109,25 +110,25 @@ class _Rprop:
         self.parameters, groups = zip(*_grouped(part, sizes), strict=True)
         self.groups = torch.cat([own.reshape(-1) for own in groups]).to(state.device)
         self.kinds = state.new_tensor(_KINDS).repeat_interleave(len(sizes), 0).T
-        lengths = [1, 1, self.size, 5 * len(self.groups)]
+        lengths = [1, 1, self.size, self.size, 4 * len(self.groups)]
         if is_new := not state.numel():
             state.data = state.new_zeros(sum(lengths))
-        calls, self.steps, self.reach, rows = state.data.split(lengths)
-        # The gain is kept less 1. `trusted` is what it may add to a step; `moved` is the window's.
-        self.last, self.extra, self.trusted, self.moved, self.trend = rows = rows.view(5, -1)
+        calls, self.steps, self.reach, self.trusted, rows = state.data.split(lengths)
+        # The gain is kept less 1, and `moved` is over this window.
+        self.last, self.extra, self.moved, self.trend = rows = rows.view(4, -1)
         self.calls = 0 if is_new else int(calls)
 
         lengths = [parameter.numel() for parameter in self.parameters]
         is_small = state.is_cpu and max(lengths) <= _FEW
         self.array = partial(Tensor.numpy, force=True) if is_small else Tensor.detach
-        self.arrays = [[*map(self.array, own)] for own in rows[:4].split(lengths, 1)]
+        self.arrays = [[*map(self.array, own)] for own in rows[:3].split(lengths, 1)]
+        self.trusted_steps = self.array(self.trusted)
         self.call_count, self.step_count = self.array(calls), self.array(self.steps)
         if is_new:
             self._start(reach)
 
     def _start(self, reach: Tensor | None) -> None:
-        (first, _, _, trusted), unit = self.kinds[:, self.groups], self.gaussian.unit
-        self.trusted.copy_(trusted)
+        first, unit = self.kinds[0, self.groups], self.gaussian.unit
         self.reach.copy_(unit if reach is None else reach)
         if reach is not None:
             self.extra.copy_(first - 1)
@@ -152,7 +153,8 @@ class _Rprop:
         self.call_count[:] = self.calls
 
     def _stretch(self, index: int, steps: int) -> None:
-        last, extra, trusted, moved = self.arrays[index]
+        last, extra, moved = self.arrays[index]
+        trusted = _TRUSTED_SHAPE if index else self.trusted_steps
         value, xp = self.array(self.parameters[index]).reshape(-1), namespace(last)
         step, trusted = value - last, trusted if steps == 1 else trusted * steps
         added = xp.clip(step * extra, -trusted, trusted)
@@ -181,7 +183,7 @@ class _Rprop:
         growth = self.gaussian.rebase()
         self._trust(speed / growth)
         self._note_values()
-        gain[: self.size].div_(growth**_KEPT).clamp_(max=_WIND_UP * self.trusted[: self.size])
+        gain[: self.size].div_(growth**_KEPT).clamp_(max=_WIND_UP * self.trusted)
         least, most = (own.index_select(0, self.groups) for own in self.kinds[1:3])
         torch.sub(gain.clamp_(least, most), 1, out=self.extra)
 
@@ -198,7 +200,7 @@ class _Rprop:
 
     def _trust(self, speed: Tensor) -> None:
         room = (self.reach / self.gaussian.unit).clamp_(min=1.0)
-        torch.maximum(_TRUSTED * room, _SPEED_UP * speed, out=self.trusted[: self.size])
+        torch.maximum(_TRUSTED * room, _SPEED_UP * speed, out=self.trusted)
 
 
 def _grouped(part: Part, sizes: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
