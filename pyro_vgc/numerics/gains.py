@@ -56,19 +56,25 @@ _FEW = 2**14
 
 
 class _Kind(NamedTuple):
-    """A kind of parameter's gain: from afar, its least and its most."""
+    """A kind of parameter's gain: from afar and from nearby, and the least and the most.
 
-    first: float
+    It is kept at no less than `lowest`. Chance seldom brings it back from there to `least`.
+    """
+
+    far: float
+    near: float
     least: float
     most: float
+    lowest: float
 
 
-_MEAN = _Kind(1.0, 1.0, 1e30)
+_LOW = K("LOW", 0.1)
+_MEAN = _Kind(far=1.0, near=_LOW, least=1.0, most=1e30, lowest=_LOW)
 # Scales that outrun the means prune a network's units, or a factor model's factors, too early.
-_SCALE = _Kind(K("SC0", 3), 1.0, K("SC1", 3))
-_SKEW = _Kind(K("SK0", 3), K("SKL", 0.3), 3.0)
+_SCALE = _Kind(far=K("SC0", 3), near=_LOW, least=1.0, most=K("SC1", 3), lowest=_LOW)
+_SKEW = _Kind(far=K("SK0", 3), near=1.0, least=K("SKL", 0.3), most=3.0, lowest=K("SKL", 0.3))
 # These are many, and the noise of their steps can cost more than they gain.
-_CORRELATION = _Kind(K("CO0", 0.1), K("COL", 0.1), K("COM", 1))
+_CORRELATION = _Kind(far=K("CO0", 0.1), near=1.0, least=K("COL", 0.1), most=K("COM", 1), lowest=K("COL", 0.1))
 _KINDS = (_MEAN, _SCALE, _SKEW, _CORRELATION)
 
 
@@ -109,32 +115,43 @@ class _Rprop:
         self.gaussian, self.size = part.gaussian, part.size
         self.parameters, groups = zip(*_grouped(part, sizes), strict=True)
         self.groups = torch.cat([own.reshape(-1) for own in groups]).to(state.device)
-        self.kinds = state.new_tensor(_KINDS).repeat_interleave(len(sizes), 0).T
+        self.kinds = _Kind(*state.new_tensor(_KINDS).repeat_interleave(len(sizes), 0).T)
         lengths = [1, 1, self.size, self.size, 4 * len(self.groups)]
         if is_new := not state.numel():
             state.data = state.new_zeros(sum(lengths))
         calls, self.steps, self.reach, self.trusted, rows = state.data.split(lengths)
-        # The gain is kept less 1, and `moved` is over this window.
-        self.last, self.extra, self.moved, self.trend = rows = rows.view(4, -1)
+        self.last, self.moved, self.gain, self.trend = rows.view(4, -1)
+        # The gain in force, less 1.
+        self.extra = torch.empty_like(self.gain)
         self.calls = 0 if is_new else int(calls)
 
         lengths = [parameter.numel() for parameter in self.parameters]
         is_small = state.is_cpu and max(lengths) <= _FEW
         self.array = partial(Tensor.numpy, force=True) if is_small else Tensor.detach
-        self.arrays = [[*map(self.array, own)] for own in rows[:3].split(lengths, 1)]
+        pieces = (row.split(lengths) for row in (self.last, self.extra, self.moved))
+        self.arrays = [[*map(self.array, own)] for own in zip(*pieces, strict=True)]
         self.trusted_steps = self.array(self.trusted)
         self.call_count, self.step_count = self.array(calls), self.array(self.steps)
         if is_new:
             self._start(reach)
+        self._bound()
 
     def _start(self, reach: Tensor | None) -> None:
-        first, unit = self.kinds[0, self.groups], self.gaussian.unit
+        unit = self.gaussian.unit
         self.reach.copy_(unit if reach is None else reach)
+        self.gain.copy_(self._by_entry(self.kinds.near if reach is None else self.kinds.far))
         if reach is not None:
-            self.extra.copy_(first - 1)
-            self.extra[: self.size] = (_FIRST_UNIT * reach / unit - 1).clamp(min=0)
+            self.gain[: self.size] = _FIRST_UNIT * reach / unit
         self._trust(torch.zeros_like(unit))
         self._note_values()
+
+    def _by_entry(self, by_group: Any) -> Tensor:
+        found: Tensor = by_group.index_select(0, self.groups)
+        return found
+
+    def _bound(self) -> None:
+        self.gain.clamp_(self._by_entry(self.kinds.lowest), self._by_entry(self.kinds.most))
+        torch.maximum(self.gain, self._by_entry(self.kinds.least), out=self.extra).sub_(1)
 
     def _note_values(self) -> None:
         torch.cat([parameter.detach().reshape(-1) for parameter in self.parameters], out=self.last)
@@ -175,7 +192,7 @@ class _Rprop:
         if is_due.is_cpu and not is_due:  # another device is not waited for, but multiplies by it
             return
         direction, speed = self.moved.sign(), self.moved[: self.size].abs() / _WINDOW
-        gain = self._log_change(direction).mul_(is_due).exp_().mul_(self.extra + 1)
+        self.gain.mul_(self._log_change(direction).mul_(is_due).exp_())
         self.trend.lerp_(direction, _MEMORY * is_due)
         for total in (self.moved, self.steps):
             total.mul_(1 - is_due)
@@ -183,19 +200,19 @@ class _Rprop:
         growth = self.gaussian.rebase()
         self._trust(speed / growth)
         self._note_values()
-        gain[: self.size].div_(growth**_KEPT).clamp_(max=_WIND_UP * self.trusted)
-        least, most = (own.index_select(0, self.groups) for own in self.kinds[1:3])
-        torch.sub(gain.clamp_(least, most), 1, out=self.extra)
+        self.gain[: self.size].div_(growth**_KEPT).clamp_(max=_WIND_UP * self.trusted)
+        self._bound()
 
     def _log_change(self, direction: Tensor) -> Tensor:
         agreement = direction * self.trend
         totals, counts = (
-            torch.zeros_like(self.kinds[0]).index_add_(0, self.groups, own)
+            direction.new_zeros(len(self.kinds.far)).index_add_(0, self.groups, own)
             for own in (agreement, direction.abs())
         )
+        counts = counts.clamp(min=1)
         weights = (_SITE_WEIGHT * counts**_SITE_POWER).clamp(max=_MOST_WEIGHT)
-        by_site = (weights * (totals / counts.clamp(min=1) - _NEUTRAL)).clamp(max=_MOST_CHANGE)
-        change = by_site.index_select(0, self.groups)
+        by_site = (weights * (totals / counts - _NEUTRAL - K('CH', .15) * counts.rsqrt())).clamp(max=_MOST_CHANGE)
+        change = self._by_entry(by_site)
         return change.addcmul_(agreement, self.trend.square(), value=_OWN_WEIGHT)
 
     def _trust(self, speed: Tensor) -> None:
