@@ -1,5 +1,6 @@
 """Searching for the family that serves a model best, and for its place."""
 
+import math
 from collections import deque
 from contextlib import suppress
 
@@ -138,6 +139,8 @@ def _start(family: Family, reading: Reading, options: Options) -> None:
             if best is None or not (best.modes and best.modes[0].converged):
                 raise
     assert best is not None
+    if not (best.converged or best.gaussian.is_dense or math.isinf(target.budget.total)):
+        raise Spent  # it has fitted its few draws, and training would be slow to undo that
     start_family(family, layout, view, best.gaussian)
     if len(best.modes) > 1 and options.leaves_choice and not view.given and not reading.obstacle:
         with suppress(Spent):

@@ -75,7 +75,21 @@ _SCALE = _Kind(far=K("SC0", 3), near=_LOW, least=1.0, most=K("SC1", 3), lowest=_
 _SKEW = _Kind(far=K("SK0", 3), near=1.0, least=K("SKL", 0.3), most=3.0, lowest=K("SKL", 0.3))
 # These are many, and the noise of their steps can cost more than they gain.
 _CORRELATION = _Kind(far=K("CO0", 0.1), near=1.0, least=K("COL", 0.1), most=K("COM", 1), lowest=K("COL", 0.1))
-_KINDS = (_MEAN, _SCALE, _SKEW, _CORRELATION)
+_OTHER = _Kind(far=1.0, near=1.0, least=1.0, most=1.0, lowest=1.0)
+_KINDS = (_MEAN, _SCALE, _SKEW, _CORRELATION, _OTHER)
+_RATE, _HARDY_RATE, _HARDY_SIZE, _MOST_BOOST, _NOISY = K("RATE", .0201), 0.1, 64, K("BOOST", 20), 6
+_AGEING, _LATE, _CHANCE = K("AGE", 200), K("LATE", 0.07), 0.15
+
+
+class _Tally(NamedTuple):
+    calls: Any
+    steps: Any
+    path: Any
+    windows: Any
+    rate: Any
+    ceiling: Any
+    boost: Any
+    is_far: Any
 
 
 class Gains(Resizable):
@@ -116,22 +130,23 @@ class _Rprop:
         self.parameters, groups = zip(*_grouped(part, sizes), strict=True)
         self.groups = torch.cat([own.reshape(-1) for own in groups]).to(state.device)
         self.kinds = _Kind(*state.new_tensor(_KINDS).repeat_interleave(len(sizes), 0).T)
-        lengths = [1, 1, self.size, self.size, 4 * len(self.groups)]
+        lengths = [len(_Tally._fields), self.size, self.size, 4 * len(self.groups)]
         if is_new := not state.numel():
             state.data = state.new_zeros(sum(lengths))
-        calls, self.steps, self.reach, self.trusted, rows = state.data.split(lengths)
+        tally, self.reach, self.trusted, rows = state.data.split(lengths)
+        self.tally = _Tally(*tally[:, None])
         self.last, self.moved, self.gain, self.trend = rows.view(4, -1)
-        # The gain in force, less 1.
-        self.extra = torch.empty_like(self.gain)
-        self.calls = 0 if is_new else int(calls)
+        # The gain in force less 1, and the share of the optimiser's steps that it applies to.
+        self.extra, self.share = torch.empty_like(self.gain), state.new_ones(1)
+        self.calls = 0 if is_new else int(self.tally.calls)
 
         lengths = [parameter.numel() for parameter in self.parameters]
         is_small = state.is_cpu and max(lengths) <= _FEW
         self.array = partial(Tensor.numpy, force=True) if is_small else Tensor.detach
         pieces = (row.split(lengths) for row in (self.last, self.extra, self.moved))
         self.arrays = [[*map(self.array, own)] for own in zip(*pieces, strict=True)]
-        self.trusted_steps = self.array(self.trusted)
-        self.call_count, self.step_count = self.array(calls), self.array(self.steps)
+        self.counts = _Tally(*map(self.array, self.tally))
+        self.trusted_steps, self.step_share = self.array(self.trusted), self.array(self.share)
         if is_new:
             self._start(reach)
         self._bound()
@@ -142,6 +157,10 @@ class _Rprop:
         self.gain.copy_(self._by_entry(self.kinds.near if reach is None else self.kinds.far))
         if reach is not None:
             self.gain[: self.size] = _FIRST_UNIT * reach / unit
+        is_hardy = reach is None and self.size <= _HARDY_SIZE
+        self.tally.ceiling.fill_(_HARDY_RATE if is_hardy else _RATE)
+        self.tally.is_far.fill_(reach is not None)
+        self.tally.boost.fill_(1.0)
         self._trust(torch.zeros_like(unit))
         self._note_values()
 
@@ -150,8 +169,14 @@ class _Rprop:
         return found
 
     def _bound(self) -> None:
-        self.gain.clamp_(self._by_entry(self.kinds.lowest), self._by_entry(self.kinds.most))
-        torch.maximum(self.gain, self._by_entry(self.kinds.least), out=self.extra).sub_(1)
+        kinds, tally = self.kinds, self.tally
+        most = torch.where(kinds.most > kinds.least, kinds.most * tally.boost, kinds.most)
+        self.gain.clamp_(self._by_entry(kinds.lowest), self._by_entry(most))
+        torch.maximum(self.gain, self._by_entry(kinds.least), out=self.extra).sub_(1)
+        torch.div(tally.ceiling, tally.rate, out=self.share).clamp_(max=1.0)
+        # Where either cannot be read without waiting for another device, assume the worst.
+        self.is_cut = not self.share.is_cpu or bool(self.share < 1)
+        self.is_rate_known = self.share.is_cpu and bool(tally.rate > 0)
 
     def _note_values(self) -> None:
         torch.cat([parameter.detach().reshape(-1) for parameter in self.parameters], out=self.last)
@@ -159,48 +184,75 @@ class _Rprop:
     def advance(self, steps_apart: float) -> None:
         self.calls += 1
         period, window = math.ceil(steps_apart / _OFTEN), max(_WINDOW, _VISITS * steps_apart)
+        if not self.is_rate_known:
+            self._read_first_step()
+        if self.is_cut:
+            period = 1
         if not self.calls % period:
             with np.errstate(all="ignore"):
                 self._stretch(0, period)
-                if self.calls >= window or not self.calls % (period * _SELDOM):
+                seldom = 1 if self.is_cut else period * _SELDOM
+                if self.calls >= window or not self.calls % seldom:
                     for index in range(1, len(self.parameters)):
-                        self._stretch(index, period * _SELDOM)
+                        self._stretch(index, seldom)
             if self.calls >= window:
-                self._review(window)
-        self.call_count[:] = self.calls
+                self._review(window, steps_apart)
+        self.counts.calls[:] = self.calls
+
+    @torch.no_grad()
+    def _read_first_step(self) -> None:
+        """Adam's is its learning rate."""
+        tally = self.tally
+        size = (self.parameters[0] - self.last[: self.size]).abs().max()
+        is_first = (tally.rate == 0) & (size > 0)
+        tally.rate.add_(size * is_first)
+        boost = torch.where(is_first * tally.is_far > 0, _RATE / size, 1.0).clamp_(1.0, _MOST_BOOST)
+        tally.boost.mul_(boost)
+        self.gain.mul_(boost)
+        self._bound()
 
     def _stretch(self, index: int, steps: int) -> None:
         last, extra, moved = self.arrays[index]
         trusted = _TRUSTED_SHAPE if index else self.trusted_steps
         value, xp = self.array(self.parameters[index]).reshape(-1), namespace(last)
         step, trusted = value - last, trusted if steps == 1 else trusted * steps
+        if not index:
+            length = abs(step).mean()
+            self.counts.path[:] += length
+            self.counts.steps[:] += steps * (length > 0)
+        if self.is_cut:
+            step *= self.step_share
+            value[:] = last + step
         added = xp.clip(step * extra, -trusted, trusted)
         if index:
             value += added
         else:  # the mean's parameter passes through sinh, so its origin takes what is added
             basis, origin = self.array(self.gaussian.basis), self.array(self.gaussian.origin)
             origin += basis @ added if basis.ndim == 2 else basis * added
-            self.step_count += steps * (abs(step).max() > 0)
         moved += step
         moved += added
         last[:] = value
 
     @torch.no_grad()
-    def _review(self, window: float) -> None:
+    def _review(self, window: float, steps_apart: float) -> None:
         """Several particles may share one step, so a window of calls need not be one of steps."""
-        is_due, self.calls = (self.steps >= window).to(self.steps), 0
+        tally, self.calls = self.tally, 0
+        is_due = (tally.steps >= window).to(tally.steps)
         if is_due.is_cpu and not is_due:  # another device is not waited for, but multiplies by it
             return
         direction, speed = self.moved.sign(), self.moved[: self.size].abs() / _WINDOW
         self.gain.mul_(self._log_change(direction).mul_(is_due).exp_())
         self.trend.lerp_(direction, _MEMORY * is_due)
-        for total in (self.moved, self.steps):
+        length = tally.path / tally.steps.clamp(min=1) * steps_apart**0.5
+        tally.rate.lerp_(tally.rate.clamp(length / K("RL", 2), _NOISY * length), is_due)
+        tally.windows.add_(is_due)
+        for total in (self.moved, tally.steps, tally.path):
             total.mul_(1 - is_due)
 
         growth = self.gaussian.rebase()
         self._trust(speed / growth)
         self._note_values()
-        self.gain[: self.size].div_(growth**_KEPT).clamp_(max=_WIND_UP * self.trusted)
+        self.gain[: self.size].div_(growth**_KEPT).clamp_(max=_WIND_UP * tally.boost * self.trusted)
         self._bound()
 
     def _log_change(self, direction: Tensor) -> Tensor:
@@ -210,9 +262,10 @@ class _Rprop:
             for own in (agreement, direction.abs())
         )
         counts = counts.clamp(min=1)
+        age = (self.tally.windows / _AGEING).clamp(max=1.0)
+        neutral = _NEUTRAL + _LATE * age + _CHANCE * counts.rsqrt()
         weights = (_SITE_WEIGHT * counts**_SITE_POWER).clamp(max=_MOST_WEIGHT)
-        by_site = (weights * (totals / counts - _NEUTRAL - K('CH', .15) * counts.rsqrt())).clamp(max=_MOST_CHANGE)
-        change = self._by_entry(by_site)
+        change = self._by_entry((weights * (totals / counts - neutral)).clamp(max=_MOST_CHANGE))
         return change.addcmul_(agreement, self.trend.square(), value=_OWN_WEIGHT)
 
     def _trust(self, speed: Tensor) -> None:
@@ -221,10 +274,10 @@ class _Rprop:
 
 
 def _grouped(part: Part, sizes: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
-    """Each parameter that has gains, and a number for the kind and site of each of its entries."""
+    """Each parameter, and a number for the kind and the site of each of its entries."""
     gaussian: Any = part.gaussian
     sites = torch.repeat_interleave(torch.tensor(sizes, device="cpu"))
-    mean, scale, skew, correlation = (sites + k * len(sizes) for k in range(len(_KINDS)))
+    mean, scale, skew, correlation, other = (sites + k * len(sizes) for k in range(len(_KINDS)))
     yield gaussian.loc, mean
     if isinstance(gaussian, FullGaussian):
         yield gaussian.tril, correlation[:, None].repeat(1, part.size).diagonal_scatter(scale)
@@ -234,5 +287,5 @@ def _grouped(part: Part, sizes: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]
         yield gaussian.factor, correlation.expand(gaussian.factor.shape)
     skew = skew if part.order is None else skew[part.order.cpu()]
     for block, own in zip(part.blocks, skew.split(part.sizes), strict=True):
-        if isinstance(block, SkewMargins):
-            yield block.form, own.expand(block.form.shape)
+        for parameter in block.parameters():
+            yield parameter, (own if isinstance(block, SkewMargins) else other[0]).expand(parameter.shape)
