@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from ..arguments import warn_caller
 from ..family.mixture import MixtureFamily
 from ..family.modules import Family
-from ..model.layout import Layout
+from ..model.layout import Layout, Site
 from ..model.program import Program
-from ..numerics.gains import Gains
+from ..numerics.gains import Gains, SiteShape
 from .build import sites_by_part
 from .first_data import FirstData
 from .plain_start import PlainStart
@@ -29,7 +29,7 @@ class Adaptation(nn.Module):
         # A mixture starts at its modes, and has nowhere far to go.
         groups = [] if isinstance(family, MixtureFamily) else sites_by_part(layout)
         pairs = zip(family.parts, groups, strict=bool(groups))
-        self.gains: Any = nn.ModuleList(Gains(p, [site.size for site in own]) for p, own in pairs)
+        self.gains: Any = nn.ModuleList(Gains(p, [*map(_shape, own)]) for p, own in pairs)
         self.names = [[site.name for site in own] for own in groups]
         self.first_data = FirstData(layout, family.like)
         self.layout, self._family = layout, (family,)  # not a submodule
@@ -93,6 +93,10 @@ class Adaptation(nn.Module):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         self.keep_start()
         super()._load_from_state_dict(*args, **kwargs)
+
+
+def _shape(site: Site) -> SiteShape:
+    return SiteShape(site.size, site.kind not in ("real", "other") or site.label == "simplex")
 
 
 class _Traced(torch.autograd.Function):

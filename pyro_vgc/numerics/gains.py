@@ -36,7 +36,7 @@ _MEMORY = 0.3
 # site: with this weight for one entry, growing as this power of their number, up to this weight.
 _SITE_WEIGHT, _SITE_POWER, _MOST_WEIGHT = 0.7, 0.3, K("SW", 3)
 # The agreement that an optimiser's momentum gives to noise, and the most that a site can add.
-_NEUTRAL, _MOST_CHANGE = K("NEU", 0.03), 0.7
+_NEUTRAL, _MOST_CHANGE = K("NEU", -0.02), 0.7
 # An entry's own agreement counts only if its trend is strong.
 _OWN_WEIGHT = K("OW", 0.4)
 # From afar, a mean's first steps are this many learning rates times its reach.
@@ -92,14 +92,22 @@ class _Tally(NamedTuple):
     is_far: Any
 
 
+_LOG_UNIT = K("LU", 1.5)
+
+
+class SiteShape(NamedTuple):
+    size: int
+    is_logarithmic: bool
+
+
 class Gains(Resizable):
     """Those of one part, whose sites have these `sizes`."""
 
     state: Tensor
 
-    def __init__(self, part: Part, sizes: Sequence[int]) -> None:
+    def __init__(self, part: Part, sites: Sequence[SiteShape]) -> None:
         super().__init__("state", part.gaussian.origin)
-        self._attach = partial(_Rprop, part, sizes)
+        self._attach = partial(_Rprop, part, sites)
         self._rprop: _Rprop | None = None
 
     def reset(self, reach: Tensor | None = None) -> None:
@@ -124,18 +132,22 @@ class _Rprop:
     """
 
     def __init__(
-        self, part: Part, sizes: Sequence[int], state: Tensor, reach: Tensor | None
+        self, part: Part, sites: Sequence[SiteShape], state: Tensor, reach: Tensor | None
     ) -> None:
         self.gaussian, self.size = part.gaussian, part.size
+        sizes = [site.size for site in sites]
+        longest = [_LOG_UNIT if site.is_logarithmic else math.inf for site in sites]
         self.parameters, groups = zip(*_grouped(part, sizes), strict=True)
         self.groups = torch.cat([own.reshape(-1) for own in groups]).to(state.device)
         self.kinds = _Kind(*state.new_tensor(_KINDS).repeat_interleave(len(sizes), 0).T)
-        lengths = [len(_Tally._fields), self.size, self.size, 4 * len(self.groups)]
+        self.longest = state.new_tensor(longest)[self.groups[: self.size]]
+        self.is_scale = (self.groups // len(sizes) == _KINDS.index(_SCALE)).nonzero()[:, 0]
+        lengths = [len(_Tally._fields), self.size, self.size, 5 * len(self.groups)]
         if is_new := not state.numel():
             state.data = state.new_zeros(sum(lengths))
         tally, self.reach, self.trusted, rows = state.data.split(lengths)
         self.tally = _Tally(*tally[:, None])
-        self.last, self.moved, self.gain, self.trend = rows.view(4, -1)
+        self.last, self.moved, self.gain, self.direction, self.trend = rows.view(5, -1)
         # The gain in force less 1, and the share of the optimiser's steps that it applies to.
         self.extra, self.share = torch.empty_like(self.gain), state.new_ones(1)
         self.calls = 0 if is_new else int(self.tally.calls)
@@ -170,9 +182,11 @@ class _Rprop:
 
     def _bound(self) -> None:
         kinds, tally = self.kinds, self.tally
-        most = torch.where(kinds.most > kinds.least, kinds.most * tally.boost, kinds.most)
+        most = torch.where(kinds.most > 1, kinds.most * tally.boost, kinds.most)
         self.gain.clamp_(self._by_entry(kinds.lowest), self._by_entry(most))
-        torch.maximum(self.gain, self._by_entry(kinds.least), out=self.extra).sub_(1)
+        torch.maximum(self.gain, self._by_entry(kinds.least), out=self.extra)
+        self.extra[self.is_scale] *= (self.longest / self.gaussian.unit).clamp(max=1.0) ** K('SP', 1)
+        self.extra.sub_(1)
         torch.div(tally.ceiling, tally.rate, out=self.share).clamp_(max=1.0)
         # Where either cannot be read without waiting for another device, assume the worst.
         self.is_cut = not self.share.is_cpu or bool(self.share < 1)
@@ -242,7 +256,8 @@ class _Rprop:
             return
         direction, speed = self.moved.sign(), self.moved[: self.size].abs() / _WINDOW
         self.gain.mul_(self._log_change(direction).mul_(is_due).exp_())
-        self.trend.lerp_(direction, _MEMORY * is_due)
+        self.trend.lerp_(self.direction, _MEMORY * is_due)
+        self.direction.lerp_(direction, is_due)
         length = tally.path / tally.steps.clamp(min=1) * steps_apart**0.5
         tally.rate.lerp_(tally.rate.clamp(length / K("RL", 2), _NOISY * length), is_due)
         tally.windows.add_(is_due)
@@ -257,20 +272,21 @@ class _Rprop:
 
     def _log_change(self, direction: Tensor) -> Tensor:
         agreement = direction * self.trend
-        totals, counts = (
+        totals, turns, counts = (
             direction.new_zeros(len(self.kinds.far)).index_add_(0, self.groups, own)
-            for own in (agreement, direction.abs())
+            for own in (agreement, direction * self.direction, direction.abs())
         )
         counts = counts.clamp(min=1)
         age = (self.tally.windows / _AGEING).clamp(max=1.0)
         neutral = _NEUTRAL + _LATE * age + _CHANCE * counts.rsqrt()
         weights = (_SITE_WEIGHT * counts**_SITE_POWER).clamp(max=_MOST_WEIGHT)
-        change = self._by_entry((weights * (totals / counts - neutral)).clamp(max=_MOST_CHANGE))
+        change = self._by_entry((weights * ((totals + K('TURN', .5) * turns.clamp(max=0)) / counts - neutral)).clamp(max=_MOST_CHANGE))
         return change.addcmul_(agreement, self.trend.square(), value=_OWN_WEIGHT)
 
     def _trust(self, speed: Tensor) -> None:
         room = (self.reach / self.gaussian.unit).clamp_(min=1.0)
-        torch.maximum(_TRUSTED * room, _SPEED_UP * speed, out=self.trusted)
+        trusted = torch.maximum(_TRUSTED * room, _SPEED_UP * speed)
+        torch.minimum(trusted, _TRUSTED * self.longest / self.gaussian.unit, out=self.trusted)
 
 
 def _grouped(part: Part, sizes: Sequence[int]) -> Iterator[tuple[Tensor, Tensor]]:
