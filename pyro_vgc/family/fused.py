@@ -181,7 +181,8 @@ class _Draw(torch.autograd.Function):
     def forward(
         ctx: Any, part: Part, noise: Tensor, columns: Tensor | None, guard: Guard, *_: Tensor
     ) -> tuple[Tensor, ...]:
-        gaussian, (margins,), order = part.gaussian, part.blocks, part.order
+        gaussian, (margins,) = part.gaussian, part.blocks
+        order: Array = part.order
         ctx.array, read = Tensor.detach, partial(take, columns=columns)
         if _suits_numpy(part, noise):
             order, rows = (index if index is None else index.numpy() for index in (order, columns))

@@ -39,7 +39,8 @@ class Adaptation(nn.Module):
     def begin(self, start: Start, program: Program) -> None:
         self.searched, self.fallback = start.searched, start.fallback
         self.remember(program)
-        self.reset(start.reach)
+        if start.reach is not None:
+            self.reset(start.reach)
 
     def remember(self, program: Program) -> None:
         self.first_data.remember(program, self._family[0] if self._depends_on_data else None)
@@ -85,8 +86,8 @@ class Adaptation(nn.Module):
         elif self.layout.hyperparameters is not None:
             warn_caller(
                 "the guide's conditional copula was built for other data than those of this step, "
-                "and training cannot rebuild it. Build a new guide for these data. For minibatches, "
-                "leave copula and hyperparameters at their defaults.",
+                "and training cannot rebuild it. Build a new guide for these data. For "
+                "minibatches, leave copula and hyperparameters at their defaults.",
                 UserWarning,
             )
 
@@ -104,5 +105,6 @@ class _Traced(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, like: Tensor, own: Adaptation, steps_apart: Any) -> Tensor:
-        own._advance(steps_apart)
+        if not torch.jit.is_tracing():
+            own._advance(steps_apart)
         return like.new_zeros(())

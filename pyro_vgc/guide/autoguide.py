@@ -60,10 +60,10 @@ class AutoGaussianCopulaBP(AutoGuide):
     1.0
 
     :param degree: the number of Bernstein weights per coordinate, or a dict of them by site.
-    :param margins: "auto", which is "bernstein" but for long sites, whose margins get a skew and
-        a weight of tails; "bernstein"; "literal", the paper's family with no outer location and scale;
-        "vit", which learns only the weights; "gaussian"; a distribution or distribution class
-        with a differentiable inverse CDF; or a dict of these by site.
+    :param margins: "bernstein"; "auto", the same up to 256 coordinates, and beyond that margins
+        with a skew and a weight of tails, whose steps cost less; "literal", the paper's family with
+        no outer location and scale; "vit", which learns only the weights; "gaussian"; a
+        distribution or distribution class with a differentiable inverse CDF; or a dict by site.
     :param reference: a dict from site name to the distribution Ψ, in place of the default.
     :param copula: "full", "low_rank", "independent", "conditional", "mixture", or "auto" to
         choose by the model's size and structure.
@@ -285,6 +285,8 @@ class AutoGaussianCopulaBP(AutoGuide):
             prototype = self._read(args, kwargs)
             prototype = replace(prototype, layout=prototype.layout.with_local(own_plate))
             options = replace(self._options, init_loc_fn=self.init_loc_fn)
+            if own_plate and options.may_lighten:  # or ranks would choose by their shards' sizes
+                options = replace(options, margins="bernstein")
             start = find_start(prototype, options, may_condition=own_plate is None)
             self._take(start.layout, start.family)
             self.adaptation.begin(start, Program(self.model, args, kwargs))

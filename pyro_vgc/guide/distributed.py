@@ -124,8 +124,9 @@ class DistributedSVI(SVI):
                 shared.start(
                     _product([Moments(*(t.to(guide.family.like) for t in s)) for s in starts])
                 )
-                guide.adaptation.reset()
             gains = guide.adaptation.gains[0]
+            if not gains.state.numel():
+                gains.reset()
             self._broadcast([*shared.state_dict().values(), *gains.state_dict().values()])
         guide.adaptation.keep_start()  # no rank may leave it by itself
         capture = Capture()  # the model's own parameters may have started at random

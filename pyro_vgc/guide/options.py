@@ -28,7 +28,7 @@ DEFAULT_DEGREE = 10
 DEFAULT_RANK = 10
 MAX_DEGREE = 100
 MAX_FULL_SIZE = 2000
-# A light family's factor has about this many entries: each costs the optimiser time, and adds noise.
+# A light family's factor has about this many entries: each costs time, and adds noise.
 _LIGHT_FACTOR = 10_000
 
 FUNCTIONS = ("init_loc_fn", "create_plates")
@@ -177,7 +177,7 @@ class Options:
 
     def lightened(self, layout: Layout) -> Layout:
         """For training under SVI, where a step's cost grows with the parameters."""
-        return replace(layout, is_light=self.may_lighten and bool(_long_sites(layout)))
+        return replace(layout, is_light=self.may_lighten and layout.size > DENSE_LIMIT)
 
     @property
     def may_mix(self) -> bool:
@@ -217,7 +217,7 @@ class Options:
             field = (name for name in margins if name not in layout.hyperparameters)
             margins |= {name: self._field_margin(name) for name in field}
         elif layout.is_light and self.may_lighten:
-            margins |= dict.fromkeys(_long_sites(layout), SiteMargin("skewed"))
+            margins |= dict.fromkeys(layout.sites, SiteMargin("skewed"))
         return margins
 
     def _field_margin(self, name: str) -> SiteMargin:
@@ -242,13 +242,6 @@ class Options:
             return SiteMargin(choice)
         degree = degree.get(name, DEFAULT_DEGREE) if isinstance(degree, Mapping) else degree
         return SiteMargin(choice, int(degree), _reference(site, (self.reference or {}).get(name)))
-
-
-def _long_sites(layout: Layout) -> list[str]:
-    """Those in a part of the family that is beyond the dense limit."""
-    shared = layout.shared_size
-    sites = layout.sites.items()
-    return [name for name, site in sites if (site.size if site.is_local else shared) > DENSE_LIMIT]
 
 
 def _entries(option: str, value: Any) -> list[tuple[str, Any]]:

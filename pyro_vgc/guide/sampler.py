@@ -73,7 +73,7 @@ class Sampler:
     def _shared_log_prob(self, value: Tensor) -> Tensor:
         if not self.layout.shared_size:
             return value.sum(-1)
-        return (self.shared if self.local else self.family).forward().log_prob(value)
+        return (self.family.parts[0] if self.local else self.family).forward().log_prob(value)
 
     def _draw_rows(self, site: Site, visit: Visit, lead: tuple[int, ...]) -> Sampled:
         """The terms of log q are summed over the site's events."""

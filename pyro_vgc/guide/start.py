@@ -160,7 +160,7 @@ def _is_better(one: Start, other: Start, reading: Reading) -> bool:
 
 
 def _as_asked(start: Start, prototype: Prototype, init_scale: float | None) -> Start:
-    """One copula moves to the user's values and scale. It trains from there if they are their own."""
+    """One copula moves to the initial values and scale, and trains from the user's own."""
     layout, family = start.layout, start.family
     if layout.hyperparameters is not None or not (prototype.given or init_scale):
         return start

@@ -111,7 +111,7 @@ class Layout:
     components: int | None = None
     # Whether the model is run in float64, though its tensors and the draws are float32.
     in_float64: bool = False
-    # Whether long parts of the family have the margins and the rank that make steps cheap.
+    # Whether the family has the margins and the rank that keep a large guide's steps cheap.
     is_light: bool = False
 
     @property
