@@ -66,6 +66,11 @@ def suits_numpy(tensor: Tensor) -> bool:
     return not is_recorded() and tensor.is_cpu and 0 < tensor.numel() <= _FEW
 
 
+def tensor_of(value: Any) -> Tensor:
+    """Unlike `torch.as_tensor`, it never moves a tensor to the default device."""
+    return value if isinstance(value, Tensor) else torch.as_tensor(value, device="cpu")
+
+
 def as_array(tensor: Tensor) -> Array:
     return tensor.detach().numpy().astype(np.float64)
 

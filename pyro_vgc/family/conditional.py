@@ -107,10 +107,12 @@ class ConditionalDistribution(GaussianCopulaDistribution):
         generator = torch.Generator().manual_seed(0)
         levels = torch.special.ndtri((torch.arange(count, device="cpu") + 0.5) / count)
         orders = range(min(self.noise_size, 1024))
-        shuffles = torch.stack([torch.randperm(count, generator=generator) for _ in orders], 1)
+        shuffles = torch.stack(
+            [torch.randperm(count, generator=generator, device="cpu") for _ in orders], 1
+        )
         # Each coordinate meets every level once. Those that share a shuffle start it elsewhere.
         columns = torch.arange(self.noise_size, device="cpu")
-        starts = torch.randint(count, (self.noise_size,), generator=generator)
+        starts = torch.randint(count, (self.noise_size,), generator=generator, device="cpu")
         offsets = self.like.new_empty(count, self.size, dtype=torch.float32)
         with torch.no_grad():
             centre = self.centre()

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from . import normal
+from .arrays import tensor_of
 from .copulas import Copula, IndependenceCopula
 from .maps import NoiseMap, StudentT
 from .polyline import PolylineMap
@@ -144,7 +145,7 @@ class GaussianCopulaDistribution(Distribution):
 
     def marginal_icdf(self, level: Tensor) -> Tensor:
         """The quantile function of each margin."""
-        return self.at_scores(torch.special.ndtri(torch.as_tensor(level)))
+        return self.at_scores(torch.special.ndtri(tensor_of(level)))
 
     def at_scores(self, scores: Tensor) -> Tensor:
         """Each margin's quantile at level Φ(scores)."""
@@ -224,7 +225,7 @@ class GaussianCopulaDistribution(Distribution):
         return max(_FEW, _CHUNK_ELEMENTS // max(1, self.size))
 
     def _checked(self, value: Tensor) -> Tensor:
-        value = torch.as_tensor(value).to(self.like)
+        value = tensor_of(value).to(self.like)
         if value.dim() and value.shape[-1] not in (1, self.size):
             raise ValueError(
                 f"expected values of shape (..., {self.size}), got {tuple(value.shape)}."

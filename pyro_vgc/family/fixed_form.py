@@ -47,7 +47,9 @@ def example_of(family: type[Any]) -> Distribution | None:
     """A member of the family, or None unless its inverse CDF can be differentiated."""
     try:
         with torch.enable_grad():
-            free = torch.ones(len(family.arg_constraints), dtype=torch.float64, requires_grad=True)
+            free = torch.ones(
+                len(family.arg_constraints), dtype=torch.float64, device="cpu", requires_grad=True
+            )
             pairs = zip(family.arg_constraints.items(), free, strict=True)
             example = family(**{n: transform_to(c)(x) for (n, c), x in pairs}, validate_args=False)
             torch.autograd.grad(example.icdf(free.new_tensor(0.3)), free)

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from .links import Links, gathered
+from .normal import widest_dtype
 
 
 class Kernel(NamedTuple):
@@ -65,7 +66,7 @@ _VALUES = ("origin", "anchor", "link_anchor", "pools")
 
 
 class Frame(nn.Module):
-    """Holds the tables, in float64 whatever the family's dtype. Training leaves them alone.
+    """Holds the tables, always in the device's widest dtype. Training leaves them alone.
 
     :ivar order: the column of each hyperparameter, then of each coordinate of the field as drawn.
     :ivar pools: rows u for which the density has a term in u·y alone, such as a sum to zero.
@@ -87,7 +88,7 @@ class Frame(nn.Module):
         fields = [f"{name}_{field}" for name, kind in _GROUPS.items() for field in kind._fields]
         for name in (*_INDICES, *_VALUES, *fields):
             dtype = torch.int64 if name in _INDICES else torch.float64
-            self.register_buffer(name, torch.empty(0, dtype=dtype))
+            self.register_buffer(name, torch.empty(0, dtype=dtype, device="cpu"))
 
     def assign(self, **parts: Any) -> None:
         """Take tensors, a `Kernel` and `Table`s of any size."""
@@ -115,8 +116,9 @@ class Frame(nn.Module):
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Frame":
         device = fn(self.origin[:0]).device
-        for buffer in self.buffers():
-            buffer.data = buffer.to(device)
+        for name, buffer in self.named_buffers():
+            dtype = widest_dtype(device) if buffer.is_floating_point() else buffer.dtype
+            setattr(self, name, buffer.to(dtype).to(device))
         self.assign()
         return self
 
@@ -161,8 +163,8 @@ class Frame(nn.Module):
         return torch.addcmul(self.link_anchor, slopes, gathered(scale, self.link_rows))
 
     def forward(self, hyper: Tensor, innovations: Tensor) -> tuple[Tensor, Tensor]:
-        """Points (n, p) and log |det ∂x/∂w| (n,), in float64."""
-        hyper = hyper.double()
+        """Points (n, p) and log |det ∂x/∂w| (n,), in the tables' dtype."""
+        hyper = hyper.to(self.origin)
         shift, log_scale, weights, pooling, log_det = self._at(hyper)
         if torch.is_grad_enabled():
             field = _Field.apply(shift + innovations, log_scale, weights, self)
@@ -179,7 +181,7 @@ class Frame(nn.Module):
 
     def inverse(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The hyperparameters, the innovations and the log determinant of `forward`."""
-        points, size = points.double(), len(self.order) - len(self.origin)
+        points, size = points.to(self.origin), len(self.order) - len(self.origin)
         if self.steps.count:
             points = self.steps.solve(-self._step_values(points[:, self.order[:size]]), points)
         hyper, field = gathered(points, self.order).tensor_split([size], 1)
@@ -193,7 +195,7 @@ class Frame(nn.Module):
     @torch.no_grad()
     def rounding(self, hyper: Tensor, dtype: torch.dtype) -> Tensor:
         """The noise in nats (n,) from rounding the field to a dtype: vast deep in a funnel."""
-        log_scale = self._groups["log_scale"](self._groups["kernel"](hyper.double()))
+        log_scale = self._groups["log_scale"](self._groups["kernel"](hyper.to(self.origin)))
         sizes = (self.origin + self.anchor).square() + self.origin.square()
         return torch.finfo(dtype).eps * (log_scale.mul_(-2).exp_() @ sizes).sqrt()
 

@@ -177,8 +177,8 @@ class FactorGaussian(DiagonalGaussian):
         super().start(moments)
         rank, size = self.factor.shape
         # W = 0 is a saddle point. Sines of unrelated frequencies leave it without using the RNG.
-        factor = torch.arange(rank * size, dtype=torch.float64).square().sin().view(rank, size)
-        factor = (0.1 / size**0.5 * factor).to(self.basis)
+        factor = torch.arange(rank * size, dtype=torch.float64, device="cpu").square().sin()
+        factor = (0.1 / size**0.5 * factor).view(rank, size).to(self.basis.dtype).to(self.basis)
         if moments.is_dense:
             directions, spreads, _ = torch.linalg.svd(moments.root / self.basis[:, None])
             excess = (spreads[:rank].square() - 1).clamp(min=0).sqrt()

@@ -51,12 +51,12 @@ def _substitute(
     values: Tensor, vectors: Tensor, indptr: Tensor, indices: Tensor, chunk: int, transposed: bool
 ) -> Tensor:
     # The kernel runs only forwards, and the transpose is lower triangular when reversed.
-    solved = (vectors.flip(1) if transposed else vectors.clone()).contiguous().cpu()
+    solved = (vectors.flip(1) if transposed else vectors.clone()).contiguous()
     for own, piece in zip(values.split(chunk), solved.split(chunk), strict=True):
         data = (own.flip(1) if transposed else own).to(piece).contiguous().numpy().ravel()
         flat = piece.numpy().ravel()
         _sweep(not transposed, indptr.numpy()[: len(flat) + 1], indices.numpy(), data, flat)
-    return (solved.flip(1) if transposed else solved).to(vectors.device)
+    return solved.flip(1) if transposed else solved
 
 
 # As an operation of torch's, so that a tape records it.
@@ -112,9 +112,9 @@ class Links:
             return self._by_passes(times, values.detach(), vectors.detach())
         places = self._backwards if transposed else self._forwards
         found: Tensor = torch.ops.pyro_vgc.substitute.default(
-            values.detach(), vectors.detach(), *places, self.chunk, transposed
+            values.detach().cpu(), vectors.detach().cpu(), *places, self.chunk, transposed
         )
-        return found
+        return found.to(vectors.device)
 
     def _by_passes(
         self, times: Callable[[Tensor, Tensor], Tensor], values: Tensor, vectors: Tensor

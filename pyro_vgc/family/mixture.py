@@ -205,7 +205,9 @@ class MixtureDistribution(GaussianCopulaDistribution):
     @cached_property
     def copula(self) -> Any:  # type: ignore[override]
         count = max(512, min(_DRAWS, _DRAWN_ELEMENTS // self.size))
-        noise = torch.randn(count, self.noise_size, generator=torch.Generator().manual_seed(0))
+        noise = torch.randn(
+            count, self.noise_size, generator=torch.Generator("cpu").manual_seed(0), device="cpu"
+        )
         with torch.no_grad():
             return DrawnCopula(self.blend.place(noise.to(self.like)), self.like)
 

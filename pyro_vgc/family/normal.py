@@ -1,6 +1,7 @@
 """Standard normal functions that stay accurate in the far tails."""
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -10,9 +11,15 @@ from .arrays import Array, is_recorded, namespace
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
+@cache
 def widest_dtype(device: torch.device) -> torch.dtype:
     """float64 wherever the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    if device.type != "cpu":
+        try:
+            torch.ones(1, dtype=torch.float64, device=device).exp()
+        except (TypeError, RuntimeError):
+            return torch.float32
+    return torch.float64
 
 
 def log_pdf(z: Tensor) -> Tensor:
@@ -37,8 +44,10 @@ def _log_limit(like: Array) -> float:
 
 
 def _may_underflow(log_p: Array) -> bool:
-    """Always so in a trace or on a tape, which must hold for values that it has not seen."""
-    if isinstance(log_p, Tensor) and is_recorded():
+    """Always so in a trace or on a tape, which must hold for values that it has not seen,
+    and on a device that would have to be waited for.
+    """
+    if isinstance(log_p, Tensor) and (is_recorded() or not log_p.is_cpu):
         return True
     return 0 not in log_p.shape and bool(log_p.min() < _log_limit(log_p))
 

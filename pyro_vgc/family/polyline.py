@@ -25,7 +25,9 @@ class PolylineMap(MarginMap):
         """The margins themselves, if they are quick or too steep for a table."""
         if not margins.is_costly:
             return margins
-        knots = torch.linspace(-_REACH, _REACH, _CELLS + 1, dtype=widest_dtype(like.device))
+        knots = torch.linspace(
+            -_REACH, _REACH, _CELLS + 1, dtype=widest_dtype(like.device), device=like.device
+        )
         values = margins(knots.to(like.device)[:, None].expand(-1, size)).value
         return cls(values) if values.diff(dim=0).log().isfinite().all() else margins
 

@@ -255,7 +255,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         names = list(spans) if sites is None else [sites] if isinstance(sites, str) else sites
         for name in names:
             check_choice("each of sites", name, tuple(spans))
-        return torch.cat([torch.arange(spans[name].start, spans[name].stop) for name in names])
+        return self._layout.columns(names)
 
     def _program(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Program:
         """The model on the rows of the plates that `create_plates` or a parent guide makes."""

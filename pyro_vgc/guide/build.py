@@ -67,7 +67,7 @@ def _gaussian(size: int, kind: str, rank: int | None) -> Gaussian:
 def _part(gaussian: Gaussian, sites: Sequence[Site], margins: Mapping[str, SiteMargin]) -> Part:
     """Sites with margins of one kind share a block, so a step's cost ignores their number."""
     sizes = [site.size for site in sites]
-    columns = dict(zip(sites, torch.arange(sum(sizes)).split(sizes), strict=True))
+    columns = dict(zip(sites, torch.arange(sum(sizes), device="cpu").split(sizes), strict=True))
     groups: dict[Any, list[Site]] = {}
     for site in sites:
         margin = margins[site.name]
@@ -77,7 +77,7 @@ def _part(gaussian: Gaussian, sites: Sequence[Site], margins: Mapping[str, SiteM
         references = list(dict.fromkeys(margins[site.name].reference for site in group))
         group.sort(key=lambda site: references.index(margins[site.name].reference))
     order = torch.cat([columns[site] for group in groups.values() for site in group])
-    in_turn = torch.equal(order, torch.arange(len(order)))
+    in_turn = torch.equal(order, torch.arange(len(order), device="cpu"))
     blocks = [_block(group, margins) for group in groups.values()]
     return Part(gaussian, blocks, None if in_turn else order)
 

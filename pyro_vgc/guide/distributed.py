@@ -125,7 +125,7 @@ class DistributedSVI(SVI):
                     _product([Moments(*(t.to(guide.family.like) for t in s)) for s in starts])
                 )
             gains = guide.adaptation.gains[0]
-            if not gains.state.numel():
+            if not gains.state.any():
                 gains.reset()
             self._broadcast([*shared.state_dict().values(), *gains.state_dict().values()])
         guide.adaptation.keep_start()  # no rank may leave it by itself

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..family.modules import Family
-from ..family.resizable import Resizable
+from ..family.optional import OptionalBuffer
 from ..model.layout import Layout
 from ..model.log_joint import has_parameters, log_joint_at
 from ..model.program import Program
@@ -23,8 +23,8 @@ _FALSE_ALARMS = 3
 _ROUNDING = 1e-5
 
 
-class FirstData(Resizable):
-    """`probe` is empty, or has two points that each end with the first data's log joint there.
+class FirstData(OptionalBuffer):
+    """`probe` is zero, or has two points that each end with the first data's log joint there.
 
     An argument such as the size of a batch, or the order of the rows, leaves that as it is.
     """
@@ -32,7 +32,7 @@ class FirstData(Resizable):
     probe: Tensor
 
     def __init__(self, layout: Layout, like: Tensor) -> None:
-        super().__init__("probe", like)
+        super().__init__("probe", like.new_zeros(2, layout.size + 1))
         self.layout, self.has_changed = layout, False
         self.steps = self.false_alarms = 0
         self.known: list[tuple[Any, int]] | None = None
@@ -47,7 +47,7 @@ class FirstData(Resizable):
             points = family.forward().sample((2,))
         if not has_parameters(self.layout, self._whole(program), points[0]):
             heights = self._heights(program, points)
-            self.probe.data = torch.cat([points, heights[:, None]], 1)
+            self.probe.copy_(torch.cat([points, heights[:, None]], 1))
 
     def notice_change(self, program: Program, may_probe: bool) -> bool:
         """Call before each step. True once, at the first step that has other data."""
@@ -58,8 +58,8 @@ class FirstData(Resizable):
         news = [] if known is None else _changed(known, self.known)
         is_new = bool(news)
         if is_new and self.layout.hyperparameters is None and all(type(x) is float for x in news):
-            self.probe.data = self.probe[:0]  # a weight, as in annealing, which one copula follows
-        elif not (may_probe and self.probe.numel() and self.probe.is_cpu):
+            self.probe.zero_()  # a weight, as in annealing, which one copula follows
+        elif not (may_probe and self.probe.is_cpu and self.probe[0, -1]):
             self.has_changed = is_new
         elif self._is_due(is_new):
             heights, first = self._heights(program, self.probe[:, :-1]), self.probe[:, -1]

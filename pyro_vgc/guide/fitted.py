@@ -119,7 +119,7 @@ class Fitted:
             support = self._support(site)
             if support is None or "ordered" in site.label:
                 draws = draws or self._mirrored_draws()
-                found[name] = quantiles_of_draws(draws[name], torch.tensor([0.5]))[0]
+                found[name] = quantiles_of_draws(draws[name], torch.tensor([0.5], device="cpu"))[0]
             else:  # medians of the entries of a simplex or a matrix need not form one; angles wrap
                 own = free if support.is_increasing else centres
                 found[name] = self._constrained(support, own[name]).clone()
@@ -171,9 +171,9 @@ def joined(batches: Iterable[dict[str, Tensor]], count: int) -> dict[str, Tensor
 def quantiles_of_draws(draws: Tensor, levels: Tensor) -> Tensor:
     """Quantiles along the first dimension, which unlike `torch.quantile` has no size limit."""
     ordered = draws.sort(0).values
-    position = levels.to(draws.device) * (len(draws) - 1)
+    position = levels.cpu() * (len(draws) - 1)
     below, above = position.floor().long(), position.ceil().long()
-    fraction = (position - below).to(draws).reshape(-1, *[1] * (draws.dim() - 1))
+    fraction = (position - below).to(draws.dtype).to(draws).reshape(-1, *[1] * (draws.dim() - 1))
     return torch.lerp(ordered[below], ordered[above], fraction)
 
 

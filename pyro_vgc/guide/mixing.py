@@ -106,7 +106,7 @@ def mixed(
     """`log_masses` has that of one mode of each orbit."""
     family = MixtureFamily([each for orbit in orbits for each in orbit])
     masses = [mass for mass, orbit in zip(log_masses, orbits, strict=True) for _ in orbit]
-    family.share_out(torch.tensor(masses, dtype=torch.float64))
+    family.share_out(torch.tensor(masses, dtype=torch.float64, device="cpu"))
     return replace(layout, components=len(masses)), family
 
 

@@ -15,6 +15,7 @@ from pyro.poutine.scale_messenger import ScaleMessenger
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 
+from ..family.arrays import tensor_of
 from ..family.square import squared
 from ..model.program import Program, Rows, Visit, has_hidden_latents
 from .approximation import Call
@@ -117,7 +118,7 @@ class NeuTraReparam(Reparam):
             if isinstance(handler, MaskMessenger):
                 mask = handler.mask if mask is None else mask & handler.mask
             elif isinstance(handler, SubsampleMessenger) and handler.size > 0:
-                own = Rows(handler.dim, handler.size, torch.as_tensor(handler.indices), True)
+                own = Rows(handler.dim, handler.size, tensor_of(handler.indices), True)
                 rows[handler.name] = own
         layout, free = self._own.layout, self._waiting.pop(msg["name"])
         rows = {n: r for n, r in rows.items() if n in dict(layout.sites[msg["name"]].plates)}

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..family.gaussians import Moments
 from ..model.log_joint import log_joint_at
+from ..model.probing import nested_sites
 from ..model.prototype import Prototype
 from ..numerics.elbo import average
 from ..numerics.start import plausible_range
@@ -30,21 +31,34 @@ def plain_start(prototype: Prototype, init_scale: float | None) -> PlainStart:
         torch.cat([_for_all_rows(prototype, name, find(name)) for name in layout.sites])
         for find in (prototype.free, lambda name: plausible_range(prototype.guesses[name]))
     )
-    reach = ranges.clamp(max=1.0)
-    scale = _NARROW * reach if init_scale is None else torch.full_like(reach, init_scale)
+    # A prior's range says little if it moves with other latents.
+    is_nested = torch.zeros_like(medians, dtype=torch.bool)
+    for name in nested_sites(prototype.program, prototype.visits):
+        is_nested[layout.spans[name]] = True
+    reach = ranges.clamp(max=1.0).masked_fill(is_nested, 1.0)
+    scale = _NARROW * ranges.clamp(max=1.0)
+    if init_scale is not None:
+        scale.fill_(init_scale)
     # The median of a few draws from a vague prior is far from where the prior is centred.
     centres = [medians, medians * (medians.abs() > ranges), torch.zeros_like(medians)]
     for name, free in prototype.given.items():
         for centre in centres:
             centre[layout.spans[name]] = free.reshape(-1)
-    if len(prototype.given) == len(layout.sites):
-        return PlainStart(Moments(medians, scale), reach)
-    offsets = scale * torch.randn(_DRAWS, layout.size, dtype=scale.dtype, device=scale.device)
+    noise = torch.randn(_DRAWS, layout.size, dtype=scale.dtype, device=scale.device)
 
-    def height(centre: Tensor) -> float:
-        return average(log_joint_at(layout, prototype.program, centre + offsets))
+    def elbo(gaussian: Moments) -> float:
+        heights = log_joint_at(layout, prototype.program, gaussian.loc + gaussian.colour(noise))
+        return average(heights) + float(gaussian.log_determinant())
 
-    return PlainStart(Moments(max(centres, key=height), scale), reach)
+    is_given = len(prototype.given) == len(layout.sites)
+    best = (
+        Moments(medians, scale) if is_given else max((Moments(c, scale) for c in centres), key=elbo)
+    )
+    if init_scale is None and is_nested.any():
+        # Effects that start narrow and alike pull their own spread down into its funnel.
+        wide = Moments(best.loc, torch.where(is_nested, scale / _NARROW, scale))
+        best = max(best, wide, key=elbo)
+    return PlainStart(best, reach)
 
 
 def _for_all_rows(prototype: Prototype, name: str, values: Tensor) -> Tensor:

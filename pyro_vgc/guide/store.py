@@ -20,7 +20,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..model.layout import Layout
 
-_ADAPTATION = "adaptation."
+_ADAPTATION = "adaptation"
 _OWNED = WeakIdKeyDictionary()
 _CLAIMS: "weakref.WeakValueDictionary[str, StoreLink]" = weakref.WeakValueDictionary()
 
@@ -81,7 +81,7 @@ class StoreLink:
             sites = {"observed": sites, **layout.choices}
         # Numbers, because the store holds nothing else.
         signature = [_digest(blueprint), _digest(model_name), *json.dumps(sites).encode()]
-        self.signature = torch.tensor(signature, dtype=torch.float32)
+        self.signature = torch.tensor(signature, dtype=torch.float32, device="cpu")
         self.prefix: str | None = None
         self.refresh()
 
@@ -89,7 +89,7 @@ class StoreLink:
         """Look the tensors up again, after the module has moved to another device or dtype."""
         self.parameters = dict(self.module.named_parameters())
         self.tensors = self.module.state_dict(keep_vars=True) | {"signature": self.signature}
-        self.tensors |= self.adaptation.state_dict(prefix=_ADAPTATION, keep_vars=True)
+        self.tensors |= dict(self.adaptation.named_buffers(_ADAPTATION))
         for tensor in self.tensors.values():
             _OWNED[tensor] = None
 
@@ -116,9 +116,12 @@ class StoreLink:
         signature = stored.get(f"{prefix}.signature", self.signature)
         if signature is self.signature or signature in _OWNED or signature[0] != self.signature[0]:
             return False
-        for module, own in ((self.module, ""), (self.adaptation, _ADAPTATION)):
-            names = {name: f"{prefix}.{own}{name}" for name in module.state_dict()}
-            module.load_state_dict({n: stored[full] for n, full in names.items() if full in stored})
+        names = self.module.state_dict()
+        self.module.load_state_dict({name: stored[f"{prefix}.{name}"] for name in names})
+        own = f"{prefix}.{_ADAPTATION}."
+        self.adaptation.load_state_dict(
+            {name.removeprefix(own): stored[name] for name in stored if name.startswith(own)}
+        )
         self._write(prefix)
         return True
 

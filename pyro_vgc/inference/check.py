@@ -116,9 +116,11 @@ def check(
         reading: Reading | None = None
         if passage is None or passage.whole is not None:
             whole = passage.whole if passage and passage.whole else program
-            reading, blank = run.read(whole, Options(), monitor, is_whole=True)
-            if reading.obstacle and passage:
-                reading, passage = None, replace(passage, why_not=reading.obstacle)
+            read, blank = run.read(whole, Options(), monitor, is_whole=True)
+            if read.obstacle and passage:
+                passage = replace(passage, why_not=read.obstacle)
+            else:
+                reading = read
         if reading:
             trace = reading.prototype.trace()
             solution = _in_full(

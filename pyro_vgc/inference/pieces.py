@@ -134,7 +134,7 @@ def _pooled(
     job: Job, found: Exploration, pieces: dict[int, Judged], modes: Sequence[Mode]
 ) -> Draws:
     """In random order, with each mode's exact share of them, and as one chain."""
-    levels = (torch.arange(job.draws, dtype=torch.float64) + 0.5) / job.draws
+    levels = (torch.arange(job.draws, dtype=torch.float64, device="cpu") + 0.5) / job.draws
     edges = levels.new_tensor([mode.share for mode in modes]).cumsum(0)[:-1]
     labels, start = torch.bucketize(levels, edges), 0
     codes = torch.cat([found.orbits[k].codes for k in pieces])

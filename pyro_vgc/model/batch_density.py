@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ..family.arrays import tensor_of
 from ..numerics.target import Target
 from . import density
 from .batching import Batched, quietly
@@ -31,7 +32,7 @@ def batch_log_joint(layout: Layout, program: Program, point: Tensor) -> Tensor:
         if visit.free is not None and visit.log_jacobian is not None:
             jacobian = layout.sites[name].log_jacobian(visit, visit.free, visit.log_jacobian)
             terms.append(density.total(jacobian) * visit.plate_scale)
-    return torch.as_tensor(sum(terms[1:], terms[0]))
+    return tensor_of(sum(terms[1:], terms[0]))
 
 
 def work_of(layout: Layout, program: Program, point: Tensor) -> int:

@@ -14,6 +14,7 @@ from torch.distributions import (
     constraints,
 )
 
+from ..family.arrays import tensor_of
 from .program import base_distribution
 from .supports import Between, Circle, Shifting, Support, compact, is_known, support_of
 
@@ -39,11 +40,11 @@ class _OfComponents(constraints.Constraint):
         return inside
 
 
-def latent_support(fn: Any) -> Support:
+def latent_support(fn: Any, kind: str | None = None) -> Support:
     base = base_distribution(fn)
     if isinstance(base, dist.VonMises):  # periodic, so one turn must do for the whole line
         return Circle(compact(base.loc - math.pi), compact(base.loc + math.pi))
-    return support_of(true_constraint(base))
+    return support_of(true_constraint(base), kind)
 
 
 def true_constraint(fn: Any) -> Any:
@@ -71,10 +72,10 @@ def true_constraint(fn: Any) -> Any:
             is_shifting |= lower is None or upper is None
             lower, upper = _image_by_entry(step, sign, lower, upper)
         elif is_shifting:
-            lower, upper = _image_by_entry(step, torch.as_tensor(sign).to(lower), lower, upper)
+            lower, upper = _image_by_entry(step, tensor_of(sign).to(lower), lower, upper)
         elif not isinstance(sign, Tensor):
             ends = [
-                None if end is None else step(torch.as_tensor(end, dtype=_dtype(end)))
+                None if end is None else step(tensor_of(end).to(_dtype(end)))
                 for end in (lower, upper)
             ]
             pairs = zip(ends[::sign], _ends(step.codomain), strict=True)
@@ -91,12 +92,12 @@ def true_constraint(fn: Any) -> Any:
 def _image_by_entry(step: Any, sign: Tensor, lower: Any, upper: Any) -> tuple[Tensor, Tensor]:
     """Of ends that may be infinite, under a map whose direction may differ from entry to entry."""
     floor, ceiling = (
-        torch.as_tensor(side * math.inf if limit is None else limit).to(sign)
+        tensor_of(side * math.inf if limit is None else limit).to(sign)
         for limit, side in zip(_ends(step.codomain), (-1, 1), strict=True)
     )
     images = []
     for end, side in ((lower, -1), (upper, 1)):
-        end = torch.as_tensor(side * math.inf if end is None else end).to(sign)
+        end = tensor_of(side * math.inf if end is None else end).to(sign)
         limit = torch.where(side * sign > 0, ceiling, floor)
         images.append(step(end.where(end.isfinite(), 1.0)).where(end.isfinite(), limit))
     return images[0].where(sign > 0, images[1]), images[1].where(sign > 0, images[0])
@@ -122,7 +123,7 @@ def _sign(step: Any) -> int | Tensor | None:
         return None
     if isinstance(sign, Tensor) and not is_known(sign):
         return sign
-    sign = torch.as_tensor(sign)
+    sign = tensor_of(sign)
     return 1 if (sign > 0).all() else -1 if (sign < 0).all() else sign
 
 

@@ -13,6 +13,7 @@ from pyro.poutine import Trace
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
+from ..family.arrays import tensor_of
 from .density import log_prob, total
 from .isolation import unvalidated
 from .layout import Layout
@@ -151,4 +152,4 @@ def summed_out(visits: Mapping[str, Visit]) -> Tensor:
 
 
 def _same_scale(one: Any, other: Any) -> bool:
-    return bool(torch.as_tensor(one).numel() == 1 and math.isclose(one, other))
+    return bool(tensor_of(one).numel() == 1 and math.isclose(one, other))

@@ -9,6 +9,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ..family.arrays import tensor_of
 from .isolation import without_subsampling
 
 
@@ -56,7 +57,7 @@ class _Unscaled(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         # A factor that belongs to the prior was never scaled up.
-        if msg["is_observed"] and (torch.as_tensor(msg["scale"]) != 1).any():
+        if msg["is_observed"] and (tensor_of(msg["scale"]) != 1).any():
             msg["scale"] = msg["scale"] / self.factor
 
 
@@ -84,7 +85,7 @@ def _of_arrays(values: Sequence[Any], counts: Sequence[int], order: Tensor | Non
         return first
     dim = dims[0] if dims else 0
     try:
-        whole = torch.cat([torch.as_tensor(value) for value in values], dim)
+        whole = torch.cat([tensor_of(value) for value in values], dim)
     except (RuntimeError, TypeError):
         raise Unjoinable from None
     if order is not None and dims:

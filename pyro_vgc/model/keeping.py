@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import warn_caller
+from ..family.arrays import tensor_of
 from . import density
 from .batching import MODEL_FAILURES
 from .extending import GAUSSIAN, NoExtension, continued, is_other_gaussian
@@ -124,7 +125,7 @@ class Plan:
         mask = torch.ones_like(value, dtype=torch.bool)
         fit = self.fitted[name]
         if name in self.padded and not skips_rows({name: fit}):  # the rest was never inferred
-            shown = torch.as_tensor(fit.message["mask"]).expand(fit.fn.batch_shape)
+            shown = tensor_of(fit.message["mask"]).expand(fit.fn.batch_shape)
             shown = fit.in_row_order(shown, 0)
             mask = mask & shown.reshape(shown.shape + (1,) * len(fit.fn.event_shape))
         mask = _resized(mask, shape)
@@ -242,7 +243,7 @@ def _shown_data(visit: Visit) -> Tensor:
     """With each event in one last dimension, and infinity for whatever is masked."""
     base = base_distribution(visit.fn)
     shape = torch.broadcast_shapes(visit.value.shape, visit.fn.shape())
-    shown = torch.as_tensor(density.unmasked(visit), device=visit.value.device)
+    shown = tensor_of(density.unmasked(visit), device=visit.value.device)
     shown = shown.reshape(shown.shape + (1,) * len(base.event_shape))
     value = torch.where(shown, visit.value.double().nan_to_num(torch.inf), torch.inf).expand(shape)
     return value.reshape(*shape[: len(shape) - len(visit.fn.event_shape)], -1)

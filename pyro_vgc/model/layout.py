@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..family import normal
+from ..family.arrays import tensor_of
 from .constraints import latent_support
 from .program import Program, Visit, base_distribution
 from .supports import Circle, Interval, Support, restore_support
@@ -63,7 +64,7 @@ class Site:
         """The support, with its circle cut where this site's is."""
         if self.turns is None or not isinstance(support, Interval):
             return support
-        turn = torch.tensor(self.turns, dtype=torch.float64).view(self.shape)
+        turn = torch.tensor(self.turns, dtype=torch.float64, device="cpu").view(self.shape)
         return Circle(support.lower, support.upper, turn)
 
     def log_jacobian(self, visit: Visit, free: Tensor, log_jacobian: Tensor) -> Tensor:
@@ -74,7 +75,7 @@ class Site:
             return total
         # Nothing else holds these entries in place, so give them a standard normal density.
         stand_in = sum_rightmost(normal.log_pdf(free), self.free_event_dim)
-        return torch.where(torch.as_tensor(visit.message["mask"]), total, stand_in)
+        return torch.where(tensor_of(visit.message["mask"]).to(total.device), total, stand_in)
 
 
 def sum_rightmost(value: Tensor, dims: int) -> Tensor:
@@ -185,12 +186,12 @@ class Layout:
         return replace(self, sites={s.name: s for s in sorted(sites, key=lambda s: s.is_local)})
 
     def columns(self, names: Iterable[str]) -> Tensor:
-        spans = [torch.arange(self.spans[n].start, self.spans[n].stop) for n in names]
-        return torch.cat([torch.arange(0), *spans])
+        spans = [torch.arange(self.spans[n].start, self.spans[n].stop, device="cpu") for n in names]
+        return torch.cat([torch.arange(0, device="cpu"), *spans])
 
     def sites_at(self, columns: Tensor) -> list[str]:
         """The names of the sites that own these coordinates, in order and each once."""
-        ends = torch.tensor(self.sizes).cumsum(0)
+        ends = torch.tensor(self.sizes, device="cpu").cumsum(0)
         owners = torch.bucketize(columns.cpu().contiguous(), ends, right=True)
         names = list(self.sites)
         return [names[owner] for owner in dict.fromkeys(owners.tolist())]
@@ -228,7 +229,9 @@ class Layout:
                         "build a new guide."
                     )
                 return
-            support = site.turned(latent_support(visit.fn))
+            support = site.turned(
+                latent_support(visit.fn, None if site.is_dependent else site.kind)
+            )
             if check_shapes:
                 _check_unchanged(site, full_shape(visit, program.data), support)
             visit.take(support, free_of(site, visit))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..family.arrays import tensor_of
 from ..family.normal import widest_dtype
 from ..numerics.budget import Budget
 from ..numerics.random import generator_state, seeded
@@ -200,7 +201,7 @@ def _total(layout: Layout, program: Program, visits: dict[str, Visit]) -> Tensor
         terms.append(summed_out(visits))
     else:
         terms += [density.total_log_prob(visit) for visit in visits.values()]
-    return torch.as_tensor(sum(terms[1:], terms[0]))
+    return tensor_of(sum(terms[1:], terms[0]))
 
 
 def _is_same(first: Tensor, second: Tensor) -> bool:

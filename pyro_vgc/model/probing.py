@@ -81,6 +81,19 @@ def probe(
     return dependent, padded
 
 
+@torch.enable_grad()
+def nested_sites(program: Program, visits: Mapping[str, Visit]) -> list[str]:
+    """The latents whose priors move with other latents, or with parameters."""
+    free = {n: v.free.detach().requires_grad_() for n, v in visits.items() if v.free is not None}
+    found = []
+    with suppress(*MODEL_FAILURES), quietly():
+        for name, visit in program.run(partial(choose_among, free)).items():
+            if name in free and visit.support is not None:
+                visit.take(visit.support, free[name].detach())
+                found += [name] * density.log_prob(visit).requires_grad
+    return found
+
+
 def _padded(run: Mapping[str, Visit], free: Mapping[str, Tensor]) -> set[str]:
     masked = [n for n in free if n in run and isinstance(run[n].message["mask"], Tensor)]
     if not masked:

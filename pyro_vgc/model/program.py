@@ -18,6 +18,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.subsample_messenger import SubsampleMessenger, _Subsample
 from torch import Tensor
 
+from ..family.arrays import tensor_of
 from . import isolation
 from .supports import Support
 from .widening import InFloat64, widened
@@ -69,7 +70,7 @@ class Visit:
 
     @property
     def value(self) -> Tensor:
-        return torch.as_tensor(self.message["value"])
+        return tensor_of(self.message["value"])
 
     @property
     def is_record(self) -> bool:
@@ -261,7 +262,7 @@ class _Recorder(Messenger):
             is_explicit = plate.name in self.explicit
             is_pinned = plate.name in self.program.indices
             if is_explicit or is_pinned or plate.subsample_size < plate.size:
-                indices = torch.as_tensor(plate._indices)
+                indices = tensor_of(plate._indices)
                 rows[plate.name] = Rows(plate.dim, plate.size, indices, is_explicit)
         return rows
 

@@ -15,6 +15,7 @@ from pyro.poutine import Trace
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ..family.arrays import tensor_of
 from .batching import MODEL_FAILURES, quietly
 from .constraints import has_own_bounds
 from .layout import Layout, Site, choose_feasible, full_shape
@@ -232,7 +233,7 @@ class _Reader:
 
 def _unconstrain_given(visit: Visit, support: Support, like: Tensor) -> tuple[Tensor, Tensor]:
     """The user's value for the visited rows and for all rows; it may be given for either."""
-    value = torch.as_tensor(visit.message["value"]).detach().to(like)
+    value = tensor_of(visit.message["value"]).detach().to(like)
     shape, whole = full_shape(visit, "batch"), full_shape(visit, "as written")
     is_whole = value.shape == whole and bool(visit.rows)
     try:
@@ -248,7 +249,7 @@ def _unconstrain_given(visit: Visit, support: Support, like: Tensor) -> tuple[Te
             f"init_loc_fn gave site {visit.name!r} a value that is not strictly inside its "
             f"support, {support.label}. Give one that is."
         )
-    if is_whole and all(torch.as_tensor(bound).numel() == 1 for bound in support.bounds):
+    if is_whole and all(tensor_of(bound).numel() == 1 for bound in support.bounds):
         return free, support.unconstrain(value)
     everywhere = free
     for dim, size in enumerate(support.free_shape(whole)):

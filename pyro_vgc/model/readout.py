@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..family.arrays import tensor_of
 from ..numerics.random import seeded
 from ..numerics.target import by_chunks, chunk_size
 from . import density
@@ -248,7 +249,7 @@ class Readout:
                 raise ValueError(
                     f"no value for site {name!r}. Give all of {list(self.layout.sites)}."
                 )
-            value = torch.as_tensor(values[name]).to(self.example)
+            value = tensor_of(values[name]).to(self.example)
             batch_dims = value.dim() - len(site.shape)
             if batch_dims < 0 or value.shape[batch_dims:] != site.shape:
                 raise ValueError(

@@ -267,7 +267,9 @@ class Triangular(Support):
             value, failed = torch.linalg.cholesky_ex(value)
             value = torch.where(failed[..., None, None] > 0, torch.nan, value)
         diagonal = value.diagonal(dim1=-2, dim2=-1)
-        rows, columns = torch.tril_indices(value.shape[-1], value.shape[-1], -1)
+        rows, columns = torch.tril_indices(
+            value.shape[-1], value.shape[-1], -1, device=value.device
+        )
         return torch.cat([diagonal.log(), (value / diagonal[..., None])[..., rows, columns]], -1)
 
     def free_shape(self, shape: torch.Size) -> torch.Size:
@@ -295,8 +297,11 @@ class Shifting(torch.distributions.constraints.interval):
     """An interval of which the latents decide which ends are infinite."""
 
 
-def support_of(constraint: Any) -> Support:
-    """The support for a constraint. Raises NotImplementedError if it has no bijection."""
+def support_of(constraint: Any, kind: str | None = None) -> Support:
+    """The support for a constraint. Raises NotImplementedError if it has no bijection.
+
+    Bounds off the CPU are not read if the `kind` that they had before says which are finite.
+    """
     if isinstance(constraint, Support):
         return constraint
     mixed = []  # the dimensions that run over a mixture's components
@@ -317,7 +322,11 @@ def support_of(constraint: Any) -> Support:
     for dim in mixed:
         lower, upper = _hull(lower, dim, torch.amin), _hull(upper, dim, torch.amax)
     bounds: list[Any] = [compact(b) if isinstance(b, Tensor) else b for b in (lower, upper)]
-    has_lower, has_upper = map(_is_finite, bounds)
+    if kind in _BOUNDED and any(isinstance(b, Tensor) and not b.is_cpu for b in bounds):
+        has_lower: bool | None = lower is not None and kind in ("above", "interval")
+        has_upper: bool | None = upper is not None and kind in ("below", "interval")
+    else:
+        has_lower, has_upper = map(_is_finite, bounds)
     if has_lower is None or has_upper is None or isinstance(constraint, Shifting):
         like = next(bound for bound in bounds if isinstance(bound, Tensor))
         ends = zip(bounds, (-math.inf, math.inf), strict=True)

@@ -6,6 +6,7 @@ from itertools import zip_longest
 import pyro.distributions as dist
 import torch
 
+from ..family.arrays import tensor_of
 from . import density
 from .constraints import latent_support, true_constraint
 from .isolation import unvalidated
@@ -48,7 +49,7 @@ def check_densities(visits: Mapping[str, Visit], given: bool) -> None:
         if visit.role == "observed":
             _check_shape(visit)
             _check_data(visit)
-        found = torch.as_tensor(density.total_log_prob(visit))
+        found = tensor_of(density.total_log_prob(visit))
         if found.isnan() or (found.isinf() and not is_drawn):
             where = "at the values from init_loc_fn" if given else "at every point tried"
             raise ValueError(

@@ -21,14 +21,39 @@ _SOBOL_DIMENSIONS = 1000
 _BITS = SobolEngine.MAXBIT
 
 
+def _accelerator() -> Any:
+    """Its module, such as `torch.cuda`, if one is in use. Asking must not start it."""
+    for name in ("cuda", "xpu", torch._C._get_privateuse1_backend_name()):
+        if (
+            hasattr(module := getattr(torch, name, None), "get_rng_state")
+            and module.is_initialized()
+        ):
+            return module
+    is_mps = torch.backends.mps.is_available() and torch.mps.current_allocated_memory() > 0
+    return torch.mps if is_mps else None
+
+
+def _accelerator_states() -> list[Tensor]:
+    module = _accelerator()
+    return [module.get_rng_state(i) for i in range(module.device_count())] if module else []
+
+
 @contextmanager
 def _torch_seeded(seed: int) -> Iterator[None]:
-    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices=devices):
+    state, module, states = torch.get_rng_state(), _accelerator(), _accelerator_states()
+    try:
         torch.default_generator.manual_seed(seed)
-        if devices:
-            torch.cuda.manual_seed_all(seed)
+        if module:
+            getattr(module, "manual_seed_all", getattr(module, "manual_seed", None))(seed)
         yield
+    finally:
+        torch.set_rng_state(state)
+        for index, own in enumerate(states):
+            module.set_rng_state(own, index)
+
+
+def _torch_state() -> bytes:
+    return b"".join(s.numpy().tobytes() for s in (torch.get_rng_state(), *_accelerator_states()))
 
 
 @contextmanager
@@ -51,15 +76,15 @@ def seeded(seed: int | None) -> Iterator[None]:
 @contextmanager
 def aside() -> Iterator[None]:
     """Random numbers of its own, so that a look which finds nothing changes no later draw."""
-    with _torch_seeded(zlib.crc32(torch.get_rng_state().numpy().tobytes())):
+    with _torch_seeded(zlib.crc32(_torch_state())):
         yield
 
 
 def generator_state() -> tuple[Any, ...]:
-    """Equal before and after any code that draws no random number on the CPU."""
+    """Equal before and after any code that draws no random number."""
     _, key, *position = np.random.get_state()  # noqa: NPY002
     return (
-        torch.get_rng_state().numpy().tobytes(),
+        _torch_state(),
         random.getstate(),
         np.asarray(key).tobytes(),
         position,
@@ -97,7 +122,9 @@ def _sobol(count: int, size: int) -> np.ndarray:
 @torch.no_grad()
 def even_sample(fit: NoiseMap, count: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Draws (count, p) and their log density: in random order, yet more even than chance."""
-    return fit.transport(even_normal(count, fit.noise_size, like)[torch.randperm(count)])
+    return fit.transport(
+        even_normal(count, fit.noise_size, like)[torch.randperm(count, device="cpu")]
+    )
 
 
 def scattered_normal(count: int, size: int, widths: Tensor) -> tuple[Tensor, Tensor]:

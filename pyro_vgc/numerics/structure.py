@@ -152,7 +152,9 @@ class _Prober:
     def columns(self, block: Tensor) -> tuple[Tensor, Tensor, int]:
         """A few of a block's places, their columns of the precision in it, and their reach."""
         flat = block.reshape(-1)
-        chosen = flat[torch.linspace(0.1 * len(flat), 0.9 * len(flat), _SAMPLED).long()]
+        chosen = flat[
+            torch.linspace(0.1 * len(flat), 0.9 * len(flat), _SAMPLED, device="cpu").long()
+        ]
         buckets = torch.full_like(self.structure.field, -1)
         buckets[chosen] = torch.arange(_SAMPLED).to(buckets)
         changes, rounding = self.changes(buckets, _SAMPLED)

@@ -116,7 +116,7 @@ def _table(
 ) -> Comparison:
     columns = dict(describe(labels, ours, 0.9).items())
     columns |= dict(describe(labels, theirs, 0.9).add_prefix("nuts_").items())
-    levels = (torch.arange(1000, dtype=torch.float64) + 0.5) / 1000
+    levels = (torch.arange(1000, dtype=torch.float64, device="cpu") + 0.5) / 1000
     gaps = (quantiles_of_draws(ours, levels) - quantiles_of_draws(theirs, levels)).abs()
     columns["distance"] = (gaps.mean(0) / theirs.std(0, correction=0)).numpy()
     columns["rank_corr_gap"] = _rank_correlation_gaps(ours, theirs).numpy()
@@ -133,7 +133,7 @@ def _table(
 
 def _rank_correlation_gaps(ours: Tensor, theirs: Tensor) -> Tensor:
     def standard_ranks(draws: Tensor) -> Tensor:
-        ranks = torch.tensor(pd.DataFrame(draws.numpy()).rank().to_numpy())  # ties share a rank
+        ranks = torch.tensor(pd.DataFrame(draws.numpy()).rank().to_numpy(), device="cpu")
         return torch.nn.functional.normalize(ranks - ranks.mean(0), dim=0)
 
     first, second = standard_ranks(ours), standard_ranks(theirs)

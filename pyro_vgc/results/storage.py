@@ -48,7 +48,7 @@ def save(record: Record, trained: AutoGaussianCopulaBP, path: Path, include_args
         "guide": dict(guide_for(approximation).state_dict()),
         "trained_guide": dict(trained.state_dict()),
         "diagnostics": dataclasses.asdict(record.diagnostics),
-        "elbo_trace": torch.tensor(record.elbo_trace, dtype=torch.float64),
+        "elbo_trace": torch.tensor(record.elbo_trace, dtype=torch.float64, device="cpu"),
         "draws": None if draws is None else vars(draws.compact()),
         "num_samples": record.num_samples,
         "seed": record.seed,
@@ -185,7 +185,9 @@ def _encoded(value: Any) -> Any:
     if type(value) is Tensor:
         return value.detach().clone()  # a view would bring its whole storage along
     if isinstance(value, np.ndarray | np.generic):
-        return "array" if isinstance(value, np.ndarray) else "scalar", torch.tensor(np.array(value))
+        return "array" if isinstance(value, np.ndarray) else "scalar", torch.tensor(
+            np.array(value), device="cpu"
+        )
     if type(value) in _SEQUENCES.values():
         return type(value).__name__, [_encoded(item) for item in value]
     if type(value) is dict:

@@ -40,7 +40,7 @@ def as_columns(values: Mapping[str, Tensor]) -> tuple[list[str], Tensor]:
 
 
 def describe(labels: list[str], draws: Tensor, prob: float) -> pd.DataFrame:
-    levels = torch.tensor([(1 - prob) / 2, 0.5, (1 + prob) / 2], dtype=torch.float64)
+    levels = torch.tensor([(1 - prob) / 2, 0.5, (1 + prob) / 2], dtype=torch.float64, device="cpu")
     centre = draws.mean(0)
     spread = ((draws - centre).square().sum(0) / (len(draws) - 1)).sqrt()
     columns = {"mean": centre, "sd": spread}

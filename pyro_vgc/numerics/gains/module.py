@@ -6,24 +6,24 @@ from functools import partial
 from torch import Tensor
 
 from ...family.modules import Part
-from ...family.resizable import Resizable
+from ...family.optional import OptionalBuffer
 from .kinds import SiteShape
-from .rprop import Rprop
+from .rprop import Rprop, state_size
 
 
-class Gains(Resizable):
+class Gains(OptionalBuffer):
     """Until they are `reset`, they take the part to be near its place."""
 
     state: Tensor
 
     def __init__(self, part: Part, sites: Sequence[SiteShape]) -> None:
-        super().__init__("state", part.gaussian.origin)
+        super().__init__("state", part.gaussian.origin.new_zeros(state_size(part)))
         self._attach = partial(Rprop, part, sites)
         self._rprop: Rprop | None = None
 
     def reset(self, reach: Tensor | None = None) -> None:
         """Forget all steps. `reach` (p,) is how far each mean may be from its place, if far."""
-        self.state.data = self.state.new_empty(0)
+        self.state.zero_()
         self._rprop = self._attach(self.state, reach)
 
     def advance(self, steps_apart: float = 1.0) -> None:

@@ -32,8 +32,12 @@ class _Scalars(NamedTuple):
     is_far: Any
 
 
+def state_size(part: Part) -> int:
+    return len(_Scalars._fields) + 2 * part.size + 4 * sum(map(torch.numel, part.parameters()))
+
+
 class Rprop:
-    """All that it must remember is in `state`, which it starts if that is empty.
+    """All that it must remember is in `state`, which it starts if that is all zero.
 
     In each of the state's rows the parameters lie end to end, the means first.
     """
@@ -51,9 +55,8 @@ class Rprop:
         self.longest = state.new_tensor(longest)[self.groups[: self.size]]
 
         lengths = [len(_Scalars._fields), self.size, self.size, 4 * len(groups)]
-        if is_new := not state.numel():
-            state.data = state.new_zeros(sum(lengths))
-        scalars, self.reach, self.trusted, rows = state.data.split(lengths)
+        is_new = not state.any()
+        scalars, self.reach, self.trusted, rows = state.split(lengths)
         self.scalars = _Scalars(*scalars[:, None])
         # `moved` is over this window. `past` is the trend before the last window, plus twice the
         # direction of that one: a single row, since a saved guide holds them all.
@@ -121,7 +124,7 @@ class Rprop:
     def _apply(self, index: int, steps: int) -> None:
         """To one parameter's move over so many steps."""
         last, extra, moved = self.arrays[index]
-        value, xp = self.array(self.parameters[index]).reshape(-1), namespace(last)
+        value: Any = self.array(self.parameters[index]).reshape(-1)
         step = value - last
         if not index:
             length = abs(step).mean()
@@ -131,7 +134,7 @@ class Rprop:
             step *= self.share_array
             value[:] = last + step
         trusted = steps * (SETTINGS.trusted_other if index else self.trusted_array)
-        added = xp.clip(step * extra, -trusted, trusted)
+        added = namespace(last).clip(step * extra, -trusted, trusted)
         if index:
             value += added
         else:  # the mean's parameter passes through sinh, so its origin takes what is added
@@ -162,7 +165,9 @@ class Rprop:
         growth = self.gaussian.rebase()
         self._trust(speed / growth)
         self._note_values()
-        most = SETTINGS.wind_up * scalars.boost * self.trusted
+        # From afar the gains start high, and must not undo the whole fall of the rate.
+        rate = (scalars.rate * self.share).lerp(SETTINGS.rate / scalars.boost, scalars.is_far)
+        most = SETTINGS.wind_up * self.trusted / rate.clamp(min=1e-12)
         self.gain[: self.size].div_(growth**SETTINGS.length_kept).clamp_(max=most)
         self._bound()
 

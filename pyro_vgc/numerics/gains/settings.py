@@ -32,11 +32,11 @@ class Settings(NamedTuple):
     length_kept: float = 0.75
     # A trust region: a gain adds to a mean's step at most these shares of its reach or its scale,
     # from nearby and from afar, or this many times its recent speed; and this to any other step.
-    trusted_shares: tuple[float, float] = (0.02, 0.2)
+    trusted_shares: tuple[float, float] = (0.002, 0.2)
     speed_up: float = 3.0
     trusted_other: float = 0.06
-    # A gain that the trust region would nearly always cut short grows no further.
-    wind_up: float = 300.0
+    # A gain grows no further once a step of the whole rate would be this many trust regions.
+    wind_up: float = 6.0
     # Beyond this scale, a logarithmic coordinate's steps grow no longer, and its scale slows down.
     log_scale: float = 1.0
 

@@ -1,0 +1,30 @@
+"""A simulated device lasts as long as its process, so `on_device.py` gets one of its own."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from torch.utils import backend_registration
+
+
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot register a device from Python",
+)
+@pytest.mark.parametrize("placement", ["by_default", "by_tensors", "against_the_default"])
+def test_on_a_simulated_device(placement):
+    cases = Path(__file__).with_name("on_device.py")
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        cases,
+        "-k",
+        placement,
+    ]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
