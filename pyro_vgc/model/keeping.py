@@ -243,7 +243,7 @@ def _shown_data(visit: Visit) -> Tensor:
     """With each event in one last dimension, and infinity for whatever is masked."""
     base = base_distribution(visit.fn)
     shape = torch.broadcast_shapes(visit.value.shape, visit.fn.shape())
-    shown = tensor_of(density.unmasked(visit), device=visit.value.device)
+    shown = torch.as_tensor(density.unmasked(visit), device=visit.value.device)
     shown = shown.reshape(shown.shape + (1,) * len(base.event_shape))
     value = torch.where(shown, visit.value.double().nan_to_num(torch.inf), torch.inf).expand(shape)
     return value.reshape(*shape[: len(shape) - len(visit.fn.event_shape)], -1)

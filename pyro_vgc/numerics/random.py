@@ -24,10 +24,8 @@ _BITS = SobolEngine.MAXBIT
 def _accelerator() -> Any:
     """Its module, such as `torch.cuda`, if one is in use. Asking must not start it."""
     for name in ("cuda", "xpu", torch._C._get_privateuse1_backend_name()):
-        if (
-            hasattr(module := getattr(torch, name, None), "get_rng_state")
-            and module.is_initialized()
-        ):
+        module: Any = getattr(torch, name, None)
+        if hasattr(module, "get_rng_state") and module.is_initialized():
             return module
     is_mps = torch.backends.mps.is_available() and torch.mps.current_allocated_memory() > 0
     return torch.mps if is_mps else None
@@ -44,7 +42,9 @@ def _torch_seeded(seed: int) -> Iterator[None]:
     try:
         torch.default_generator.manual_seed(seed)
         if module:
-            getattr(module, "manual_seed_all", getattr(module, "manual_seed", None))(seed)
+            (module.manual_seed_all if hasattr(module, "manual_seed_all") else module.manual_seed)(
+                seed
+            )
         yield
     finally:
         torch.set_rng_state(state)

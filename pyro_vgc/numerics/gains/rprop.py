@@ -75,7 +75,7 @@ class Rprop:
         self.array = partial(Tensor.numpy, force=True) if is_small else Tensor.detach
         lengths = [parameter.numel() for parameter in self.parameters]
         pieces = (row.split(lengths) for row in (self.last, self.extra, self.moved))
-        self.arrays = [[*map(self.array, own)] for own in zip(*pieces, strict=True)]
+        self.arrays: Any = [[*map(self.array, own)] for own in zip(*pieces, strict=True)]
         self.counts = _Scalars(*map(self.array, self.scalars))
         self.trusted_array, self.share_array = self.array(self.trusted), self.array(self.share)
 
@@ -124,7 +124,7 @@ class Rprop:
     def _apply(self, index: int, steps: int) -> None:
         """To one parameter's move over so many steps."""
         last, extra, moved = self.arrays[index]
-        value: Any = self.array(self.parameters[index]).reshape(-1)
+        value = self.array(self.parameters[index]).reshape(-1)
         step = value - last
         if not index:
             length = abs(step).mean()
