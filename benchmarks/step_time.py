@@ -1,4 +1,4 @@
-"""The time of one SVI step on the rain forest, beside AutoMultivariateNormal's."""
+"""The time of one SVI step on the rain forest in float64, beside AutoMultivariateNormal's."""
 
 import statistics
 import time
@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyro
+import torch
 from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoMultivariateNormal
 from pyro.optim import ClippedAdam
@@ -38,6 +39,7 @@ def seconds_per_step(
 
 def main() -> None:
     pyro.set_rng_seed(0)
+    torch.set_default_dtype(torch.float64)
     model, data = rain_forest.model, rain_forest.load_data()
     guides = {"ours": AutoGaussianCopulaBP(model), "peer": AutoMultivariateNormal(model)}
     steppers = {name: stepper(model, guide, *data) for name, guide in guides.items()}

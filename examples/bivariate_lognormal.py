@@ -25,7 +25,7 @@ STRIDE = 10
 
 def independent_guide(**options: str) -> AutoGaussianCopulaBP:
     """The automatic start is already exact here, which would leave nothing to learn."""
-    start = {"init_loc_fn": init_to_feasible, "init_scale": 0.3}
+    start = {"start": "plain", "init_loc_fn": init_to_feasible, "init_scale": 0.3}
     return AutoGaussianCopulaBP(bivariate_lognormal.model, **start, **options)
 
 

@@ -57,7 +57,8 @@ def main() -> None:
 
     wide = dict.fromkeys(("tau", "gamma"), dist.Exponential(0.01))
     # The literal family has several local optima here; a start at τ = γ = 1 finds a good one.
-    literal = {"margins": "literal", "init_loc_fn": init_to_feasible, "init_scale": 0.3}
+    start = {"start": "plain", "init_loc_fn": init_to_feasible, "init_scale": 0.3}
+    literal = {"margins": "literal", **start}
     variants = {
         "VGC-LN, stochastic": {"margins": "gaussian"},
         "VGC-BP, literal, Exp(0.01)": {**literal, "reference": wide},

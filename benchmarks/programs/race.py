@@ -1,6 +1,7 @@
 """Training one guide on one program for a fixed processor time, and comparing two such runs."""
 
 import math
+import multiprocessing
 import resource
 import time
 from collections.abc import Callable
@@ -46,8 +47,14 @@ def guide_for(program: Program, is_ours: bool) -> Any:
     return AutoNormal(seen, **program.options)
 
 
-def train(
-    build: Callable[[], Program], is_ours: bool, rate: float, seconds: float, seed: int = 0
+def train(*arguments: Any) -> Run:
+    """`_train` in a process of its own, which has met no model and has its own peak of memory."""
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply(_train, arguments)
+
+
+def _train(
+    build: Callable[[], Program], is_ours: bool, rate: float, seconds: float, seed: int
 ) -> Run:
     """The time includes the first call, and the learning rate falls over what that leaves."""
     pyro.clear_param_store()
@@ -75,5 +82,20 @@ def is_prompt(ours: Run, peer: Run) -> bool:
 
 def is_level(ours: Run, peer: Run) -> bool:
     """No lower than the peer, beyond the noise of the two estimates."""
-    noise = 2 * math.hypot(min(ours.error, 2 * peer.error), peer.error)
-    return ours.elbo >= peer.elbo - max(noise, 5e-4 * abs(peer.elbo))
+    return ours.elbo >= peer.elbo - 2 * math.hypot(min(ours.error, 2 * peer.error), peer.error)
+
+
+def share_to_reach(peer: Run, train_for: Callable[[float], Run]) -> float:
+    """The least share of the peer's time, among powers of √2, in which a whole run is level.
+
+    Call it only if a run of the full time is level. A run whose first call overruns does not count.
+    """
+
+    def reaches(share: float) -> bool:
+        run = train_for(share * SECONDS)
+        return run.first_call < share * SECONDS and is_level(run, peer)
+
+    share = 1.0
+    while reaches(share / 2):
+        share /= 2
+    return share / 2**0.5 if reaches(share / 2**0.5) else share

@@ -29,7 +29,7 @@ from .draws import Draws
 from .record import Answer, Record
 
 FORMAT = "pyro-vgc result"
-VERSION = 2
+VERSION = 3
 
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple}
 

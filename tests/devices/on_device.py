@@ -176,9 +176,6 @@ def test_fit_on_a_hierarchy(on):
 
 
 def test_a_skipped_gradient_is_reported_with_the_results(on):
-    if on(0).is_cpu:
-        pytest.skip("the CPU reports it at once")
-
     def model(factor):
         x = pyro.sample("x", dist.Normal(on(0.0), on(1.0)))
         pyro.factor("pull", torch.where(factor > 0, 0.0, (factor * x.abs()).sqrt()).nan_to_num())

@@ -1,8 +1,10 @@
+import re
 import runpy
 from pathlib import Path
 
 import matplotlib
 import pytest
+import torch
 from matplotlib import pyplot
 
 from pyro_vgc import PoorReferenceWarning
@@ -30,3 +32,10 @@ def test_multilevel(run):
 def test_spatial_rain_forest(run):
     printed = run("rain_forest_spatial.py")
     assert printed.count("Reliable") == 2 and "roughness" in printed
+
+
+def test_single_cell(run):
+    threads = torch.get_num_threads()
+    printed = run("single_cell.py", "--seconds", "0.5")
+    torch.set_num_threads(threads)
+    assert len(re.findall(r"ELBO -\d+\.\d a cell", printed)) == 3
