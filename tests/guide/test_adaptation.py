@@ -144,4 +144,4 @@ def test_effects_in_minibatches_do_not_fall_into_their_funnel(train):
             pyro.sample("y", dist.Normal(effect, 0.5), obs=y[index])
 
     train(model, guide := AutoGaussianCopulaBP(model, start="plain"), steps=1000)
-    assert float(guide.median()["spread"]) == pytest.approx((y.var() - 0.25) ** 0.5, abs=0.15)
+    assert abs(guide.median()["spread"] - (y.var() - 0.25) ** 0.5) < 0.15

@@ -202,7 +202,8 @@ class Rprop:
     def _bound(self) -> None:
         """Work out what follows from the state."""
         kinds, scalars = self.kinds, self.scalars
-        most = torch.where(kinds.most > 1, kinds.most * scalars.boost, kinds.most)
+        release = (1 + scalars.windows / SETTINGS.head_start).clamp(max=SETTINGS.most_release)
+        most = torch.where(kinds.most > 1, kinds.most * scalars.boost * release, kinds.most)
         self.gain.clamp_(self._by_entry(kinds.lowest), self._by_entry(most))
         torch.maximum(self.gain, self._by_entry(kinds.least), out=self.extra)
         self.extra[self.scales] *= (self.longest / self.gaussian.unit).clamp(max=1.0).square()

@@ -26,6 +26,11 @@ class Settings(NamedTuple):
     step_shares: tuple[float, float] = (1 / 6, 2.0)
     rate_decay: float = 0.96
 
+    # The most that a scale's gain may be grows by its first value in this many windows, up to this
+    # many times that: the means have had their head start by then.
+    head_start: int = 5
+    most_release: float = 10.0
+
     # From afar, a mean's first steps are this many learning rates times its reach.
     first_unit: float = 6.0
     # The power of a change of scale that a mean's gain undoes, so that its steps keep their length.
