@@ -115,6 +115,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         self._link: StoreLink | None = None
         self._first_call: Call | None = None
         self._is_held = False
+        self.register_load_state_dict_post_hook(_follow_load)
 
     @property
     def model(self) -> Any:
@@ -145,11 +146,12 @@ class AutoGaussianCopulaBP(AutoGuide):
         if self._first_call is None:
             self._first_call = (args, kwargs)
         purpose = _purpose(sampler)
-        if purpose == "training" and am_i_wrapped() and not self._is_held:
+        is_frozen = not any(own.requires_grad for own in self._link.parameters.values())
+        if purpose == "training" and am_i_wrapped() and not (self._is_held or is_frozen):
             self.adaptation.before_step(Program(self.model, args, kwargs), sampler.steps_apart)
         self._link.announce()
-        # Traced outside any inference, the guide is being exported as a sampler.
-        is_export = torch.jit.is_tracing() and not am_i_wrapped()
+        # Traced while frozen or outside any inference, the guide is being exported as a sampler.
+        is_export = torch.jit.is_tracing() and (is_frozen or not am_i_wrapped())
         with ignore_jit_warnings(), torch.no_grad() if is_export else nullcontext():
             name = f"_{self._pyro_name}_latent"
             return sampler(self._program(args, kwargs), name, purpose, self._first_call)
@@ -401,6 +403,11 @@ def _purpose(sampler: Sampler) -> Purpose:
         return "predicting"
     is_under_way = am_i_wrapped() or not sampler.has_learnt
     return "training" if torch.is_grad_enabled() and is_under_way else "drawing"
+
+
+def _follow_load(guide: AutoGaussianCopulaBP, _: Any) -> None:
+    if guide._link is not None:
+        guide._link.follow_load()
 
 
 def _lost_model() -> None:

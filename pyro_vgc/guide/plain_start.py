@@ -12,9 +12,13 @@ from ..model.prototype import Prototype
 from ..numerics.elbo import average
 from ..numerics.start import plausible_range
 
-# A coordinate starts with this share of its range as its scale.
+# A coordinate starts with this share of its range as its scale, and so never wider than under
+# `AutoNormal`. A network's weights have a higher ELBO at that width, but then lose their units.
 _NARROW = 0.1
 _DRAWS = 4
+# Values from one of Pyro's general rules are absurd if they lose this much for each of the model's
+# numbers, as a draw from a vague prior can.
+_ABSURD = 100.0
 
 
 class PlainStart(NamedTuple):
@@ -27,9 +31,14 @@ class PlainStart(NamedTuple):
 def plain_start(prototype: Prototype, init_scale: float | None) -> PlainStart:
     """At the user's values if there are any, else at the origin or the priors' medians."""
     layout = prototype.layout
+
+    def median(name: str) -> Tensor:
+        is_given = name in prototype.given
+        return prototype.guesses[name].median(0).values if is_given else prototype.free(name)
+
     medians, ranges = (
         torch.cat([_for_all_rows(prototype, name, find(name)) for name in layout.sites])
-        for find in (prototype.free, lambda name: plausible_range(prototype.guesses[name]))
+        for find in (median, lambda name: plausible_range(prototype.guesses[name]))
     )
     # A prior's range says little if it moves with other latents.
     is_nested = torch.zeros_like(medians, dtype=torch.bool)
@@ -41,8 +50,9 @@ def plain_start(prototype: Prototype, init_scale: float | None) -> PlainStart:
         scale.fill_(init_scale)
     # The median of a few draws from a vague prior is far from where the prior is centred.
     centres = [medians, medians * (medians.abs() > ranges), torch.zeros_like(medians)]
+    given = [centre.clone() for centre in centres]
     for name, free in prototype.given.items():
-        for centre in centres:
+        for centre in given:
             centre[layout.spans[name]] = free.reshape(-1)
     noise = torch.randn(_DRAWS, layout.size, dtype=scale.dtype, device=scale.device)
 
@@ -50,10 +60,13 @@ def plain_start(prototype: Prototype, init_scale: float | None) -> PlainStart:
         heights = log_joint_at(layout, prototype.program, gaussian.loc + gaussian.colour(noise))
         return average(heights) + float(gaussian.log_determinant())
 
-    is_given = len(prototype.given) == len(layout.sites)
-    best = (
-        Moments(medians, scale) if is_given else max((Moments(c, scale) for c in centres), key=elbo)
-    )
+    def best_of(locs: list[Tensor]) -> tuple[float, Moments]:
+        return max(((elbo(g := Moments(loc, scale)), g) for loc in locs), key=lambda pair: pair[0])
+
+    height, best = best_of(given[:1] if len(prototype.given) == len(layout.sites) else given)
+    if prototype.given and not prototype.is_placed:
+        own_height, own = best_of(centres)
+        best = own if own_height > height + _ABSURD * prototype.elements else best
     if init_scale is None and is_nested.any():
         # Effects that start narrow and alike pull their own spread down into its funnel.
         wide = Moments(best.loc, torch.where(is_nested, scale / _NARROW, scale))

@@ -1,8 +1,8 @@
 """Keeping a guide's tensors in Pyro's parameter store, under a name no other guide uses.
 
-The guide owns its tensors. The store holds the same objects, the start included, so that saving
-the store saves the whole guide. Tensors there that no guide has ever owned were loaded from a
-file, and the guide they fit takes over their values.
+The guide owns its tensors. The store holds the same parameters and views of the buffers, so that
+saving the store saves the whole guide. Tensors there that no guide has ever owned were loaded from
+a file, and the guide they fit takes over their values.
 """
 
 import hashlib
@@ -33,6 +33,10 @@ def _digest(text: str) -> int:
 def _announce(name: str, value: Tensor, **_: Any) -> Tensor:
     """What `pyro.param` tells handlers such as SVI's, without its look-up in the store."""
     return value
+
+
+def _as_floats(buffer: Tensor) -> Tensor:
+    return buffer.detach() if buffer.is_floating_point() else buffer.cpu().double()
 
 
 class Loaded(NamedTuple):
@@ -81,17 +85,26 @@ class StoreLink:
             sites = {"observed": sites, **layout.choices}
         # Numbers, because the store holds nothing else.
         signature = [_digest(blueprint), _digest(model_name), *json.dumps(sites).encode()]
-        self.signature = torch.tensor(signature, dtype=torch.float32, device="cpu")
+        self.signature = torch.tensor(signature, dtype=torch.float32, device="cpu").requires_grad_()
         self.prefix: str | None = None
         self.refresh()
 
     def refresh(self) -> None:
         """Look the tensors up again, after the module has moved to another device or dtype."""
         self.parameters = dict(self.module.named_parameters())
-        self.tensors = self.module.state_dict(keep_vars=True) | {"signature": self.signature}
-        self.tensors |= dict(self.adaptation.named_buffers(_ADAPTATION))
+        saved = self.module.state_dict(keep_vars=True)
+        self.buffers = {name: own for name, own in saved.items() if name not in self.parameters}
+        self.buffers |= dict(self.adaptation.named_buffers(_ADAPTATION))
+        # Programs put gradient hooks on all that the store holds. No gradient reaches these.
+        views = {name: _as_floats(own).requires_grad_() for name, own in self.buffers.items()}
+        self.tensors = self.parameters | views | {"signature": self.signature}
         for tensor in self.tensors.values():
             _OWNED[tensor] = None
+
+    def follow_load(self) -> None:
+        """Loading may have given a buffer other memory."""
+        for name, buffer in self.buffers.items():
+            self.tensors[name].data = _as_floats(buffer)
 
     def announce(self) -> None:
         """Put the tensors in the store, and show the parameters to the running inference."""
@@ -122,6 +135,7 @@ class StoreLink:
         self.adaptation.load_state_dict(
             {name.removeprefix(own): stored[name] for name in stored if name.startswith(own)}
         )
+        self.follow_load()
         self._write(prefix)
         return True
 

@@ -1,4 +1,4 @@
-"""The first call: what it costs, and that it never leaves the guide behind `AutoNormal`'s start."""
+"""The first call: what it costs, and that it does not leave the guide behind `AutoNormal`."""
 
 import pyro
 import pyro.distributions as dist
@@ -8,6 +8,7 @@ from pyro import poutine
 from pyro.infer import Trace_ELBO
 from pyro.infer.autoguide import AutoNormal, init_to_feasible, init_to_median, init_to_sample
 from pyro.infer.reparam import StableReparam
+from scipy import stats
 
 from pyro_vgc import AutoGaussianCopulaBP
 from pyro_vgc.guide import start
@@ -72,12 +73,13 @@ def budgets(monkeypatch):
 
 
 @pytest.mark.parametrize("build", [network, sparse_factors, stable])
-def test_a_search_that_does_not_pay_gives_way_to_a_start_as_good_as_auto_normal_s(build, started):
+def test_a_search_that_does_not_pay_gives_way_and_training_leads_auto_normal(build, started, train):
     model, runs = build(), []
     guide = started(lambda: runs.append(None) or model())
     assert len(runs) < 300
-    peer = elbo(model, AutoNormal(model))
-    assert elbo(model, guide) > peer - 0.1 * abs(peer)
+    for own in (guide, peer := AutoNormal(model)):
+        train(model, own, steps=500)
+    assert elbo(model, guide) > elbo(model, peer)
 
 
 def test_the_plain_start_runs_the_model_a_few_times_and_stays_near_the_prior(started, budgets):
@@ -151,3 +153,18 @@ def test_differences_are_right_and_hold_no_square_of_the_size():
     point = torch.randn(1, 3000, dtype=torch.float64)
     torch.testing.assert_close(Target(hidden)._differences(point), -point, atol=1e-5, rtol=0)
     assert max(sizes) < 3000**2 / 4
+
+
+@pytest.mark.parametrize(("margins", "per_latent"), [("auto", range(4, 15)), ("bernstein", [24])])
+def test_many_latents_get_light_margins_unless_told_and_are_still_skewed(
+    margins, per_latent, train
+):
+    def model():
+        vector("x", dist.Gamma(0.5, 1.0), 400)
+
+    train(model, guide := AutoGaussianCopulaBP(model, margins=margins, start="plain"), steps=600)
+    assert sum(map(torch.numel, guide.parameters())) // 400 in per_latent
+    found = guide.quantiles([0.25, 0.5, 0.9])["x"].mean(1).log()
+    # A log-normal at its best has 0.071, 0.18 and 1.13.
+    exact = torch.tensor(stats.gamma(0.5).ppf([0.25, 0.5, 0.9])).log()
+    assert (found - exact).abs().max() < 0.12

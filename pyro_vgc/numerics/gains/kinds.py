@@ -36,8 +36,9 @@ SCALE = Kind(far=3.0, near=0.1, least=1.0, most=3.0, lowest=0.1)
 SKEW = Kind(far=3.0, near=1.0, least=0.3, most=3.0, lowest=0.3)
 # These are many, and the noise of their steps can cost more than they gain.
 CORRELATION = Kind(far=0.1, near=1.0, least=0.1, most=1.0, lowest=0.1)
-OTHER = Kind(far=1.0, near=1.0, least=1.0, most=1.0, lowest=1.0)
-KINDS = (MEAN, SCALE, SKEW, CORRELATION, OTHER)
+# The margins' other parameters, such as Bernstein weights.
+SHAPE = Kind(far=1.0, near=1.0, least=1.0, most=1.0, lowest=1.0)
+KINDS = (MEAN, SCALE, SKEW, CORRELATION, SHAPE)
 
 
 def grouped(part: Part, shapes: Sequence[SiteShape]) -> Iterator[tuple[Tensor, Tensor]]:
@@ -46,8 +47,8 @@ def grouped(part: Part, shapes: Sequence[SiteShape]) -> Iterator[tuple[Tensor, T
     A group is one kind at one site, numbered kind × sites + site.
     """
     gaussian: Any = part.gaussian
-    sites = torch.repeat_interleave(torch.tensor([shape.size for shape in shapes], device="cpu"))
-    mean, scale, skew, correlation, other = (sites + k * len(shapes) for k in range(len(KINDS)))
+    sites = torch.repeat_interleave(torch.tensor([site.size for site in shapes], device="cpu"))
+    mean, scale, skew, correlation, shape = (sites + k * len(shapes) for k in range(len(KINDS)))
     yield gaussian.loc, mean
     if isinstance(gaussian, FullGaussian):
         yield gaussian.tril, correlation[:, None].repeat(1, part.size).diagonal_scatter(scale)
@@ -58,5 +59,17 @@ def grouped(part: Part, shapes: Sequence[SiteShape]) -> Iterator[tuple[Tensor, T
     skew = skew if part.order is None else skew[part.order.cpu()]
     for block, own in zip(part.blocks, skew.split(part.sizes), strict=True):
         for parameter in block.parameters():
-            groups = own if isinstance(block, SkewMargins) else other[0]
+            groups = own if isinstance(block, SkewMargins) else shape[0]
             yield parameter, groups.expand(parameter.shape)
+
+
+def shaped_coordinates(part: Part) -> Tensor:
+    """The coordinate of each entry of the kind `SHAPE`, in their order."""
+    order = torch.arange(part.size, device="cpu") if part.order is None else part.order.cpu()
+    pieces = [
+        own.expand(parameter.shape).reshape(-1)
+        for block, own in zip(part.blocks, order.split(part.sizes), strict=True)
+        for parameter in block.parameters()
+        if not isinstance(block, SkewMargins)
+    ]
+    return torch.cat([order[:0], *pieces])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...family.arrays import namespace
 from ...family.modules import Part
-from .kinds import KINDS, SCALE, Kind, SiteShape, grouped
+from .kinds import KINDS, SCALE, SHAPE, Kind, SiteShape, grouped, shaped_coordinates
 from .settings import SETTINGS
 
 # Up to this many numbers in a parameter, NumPy is the faster.
@@ -49,7 +49,11 @@ class Rprop:
         self.parameters, by_parameter = zip(*grouped(part, sites), strict=True)
         groups = torch.cat([own.reshape(-1) for own in by_parameter])
         self.groups = groups.to(state.device)
-        self.scales = (groups // len(sites) == KINDS.index(SCALE)).nonzero()[:, 0].to(state.device)
+        self.scales, self.shapes = (
+            (groups // len(sites) == KINDS.index(kind)).nonzero()[:, 0].to(state.device)
+            for kind in (SCALE, SHAPE)
+        )
+        self.shaped = shaped_coordinates(part).to(state.device)
         self.kinds = Kind(*state.new_tensor(KINDS).repeat_interleave(len(sites), 0).T)
         longest = [SETTINGS.log_scale if site.is_logarithmic else math.inf for site in sites]
         self.longest = state.new_tensor(longest)[self.groups[: self.size]]
@@ -206,6 +210,10 @@ class Rprop:
         most = torch.where(kinds.most > 1, kinds.most * scalars.boost * release, kinds.most)
         self.gain.clamp_(self._by_entry(kinds.lowest), self._by_entry(most))
         torch.maximum(self.gain, self._by_entry(kinds.least), out=self.extra)
+        # A margin that is still on its way would bend towards the posterior, and stay bent.
+        rate = torch.where(scalars.rate > 0, scalars.rate, SETTINGS.rate) * scalars.is_far
+        haste = self.extra[: self.size] * self.extra[self.scales] * (rate / SETTINGS.haste)
+        self.extra[self.shapes] /= haste.clamp_(min=1)[self.shaped]
         self.extra[self.scales] *= (self.longest / self.gaussian.unit).clamp(max=1.0).square()
         self.extra.sub_(1)
         torch.div(

@@ -30,6 +30,9 @@ class Settings(NamedTuple):
     # many times that: the means have had their head start by then.
     head_start: int = 5
     most_release: float = 10.0
+    # From afar, a margin's shape slows down once the rate times its mean's and scale's gains
+    # passes this.
+    haste: float = 0.5
 
     # From afar, a mean's first steps are this many learning rates times its reach.
     first_unit: float = 6.0
