@@ -54,24 +54,27 @@ def plain_start(prototype: Prototype, init_scale: float | None) -> PlainStart:
     for name, free in prototype.given.items():
         for centre in given:
             centre[layout.spans[name]] = free.reshape(-1)
-    noise = torch.randn(_DRAWS, layout.size, dtype=scale.dtype, device=scale.device)
+    half = torch.randn(_DRAWS // 2, layout.size, dtype=scale.dtype, device=scale.device)
+    noise = torch.cat([half, -half])  # so that a steep slope does not decide
 
-    def elbo(gaussian: Moments) -> float:
-        heights = log_joint_at(layout, prototype.program, gaussian.loc + gaussian.colour(noise))
-        return average(heights) + float(gaussian.log_determinant())
+    def height_of(loc: Tensor, scale: Tensor) -> float:
+        return average(log_joint_at(layout, prototype.program, loc + scale * noise))
 
-    def best_of(locs: list[Tensor]) -> tuple[float, Moments]:
-        return max(((elbo(g := Moments(loc, scale)), g) for loc in locs), key=lambda pair: pair[0])
+    def best_of(locs: list[Tensor]) -> tuple[float, Tensor]:
+        return max(((height_of(loc, scale), loc) for loc in locs), key=lambda pair: pair[0])
 
     height, best = best_of(given[:1] if len(prototype.given) == len(layout.sites) else given)
     if prototype.given and not prototype.is_placed:
         own_height, own = best_of(centres)
-        best = own if own_height > height + _ABSURD * prototype.elements else best
+        if own_height > height + _ABSURD * prototype.elements:
+            height, best = own_height, own
     if init_scale is None and is_nested.any():
-        # Effects that start narrow and alike pull their own spread down into its funnel.
-        wide = Moments(best.loc, torch.where(is_nested, scale / _NARROW, scale))
-        best = max(best, wide, key=elbo)
-    return PlainStart(best, reach)
+        # Effects that start narrow and alike pull their own spread down into its funnel. If width
+        # raises the density, the start is too far away to tell.
+        wide = torch.where(is_nested, scale / _NARROW, scale)
+        if 0 < height - height_of(best, wide) < (wide / scale).log().sum():
+            scale = wide
+    return PlainStart(Moments(best, scale), reach)
 
 
 def _for_all_rows(prototype: Prototype, name: str, values: Tensor) -> Tensor:

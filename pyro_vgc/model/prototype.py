@@ -235,6 +235,8 @@ def _unconstrain_given(visit: Visit, support: Support, like: Tensor) -> tuple[Te
     """The user's value for the visited rows and for all rows; it may be given for either."""
     value = tensor_of(visit.message["value"]).detach().to(like)
     shape, whole = full_shape(visit, "batch"), full_shape(visit, "as written")
+    while value.dim() > len(whole) and len(value) == 1:  # as a draw of one particle has
+        value = value[0]
     is_whole = value.shape == whole and bool(visit.rows)
     try:
         visited = visit.select_rows(value, len(visit.fn.event_shape)) if is_whole else value

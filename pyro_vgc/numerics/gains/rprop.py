@@ -89,8 +89,8 @@ class Rprop:
         self.gain.copy_(self._by_entry(self.kinds.near if reach is None else self.kinds.far))
         if reach is not None:
             self.gain[: self.size] = SETTINGS.first_unit * reach / unit
-        is_hardy = reach is None and self.size <= SETTINGS.hardy_size
-        scalars.ceiling.fill_(SETTINGS.hardy_rate if is_hardy else SETTINGS.rate)
+        near = SETTINGS.hardy_rate if self.size <= SETTINGS.hardy_size else SETTINGS.rate
+        scalars.ceiling.fill_(near if reach is None else SETTINGS.first_rate)
         scalars.is_far.fill_(float(reach is not None))
         scalars.boost.fill_(1.0)
         self._trust(torch.zeros_like(unit))
@@ -163,6 +163,9 @@ class Rprop:
         )
         scalars.rate.lerp_(self._rate(steps_apart), is_due)
         scalars.windows.add_(is_due)
+        scalars.ceiling.lerp_(
+            torch.full_like(is_due, SETTINGS.rate), SETTINGS.cooling * is_due * scalars.is_far
+        )
         for total in (self.moved, scalars.steps, scalars.path):
             total.mul_(1 - is_due)
 

@@ -16,6 +16,10 @@ class Settings(NamedTuple):
     # one, gains from afar start up to `most_boost` times as high.
     rate: float = 0.0201
     most_boost: float = 20.0
+    # From afar, a short run needs its high rate: the cut starts at this, and this share of the
+    # difference goes with each window.
+    first_rate: float = 0.04
+    cooling: float = 0.2
     # Longer steps come from no rate of Adam's, and are left to be reported as a divergence.
     most_rate: float = 1.0
     # A part of up to this size that starts near its place bears this rate.
@@ -24,7 +28,7 @@ class Settings(NamedTuple):
     # Adam's mean step is between these shares of its rate, which is taken to fall no faster than
     # by this factor in a window, so that a schedule keeps its shape.
     step_shares: tuple[float, float] = (1 / 6, 2.0)
-    rate_decay: float = 0.96
+    rate_decay: float = 0.8
 
     # The most that a scale's gain may be grows by its first value in this many windows, up to this
     # many times that: the means have had their head start by then.
