@@ -141,3 +141,49 @@ def test_an_encoder_has_the_rows_and_the_guide_the_rest(train):
     assert middle == pytest.approx(float(y.mean()), abs=0.05)
     assert (high - low) / 2 == pytest.approx(200**-0.5, rel=0.25)  # given the rows, as mean field
     assert float(encoder.weight.detach()[0]) == pytest.approx(0.5, abs=0.05)
+
+
+def hierarchy(y):
+    spread = pyro.sample("spread", dist.HalfNormal(2.0))
+    with pyro.plate("groups", len(y)):
+        pyro.sample("y", dist.Normal(pyro.sample("effect", dist.Normal(0.0, spread)), 1.0), obs=y)
+
+
+@pytest.mark.parametrize("copula", ["full", "conditional"])
+def test_all_that_the_store_holds_takes_a_gradient_hook(copula, started, train):
+    guide, seen = started(hierarchy, y := 2 * torch.randn(10), copula=copula), set()
+    for name, tensor in pyro.get_param_store().named_parameters():
+        tensor.register_hook(lambda _, name=name: seen.add(name))
+    train(hierarchy, guide, y, steps=3)
+    assert len(seen) == len(list(guide.parameters()))
+
+
+def test_the_store_follows_a_loaded_state_at_once(started, tmp_path):
+    other = started(hierarchy, 5 * torch.randn(10), copula="conditional")
+    pyro.clear_param_store()
+    guide = started(hierarchy, y := 2 * torch.randn(10), copula="conditional")
+    guide.load_state_dict(other.state_dict())
+    pyro.get_param_store().save(tmp_path / "store")
+    pyro.clear_param_store()
+    pyro.get_param_store().load(tmp_path / "store")
+    torch.testing.assert_close(started(hierarchy, y, copula="conditional").median(), other.median())
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_a_frozen_guide_is_exported_from_under_a_trace(started, tmp_path):
+    class Predict(nn.Module):
+        def __init__(self, guide):
+            super().__init__()
+            self.guide = guide
+
+        def forward(self, y):
+            return pyro.poutine.trace(self.guide).get_trace(y).nodes["x"]["value"]
+
+    def model(y):
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+
+    guide = started(model, y := torch.tensor(4.0)).requires_grad_(False)
+    torch.jit.save(torch.jit.trace(Predict(guide), y, check_trace=False), tmp_path / "module")
+    loaded = torch.jit.load(tmp_path / "module")
+    draws = torch.stack([loaded(y) for _ in range(500)])
+    assert abs(draws.mean() - 2) < 0.1 and abs(draws.var() - 0.5) < 0.1

@@ -6,7 +6,13 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import Trace_ELBO
-from pyro.infer.autoguide import AutoNormal, init_to_feasible, init_to_median, init_to_sample
+from pyro.infer.autoguide import (
+    AutoNormal,
+    init_to_feasible,
+    init_to_median,
+    init_to_sample,
+    init_to_value,
+)
 from pyro.infer.reparam import StableReparam
 from scipy import stats
 
@@ -162,9 +168,33 @@ def test_many_latents_get_light_margins_unless_told_and_are_still_skewed(
     def model():
         vector("x", dist.Gamma(0.5, 1.0), 400)
 
-    train(model, guide := AutoGaussianCopulaBP(model, margins=margins, start="plain"), steps=600)
+    train(model, guide := AutoGaussianCopulaBP(model, margins=margins, start="plain"), steps=1200)
     assert sum(map(torch.numel, guide.parameters())) // 400 in per_latent
     found = guide.quantiles([0.25, 0.5, 0.9])["x"].mean(1).log()
     # A log-normal at its best has 0.071, 0.18 and 1.13.
     exact = torch.tensor(stats.gamma(0.5).ppf([0.25, 0.5, 0.9])).log()
     assert (found - exact).abs().max() < 0.12
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_absurd_draw_from_a_vague_prior_is_not_started_from(seed, started):
+    def model():
+        noise = vector("noise", dist.LogNormal(-8.0, 4.0), 5)
+        pyro.sample("y", dist.Normal(0.0, noise).to_event(1), obs=torch.ones(5))
+
+    pyro.set_rng_seed(seed)
+    assert started(model, start="plain", init_loc_fn=init_to_sample).median()["noise"].min() > 0.01
+
+
+def test_nested_effects_far_from_their_place_start_narrow(started):
+    def model():
+        rates = vector("rates", dist.LogNormal(pyro.sample("mean", dist.Normal(0.0, 1.0)), 1.0), 50)
+        pyro.sample("y", dist.Poisson(rates.sum()), obs=torch.tensor(1e5))
+
+    low, high = started(model, start="plain").quantiles([0.1587, 0.8413])["rates"].log()
+    assert (high - low).max() < 0.21
+
+
+def test_an_initial_value_may_be_a_draw_of_one_particle(started):
+    guide = started(far_and_narrow, init_loc_fn=init_to_value(values={"x": torch.tensor([3.0])}))
+    assert guide.median()["x"].tolist() == pytest.approx(3.0, abs=0.01)
