@@ -35,6 +35,7 @@ class Adaptation(nn.Module):
         self.layout, self._family = layout, (family,)  # not a submodule
         self.searched: dict[str, Any] | None = None
         self.fallback: PlainStart | None = None
+        self._noise = b""
 
     def begin(self, start: Start, program: Program) -> None:
         self.searched, self.fallback = start.searched, start.fallback
@@ -59,35 +60,59 @@ class Adaptation(nn.Module):
     def _depends_on_data(self) -> bool:
         return self.fallback is not None or self.layout.hyperparameters is not None
 
-    def before_step(self, program: Program, steps_apart: Mapping[str, float]) -> None:
-        """`steps_apart` is how seldom each subsampled site's rows are visited."""
+    def before_step(self, program: Program, steps_apart: Mapping[str, float], adapts: bool) -> bool:
+        """True if the family went back to the plain start. Unless it `adapts`, it is never moved.
+
+        `steps_apart` is how seldom each subsampled site's rows are visited.
+        """
         if torch.jit.is_tracing():
-            _Traced.apply(self._family[0].parts[0].gaussian.loc, self, steps_apart)
-            return
-        if self.first_data.steps >= _EARLY:
-            self.fallback = None
-        if self.first_data.notice_change(program, self._depends_on_data):
+            if adapts:
+                _Traced.apply(self._family[0].parts[0].gaussian.loc, self, steps_apart)
+            return False
+        if not adapts or (self.fallback is not None and not self._is_early):
+            self.keep_start()
+        has_changed = self.first_data.notice_change(program, self._depends_on_data)
+        gives_way = has_changed and self.fallback is not None
+        if has_changed:
             self._leave_first_data()
-        self._advance(steps_apart)
+        if adapts:
+            self._advance(steps_apart)
+        return gives_way
+
+    @property
+    def _is_early(self) -> bool:
+        """Each particle is a call, and only the gains know how many steps those have made."""
+        return self.first_data.steps < _EARLY or any(own.is_in_first_window for own in self.gains)
 
     def _advance(self, steps_apart: Mapping[str, float]) -> None:
         if self.searched is not None:
             self._family[0].load_state_dict(self.searched)
             self.searched = None
             self.reset()
+        if self._repeats_noise():
+            return
         for gains, names in zip(self.gains, self.names, strict=True):
             gains.advance(steps_apart.get(names[0], 1.0))
 
+    def _repeats_noise(self) -> bool:
+        """As under a line search, whose trials are no steps, and whose function must not move."""
+        if not self._family[0].like.is_cpu:
+            return False
+        earlier, self._noise = self._noise, torch.get_rng_state().numpy().tobytes()
+        return earlier == self._noise
+
     def _leave_first_data(self) -> None:
+        outcome = "training cannot rebuild it"
         if (plain := self.fallback) is not None:
             self._family[0].start(plain.gaussian)
             self.keep_start()
             self.reset(plain.reach)
-        elif self.layout.hyperparameters is not None:
+            outcome = "its field is independent from now on, as under AutoNormal"
+        if self.layout.hyperparameters is not None:
             warn_caller(
                 "the guide's conditional copula was built for other data than those of this step, "
-                "and training cannot rebuild it. Build a new guide for these data. For "
-                "minibatches, leave copula and hyperparameters at their defaults.",
+                f"and {outcome}. Build a new guide for these data, with start='plain' if they "
+                "come in minibatches.",
                 UserWarning,
             )
 

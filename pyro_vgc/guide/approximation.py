@@ -12,7 +12,7 @@ from torch import Tensor
 from ..family.modules import Family
 from ..model.isolation import buffers_kept
 from ..model.layout import Layout
-from ..model.program import Call, Program, accepts, owner_of, signature_of
+from ..model.program import Call, Program, accepts, lacks_arguments, owner_of, signature_of
 from .build import build_family
 from .fitted import Fitted
 from .options import Options
@@ -33,23 +33,20 @@ class Approximation:
 
     @torch.no_grad()
     def bound(self, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None) -> Fitted:
-        """Without arguments that fit the model, those of the first call serve, or else the
-        recorded supports.
-        """
-        for call in [(args, kwargs or {})] * bool(args or kwargs) + [self.call or ((), {})]:
-            if self.model is not None and accepts(self.model, *call):
-                return Fitted(self.family.forward(), Program(self.model, *call), self.layout)
+        """Without arguments, those of the first call serve, or else the recorded supports."""
+        call = (args, kwargs or {}) if args or kwargs else self.call or ((), {})
+        if self.model is not None and (args or kwargs or accepts(self.model, *call)):
+            return Fitted(self.family.forward(), Program(self.model, *call), self.layout)
         return self._recorded()
 
     @torch.no_grad()
     def for_margins(self, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Fitted:
         """Like `bound`, but the model is run only if a support may not be as it was recorded."""
-        is_new = bool(args or kwargs)
-        for site in self.layout.sites.values():
-            may_move = site.has_own_bounds and (is_new or site.is_local)
-            if site.support is None or site.is_dependent or may_move:
-                return self.bound(args, kwargs)
-        return self._recorded()
+        sites = self.layout.sites.values()
+        if not any(s.support is None or s.is_dependent or s.has_own_bounds for s in sites):
+            return self._recorded()
+        is_short = self.model is not None and lacks_arguments(self.model, args, kwargs)
+        return self.bound() if is_short else self.bound(args, kwargs)
 
     def _recorded(self) -> Fitted:
         return Fitted(self.family.forward(), None, self.layout)

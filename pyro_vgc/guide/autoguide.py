@@ -18,7 +18,7 @@ from pyro.util import ignore_jit_warnings
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..arguments import check_choice, check_count, check_function
+from ..arguments import check_choice, check_count, check_function, warn_caller
 from ..family.distribution import GaussianCopulaDistribution
 from ..family.modules import Family
 from ..model.isolation import outside_of
@@ -73,6 +73,8 @@ class AutoGaussianCopulaBP(AutoGuide):
     :param entropy: "stochastic" for the paper's low-variance gradient, or "analytic".
     :param start: "auto" searches for a start within a budget, and keeps it if it beats the plain
         one; "plain" starts as `AutoNormal` does; "thorough" lifts the budget.
+    :param adapt_step_size: if false, only the optimiser moves the guide, and its parameters alone
+        hold all that training changes.
     :param init_loc_fn: one of Pyro's initialisers. Values of your own are where the medians
         start. A general rule, such as `init_to_median`, only places the plain start.
     :param init_scale: the unconstrained scale of the plain start, or of one at your own values.
@@ -91,6 +93,7 @@ class AutoGaussianCopulaBP(AutoGuide):
         rank: int | None = None,
         entropy: str = "stochastic",
         start: str = "auto",
+        adapt_step_size: bool = True,
         init_loc_fn: InitFn | None = None,
         init_scale: float | None = None,
         create_plates: Callable[..., Any] | None = None,
@@ -110,11 +113,11 @@ class AutoGaussianCopulaBP(AutoGuide):
             create_plates,
             hyperparameters,
             start,
+            adapt_step_size,
         )
         self._sampler: Sampler | None = None
         self._link: StoreLink | None = None
         self._first_call: Call | None = None
-        self._is_held = False
         self.register_load_state_dict_post_hook(_follow_load)
 
     @property
@@ -147,8 +150,10 @@ class AutoGaussianCopulaBP(AutoGuide):
             self._first_call = (args, kwargs)
         purpose = _purpose(sampler)
         is_frozen = not any(own.requires_grad for own in self._link.parameters.values())
-        if purpose == "training" and am_i_wrapped() and not (self._is_held or is_frozen):
-            self.adaptation.before_step(Program(self.model, args, kwargs), sampler.steps_apart)
+        if purpose == "training" and am_i_wrapped() and not is_frozen:
+            program, adapts = Program(self.model, args, kwargs), self._options.adapt_step_size
+            if self.adaptation.before_step(program, sampler.steps_apart, adapts):
+                self._link.follow_load()
         self._link.announce()
         # Traced while frozen or outside any inference, the guide is being exported as a sampler.
         is_export = torch.jit.is_tracing() and (is_frozen or not am_i_wrapped())
@@ -405,9 +410,17 @@ def _purpose(sampler: Sampler) -> Purpose:
     return "training" if torch.is_grad_enabled() and is_under_way else "drawing"
 
 
-def _follow_load(guide: AutoGaussianCopulaBP, _: Any) -> None:
-    if guide._link is not None:
-        guide._link.follow_load()
+def _follow_load(guide: AutoGaussianCopulaBP, keys: Any) -> None:
+    if guide._link is None:
+        return
+    guide._link.follow_load()
+    missing = [key.rpartition(".gaussian.")[2] for key in keys.missing_keys]
+    if guide._options.adapt_step_size and missing.count("origin") > missing.count("loc"):
+        warn_caller(
+            "the guide's parameters were loaded without its buffers, which training moves too. "
+            "Save its whole state_dict(), or build it with adapt_step_size=False.",
+            UserWarning,
+        )
 
 
 def _lost_model() -> None:
@@ -439,8 +452,17 @@ def guide_for(approximation: Approximation, trace: Trace | None = None) -> AutoG
 
 
 def hold_steps(guide: AutoGaussianCopulaBP) -> None:
-    """From now on the optimiser's steps are taken as they are."""
-    guide._is_held = True
+    """From now on the optimiser's steps are taken as they are, on the paper's margins."""
+    options = replace(guide._options, adapt_step_size=False)
+    if guide._sampler is None and options.may_lighten:
+        options = replace(options, margins="bernstein")
+    elif guide._sampler is not None and guide._layout.is_light:
+        warn_caller(
+            "the guide has already chosen light margins, which have no Bernstein weights. Build it "
+            "with margins='bernstein'.",
+            UserWarning,
+        )
+    guide._options = options
 
 
 def rest_on(guide: AutoGaussianCopulaBP, parameters: ModelParameters) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..family.modules import Family
 from ..family.optional import OptionalBuffer
+from ..model.joining import is_same
 from ..model.layout import Layout
 from ..model.log_joint import has_parameters, log_joint_at
 from ..model.program import Program
@@ -102,8 +103,6 @@ def _is_same(earlier: tuple[Any, int], later: tuple[Any, int]) -> bool:
     (old, version), (new, _) = earlier, later
     if old is new:
         return version == later[1]
-    if isinstance(old, Tensor) and isinstance(new, Tensor):
-        # On another device a comparison would have to wait for its answer.
-        is_comparable = old.is_cpu and new.is_cpu and old.layout == new.layout == torch.strided
-        return is_comparable and version_of(old) == version and torch.equal(old, new)
-    return isinstance(old, int | float | str) and type(old) is type(new) and old == new
+    # On another device a comparison would have to wait for its answer.
+    is_on_cpu = all(getattr(value, "is_cpu", True) for value in (old, new))
+    return is_on_cpu and version_of(old) == version and is_same(old, new)

@@ -16,7 +16,7 @@ from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 
 from ..family.arrays import tensor_of
-from ..family.square import squared
+from ..family.bijection import as_bijection
 from ..model.program import Program, Rows, Visit, has_hidden_latents
 from .approximation import Call
 from .autoguide import AutoGaussianCopulaBP, approximation_of
@@ -57,7 +57,7 @@ class NeuTraReparam(Reparam):
             )
         self.guide, self._own = guide, own.copy()
         self._own.family.requires_grad_(False)
-        self._distribution = squared(self._own.family.forward())
+        self._distribution = as_bijection(self._own.family.forward())
         self._call: Call = (), {}
         # The unconstrained values of the sites that the current run has yet to reach.
         self._waiting: dict[str, Tensor] = {}

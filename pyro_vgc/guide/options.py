@@ -79,6 +79,7 @@ class Options:
     create_plates: Callable[..., Any] | None = None
     hyperparameters: Sequence[str] | None = None
     start: str = "auto"
+    adapt_step_size: bool = True
 
     def __post_init__(self) -> None:
         for name in FUNCTIONS:
@@ -107,6 +108,7 @@ class Options:
         check_choice("copula", self.copula, _COPULAS)
         check_choice("entropy", self.entropy, _ENTROPIES)
         check_choice("start", self.start, _STARTS)
+        check_choice("adapt_step_size", self.adapt_step_size, (True, False))
         if self.start == "plain" and self.needs_all_rows:
             other = f"copula={self.copula!r}" if self.copula != "auto" else "hyperparameters"
             raise ValueError(

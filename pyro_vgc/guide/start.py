@@ -17,6 +17,7 @@ from ..model.log_joint import log_joint_at
 from ..model.program import skips_rows
 from ..model.prototype import Prototype, check_has_unknowns
 from ..model.reading import Reading, fixed_view, read_view
+from ..model.subsampling import factor_by_hand
 from ..numerics.budget import Budget, Spent
 from ..numerics.elbo import average, log_weights
 from ..numerics.random import aside
@@ -67,6 +68,8 @@ def find_start(prototype: Prototype, options: Options, may_condition: bool) -> S
     floor = Start(layout, family, plain.reach)
     if options.start == "plain":
         return floor
+    # Data that are scaled up are likely one minibatch, and the tables could not follow the next.
+    may_condition = may_condition and factor_by_hand(prototype.visits) == 1
     with closing(Progress(True, "Finding the guide's start", after=_MOMENT)) as progress:
         found = _search(prototype, options, may_condition, plain, progress)
     if found is None:

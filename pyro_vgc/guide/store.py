@@ -102,7 +102,7 @@ class StoreLink:
             _OWNED[tensor] = None
 
     def follow_load(self) -> None:
-        """Loading may have given a buffer other memory."""
+        """Loading or restarting may have given a buffer other memory."""
         for name, buffer in self.buffers.items():
             self.tensors[name].data = _as_floats(buffer)
 

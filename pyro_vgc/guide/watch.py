@@ -87,10 +87,12 @@ class ModelWatch:
             return visits
 
         sites, known = self.layout.sites, (record or self.records[0]).visits
+        # A bound can also move out of sight, as in a closure. Training sees that in its whole runs.
+        is_trusted = is_same and purpose == "training"
         moved = [
             name
             for name, visit in known.items()
-            if _may_have_moved(sites[name], visit, program, record is not None, is_same)
+            if _may_have_moved(sites[name], visit, program, record is not None, is_trusted)
         ]
         visits = self._run(program, free_of, purpose != "training", moved) if moved else {}
         for name, visit in known.items():
@@ -125,12 +127,12 @@ class ModelWatch:
 
 
 def _may_have_moved(
-    site: Site, visit: Visit, program: Program, is_known: bool, is_same: bool
+    site: Site, visit: Visit, program: Program, is_known: bool, is_trusted: bool
 ) -> bool:
-    """`is_known` if the arguments are of the visit's kind, and `is_same` if they are its own."""
+    """`is_known` if the arguments are of the visit's kind, and `is_trusted` if its bounds stand."""
     if site.is_dependent or site.is_padded:
         return True
-    if site.has_own_bounds and (visit.rows or not is_same):
+    if site.has_own_bounds and (visit.rows or not is_trusted):
         return True
     if not is_known:  # they may choose other rows
         return bool(site.plates)

@@ -27,15 +27,15 @@ from ..sampling import checks
 from ..sampling.checks import Problem
 from ..sampling.importance import MAX_KEPT_ELEMENTS, Pool
 from .approximate import started
-from .covering import Batches
-from .drawing import foreign_draws
+from .foreign_draws import foreign_draws
 from .job import Job
+from .minibatch.batches import Batches
+from .minibatch.convergence import convergence_of, partial_verdict, with_convergence
+from .minibatch.detection import plan_for
+from .minibatch.guide_view import view_of
+from .minibatch.plan import BatchPlan
 from .monitor import Monitor
-from .passing import Passage
-from .recognising import passage_for
-from .settling import alone, beside, settle
 from .solving import Run, Solution
-from .subject import subject_of
 from .verdict import in_words
 
 # The guide's draws that are compared, if they fit in memory, and those that the search starts from.
@@ -110,30 +110,28 @@ def check(
         program, is_recalled = _program_of(model, own, source.first if source else args, kwargs)
         is_lifted = correction is not None or max_seconds is not None
         with aside():
-            passage = passage_for(
+            plan = plan_for(
                 guide, own, program, source, is_recalled=is_recalled, is_lifted=is_lifted
             )
         reading: Reading | None = None
-        if passage is None or passage.whole is not None:
-            whole = passage.whole if passage and passage.whole else program
+        if plan is None or plan.whole is not None:
+            whole = plan.whole if plan and plan.whole else program
             read, blank = run.read(whole, Options(), monitor, is_whole=True)
-            if read.obstacle and passage:
-                passage = replace(passage, why_not=read.obstacle)
+            if read.obstacle and plan:
+                plan = replace(plan, why_not=read.obstacle)
             else:
                 reading = read
         if reading:
             trace = reading.prototype.trace()
-            solution = _in_full(
-                guide, own, run, Job(reading, blank, 0, correction, monitor), passage
-            )
+            solution = _in_full(guide, own, run, Job(reading, blank, 0, correction, monitor), plan)
             if whole.model is not model:  # the result keeps the user's, which takes only a batch
                 as_written = replace(
                     solution.approximation, model=model, call=(program.args, kwargs)
                 )
                 solution = solution._replace(approximation=as_written)
         else:
-            assert passage is not None
-            trace, solution = None, _in_batches(guide, own, run, passage, monitor)
+            assert plan is not None
+            trace, solution = None, _in_batches(guide, own, run, plan, monitor)
             run = replace(run, count=len(solution.draws.points)) if solution.draws else run
         monitor.conclude(solution.diagnostics.reliable)
     return run.result(trace, solution, monitor)
@@ -156,7 +154,7 @@ def _program_of(
 
 
 def _in_full(
-    guide: Any, own: Approximation | None, run: Run, job: Job, passage: Passage | None
+    guide: Any, own: Approximation | None, run: Run, job: Job, plan: BatchPlan | None
 ) -> Solution:
     """Against the posterior. Of a minibatched guide that fails, it also tells of the training."""
     reading = replace(job.reading, parameters=[])  # they stay as they were trained
@@ -169,9 +167,9 @@ def _in_full(
     else:
         drawn = _draws_of_other(guide, reading, blank, count)
     training = None
-    if passage and not correction:  # first, since the rest may use up max_seconds
+    if plan and not correction:  # first, since the rest may use up max_seconds
         with aside():
-            training = settle(subject_of(guide, own, passage), passage, job.monitor)
+            training = convergence_of(view_of(guide, own, plan), plan, job.monitor)
     wanted = run.count if correction else DEFAULT_DRAWS
     hints = _hints(reading, drawn)
     truth = run.solve(Job(reading, blank, wanted, correction or "auto", job.monitor, hints))
@@ -182,18 +180,20 @@ def _in_full(
     if training is None or solution.diagnostics.reliable:
         return solution
     return solution._replace(
-        diagnostics=beside(training, solution.diagnostics, truth.diagnostics.reliable)
+        diagnostics=with_convergence(training, solution.diagnostics, truth.diagnostics.reliable)
     )
 
 
 def _in_batches(
-    guide: Any, own: Approximation | None, run: Run, passage: Passage, monitor: Monitor
+    guide: Any, own: Approximation | None, run: Run, plan: BatchPlan, monitor: Monitor
 ) -> Solution:
-    feeding = passage.feeding
-    step = feeding.as_written(passage.first.program.args)
-    run.parameters.find(partial(feeding.layout.visit, step, feeding.point))
-    approximation, draws = subject = subject_of(guide, own, passage)
-    diagnostics = alone(settle(subject, passage, monitor), passage, bool(run.parameters.leaves))
+    subsampling = plan.subsampling
+    step = subsampling.as_written(plan.first.program.args)
+    run.parameters.find(partial(subsampling.layout.visit, step, subsampling.point))
+    approximation, draws = view = view_of(guide, own, plan)
+    diagnostics = partial_verdict(
+        convergence_of(view, plan, monitor), plan, bool(run.parameters.leaves)
+    )
     draws = draws and draws.take(torch.arange(min(run.count, len(draws.points))))
     return Solution(approximation, draws, diagnostics)
 

@@ -5,12 +5,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..family.arrays import tensor_of
 from ..numerics.target import Target
-from . import density
 from .batching import Batched, quietly
-from .enumeration import summed_out, visit_enumerating
+from .enumeration import visit_enumerating
 from .layout import Layout
+from .log_joint import log_joint_of
 from .program import Program
 
 # Data are read once for many draws, so each of their numbers counts for this much of one.
@@ -23,16 +22,7 @@ def batch_log_joint(layout: Layout, program: Program, point: Tensor) -> Tensor:
     # As in `LogJoint`, data still count under a block that splits a model among guides.
     if not any(v.is_hidden and not v.message["is_observed"] for v in visits.values()):
         visits = {name: visit for name, visit in visits.items() if not visit.is_hidden}
-    terms = (
-        [summed_out(visits)]
-        if layout.enumerated
-        else [*map(density.total_log_prob, visits.values())]
-    )
-    for name, visit in visits.items():
-        if visit.free is not None and visit.log_jacobian is not None:
-            jacobian = layout.sites[name].log_jacobian(visit, visit.free, visit.log_jacobian)
-            terms.append(density.total(jacobian) * visit.plate_scale)
-    return tensor_of(sum(terms[1:], terms[0]))
+    return log_joint_of(layout, program, visits)
 
 
 def work_of(layout: Layout, program: Program, point: Tensor) -> int:

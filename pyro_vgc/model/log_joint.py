@@ -98,7 +98,7 @@ class LogJoint(Target):
             self.counts_hidden = any(
                 v.is_hidden and not v.message["is_observed"] for v in visits.values()
             )
-            total = self._total(visits).detach()
+            total = self.log_joint_of(visits).detach()
         return visits, total, sizes + [visit.value.numel() for visit in visits.values()]
 
     @torch.enable_grad()
@@ -118,7 +118,7 @@ class LogJoint(Target):
         """Whether runs differ. A model may also keep state, such as an iterator over batches."""
 
         def at(point: Tensor) -> Tensor:
-            return self._total(visit_enumerating(self.layout, self.program, point))
+            return self.log_joint_of(visit_enumerating(self.layout, self.program, point))
 
         if not has_drawn:
             return not _is_same(total, at(example))
@@ -142,7 +142,7 @@ class LogJoint(Target):
         with seeded(0) if self.is_random else nullcontext():
             visits = visit_enumerating(self.layout, self.program, point)
         self.layout.check_all_visited(visits)
-        value, checks = self._total(visits), []
+        value, checks = self.log_joint_of(visits), []
         for own, moves in self.ranges.items():
             with suppress(LookupError, AttributeError):  # a branch may take another distribution
                 bounded = own.read(visit := visits[own.site])
@@ -155,11 +155,11 @@ class LogJoint(Target):
     def of_sites(self, free: Mapping[str, Tensor]) -> Tensor:
         """At one point, given by site."""
         with quietly():
-            return self._total(visit_enumerating(self.layout, self.program, free))
+            return self.log_joint_of(visit_enumerating(self.layout, self.program, free))
 
-    def _total(self, visits: dict[str, Visit]) -> Tensor:
+    def log_joint_of(self, visits: dict[str, Visit]) -> Tensor:
         counted = {n: v for n, v in visits.items() if self.counts_hidden or not v.is_hidden}
-        return _total(self.layout, self.program, counted)
+        return log_joint_of(self.layout, self.program, counted)
 
     def record(self, example: Tensor) -> None:
         if not self.why_slow and not self.is_random:
@@ -170,7 +170,9 @@ class LogJoint(Target):
 def has_parameters(layout: Layout, program: Program, point: Tensor) -> bool:
     """Whether the density depends on anything that can be learnt, in the store or not."""
     with suppress(*MODEL_FAILURES, IndexError), seeded(0), quietly():
-        return _total(layout, program, visit_enumerating(layout, program, point)).requires_grad
+        return log_joint_of(
+            layout, program, visit_enumerating(layout, program, point)
+        ).requires_grad
     return False
 
 
@@ -181,11 +183,11 @@ def log_joint_at(layout: Layout, program: Program, points: Tensor) -> Tensor:
     for row, point in enumerate(points):
         with suppress(*MODEL_FAILURES, IndexError), seeded(row), quietly():
             layout.check_all_visited(visits := visit_enumerating(layout, program, point))
-            found[row] = _total(layout, program, visits)
+            found[row] = log_joint_of(layout, program, visits)
     return found
 
 
-def _total(layout: Layout, program: Program, visits: dict[str, Visit]) -> Tensor:
+def log_joint_of(layout: Layout, program: Program, visits: dict[str, Visit]) -> Tensor:
     terms: list[Any] = []
     for name, visit in visits.items():
         if program.data == "batch":

@@ -297,6 +297,15 @@ def accepts(model: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
     return True
 
 
+def lacks_arguments(model: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
+    """Whether they would fit with more, as when the data are left out for prediction."""
+    try:
+        signature_of(model).bind_partial(*args, **kwargs)
+    except TypeError:
+        return False
+    return not accepts(model, args, kwargs)
+
+
 def _outer_handler(model: Any) -> Any:
     is_wrapped = isinstance(model, partial) and isinstance(model.func, partial)
     return model.func.args[0] if is_wrapped and len(model.func.args) == 2 else None

@@ -32,5 +32,10 @@ class Gains(OptionalBuffer):
             self._rprop = self._attach(self.state, None)
         self._rprop.advance(steps_apart)
 
+    @property
+    def is_in_first_window(self) -> bool:
+        """False on another device than the CPU, which a step does not wait for."""
+        return self.state.is_cpu and self._rprop is not None and not self._rprop.scalars.windows
+
     def forget(self) -> None:
         self._rprop = None

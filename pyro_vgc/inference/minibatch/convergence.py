@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.batch_density import BatchJoint
-from ..model.feeding import factor_of
-from ..results.diagnostics import Diagnostics
-from ..sampling.moves import Move, Pulls, move_of
-from .monitor import Monitor, OutOfTime
-from .passing import Passage
-from .subject import Probe, Subject, probe_of
+from ...model.batch_density import BatchJoint
+from ...model.subsampling import factor_of
+from ...results.diagnostics import Diagnostics
+from ...sampling.moves import Move, Pulls, move_of
+from ..monitor import Monitor, OutOfTime
+from .guide_view import GuideView, PairedDraws, paired_draws
+from .plan import BatchPlan
 
 # In standard deviations. A site moves if its entries surely would by the first on average, or one
 # of them by the second. It has settled if they surely would by less than the third.
@@ -34,7 +34,7 @@ _ACCURACY = (
 _TRAIN = "Train longer, with a falling learning rate or larger batches"
 
 
-class Settling(NamedTuple):
+class Convergence(NamedTuple):
     """`moves` has the sites that would still move, the furthest first."""
 
     finding: str
@@ -50,28 +50,28 @@ class Settling(NamedTuple):
         return f"{self.finding}. {_TRAIN}." if self.moves else f"{self.finding}."
 
 
-def _unknown(why: str) -> Settling:
-    return Settling(f"{_CONVERGENCE} is not known, since {why}", unchecked=(_CONVERGENCE,))
+def _unknown(why: str) -> Convergence:
+    return Convergence(f"{_CONVERGENCE} is not known, since {why}", unchecked=(_CONVERGENCE,))
 
 
-def settle(subject: Subject, passage: Passage, monitor: Monitor) -> Settling:
-    if passage.extent == "none":
+def convergence_of(view: GuideView, plan: BatchPlan, monitor: Monitor) -> Convergence:
+    if plan.extent == "none":
         return _unknown("that takes the data")
     monitor.stage("Going through the rows")
-    layout, is_random = passage.feeding.layout, passage.extent == "random"
-    work = passage.work * (passage.length if passage.extent == "all" else 1)
+    layout, is_random = plan.subsampling.layout, plan.extent == "random"
+    work = plan.work * (plan.length if plan.extent == "all" else 1)
     most = min(
         _RANDOM_PAIRS if is_random else _MOST_PAIRS, _WORK / work / 2, _HELD / layout.size / 2
     )
-    probe = probe_of(subject, max(_FEWEST_PAIRS, int(most)))
+    paired = paired_draws(view, max(_FEWEST_PAIRS, int(most)))
     try:
-        values, gradients, why_slow = _gradients(probe.points, passage, monitor)
+        values, gradients, why_slow = _gradients(paired.points, plan, monitor)
     except KeyboardInterrupt:
         return _unknown("the check was interrupted")
     except OutOfTime:
         return _unknown("the check reached max_seconds")
-    columns, batch_noise = _seen(passage, gradients)
-    natural, scores = (t.unflatten(0, (-1, 2)) for t in probe.whiten(gradients))
+    columns, batch_noise = _seen(plan, gradients)
+    natural, scores = (t.unflatten(0, (-1, 2)) for t in paired.whiten(gradients))
     works = values.isfinite()
     usable = works.view(-1, 2).all(1) & natural.sum((1, 2)).isfinite()
     failed = 1 - float(works.float().mean())
@@ -84,30 +84,32 @@ def settle(subject: Subject, passage: Passage, monitor: Monitor) -> Settling:
         pulls = Pulls.of(natural[..., own][usable], scores[..., own][usable])
         if batch_noise[name]:  # one batch says little of the curvature
             pulls.values[:, 1] = 0
-        moves[name] = move_of(pulls, layout.size, probe.blur, batch_noise[name])
-    found = _judged(moves, passage, failed)
+        moves[name] = move_of(pulls, layout.size, paired.blur, batch_noise[name])
+    found = _judged(moves, plan, failed)
     return found._replace(
-        elbo=_elbo(probe, values, passage), failed_fraction=failed, why_slow=why_slow
+        elbo=_elbo(paired, values, plan), failed_fraction=failed, why_slow=why_slow
     )
 
 
 def _gradients(
-    points: Tensor, passage: Passage, monitor: Monitor
+    points: Tensor, plan: BatchPlan, monitor: Monitor
 ) -> tuple[Tensor, Tensor, str | None]:
     """The log joint and its gradient at each point, and why the model ran slowly if it did."""
-    feeding, is_random = passage.feeding, passage.extent == "random"
-    program = next(passage.steps())[0] if is_random or feeding.picked else passage.first.program
-    joint = BatchJoint(feeding.layout, program, feeding.point, "same" if is_random else "different")
+    subsampling, is_random = plan.subsampling, plan.extent == "random"
+    program = next(plan.steps())[0] if is_random or subsampling.picked else plan.first.program
+    joint = BatchJoint(
+        subsampling.layout, program, subsampling.point, "same" if is_random else "different"
+    )
     joint.on_chunk = monitor.tick
     groups, runs = [slice(None)], 1
     if is_random:  # each pair has batches of its own, so that their noise shows among the pairs
         groups = [slice(start, start + 2) for start in range(0, len(points), 2)]
-        runs = max(1, min(_RANDOM_RUNS, _WORK // passage.work // 2) // len(groups))
+        runs = max(1, min(_RANDOM_RUNS, _WORK // plan.work // 2) // len(groups))
     values, gradients = [], torch.zeros_like(points)
     for rows in groups:
         parts = []
         for _ in range(runs):
-            for joint.program, weight in passage.steps():
+            for joint.program, weight in plan.steps():
                 value, gradient = joint.value_and_gradient(points[rows])
                 parts.append(value * (weight / runs))
                 gradients[rows].add_(gradient, alpha=weight / runs)
@@ -115,17 +117,15 @@ def _gradients(
     return torch.cat(values), gradients, joint.batched.why_slow
 
 
-def _seen(
-    passage: Passage, gradients: Tensor
-) -> tuple[dict[str, Tensor | slice], dict[str, float]]:
+def _seen(plan: BatchPlan, gradients: Tensor) -> tuple[dict[str, Tensor | slice], dict[str, float]]:
     """Each site's coordinates that the rows bear on, and the noise from the rows left out.
 
     One batch scales its own latents' gradients up, which is undone here in place.
     """
-    layout, batch = passage.feeding.layout, passage.first
+    layout, batch = plan.subsampling.layout, plan.first
     columns: dict[str, Tensor | slice] = {n: s for n, s in layout.spans.items() if s.stop > s.start}
     noise = dict.fromkeys(columns, 0.0)
-    for name in [*columns] if passage.extent == "one" else ():
+    for name in [*columns] if plan.extent == "one" else ():
         site, visit = layout.sites[name], batch.visits.get(name)
         if visit is None:  # a sequential plate has skipped it
             del columns[name]
@@ -141,20 +141,20 @@ def _seen(
     return columns, noise
 
 
-def _elbo(probe: Probe, values: Tensor, passage: Passage) -> float | None:
-    if probe.log_q is None or passage.extent == "one":
+def _elbo(paired: PairedDraws, values: Tensor, plan: BatchPlan) -> float | None:
+    if paired.log_q is None or plan.extent == "one":
         return None
-    return float((values - probe.log_q)[values.isfinite()].mean())
+    return float((values - paired.log_q)[values.isfinite()].mean())
 
 
-def _judged(moves: dict[str, Move], passage: Passage, failed: float) -> Settling:
+def _judged(moves: dict[str, Move], plan: BatchPlan, failed: float) -> Convergence:
     sizes = {name: move.typical for name, move in moves.items() if move.least > _MOVING}
     sizes |= {
         name: move.worst_entry
         for name, move in moves.items()
         if name not in sizes and move.worst_entry > _MOVING_ENTRY
     }
-    is_one = passage.extent == "one"
+    is_one = plan.extent == "one"
     if sizes:
         ranked = sorted(sizes.items(), key=lambda item: -item[1])
         (name, size), *others = ranked[:_NAMED_SITES]
@@ -164,7 +164,7 @@ def _judged(moves: dict[str, Move], passage: Passage, failed: float) -> Settling
             text += f", and {more} more by less"
         unchecked = ("smaller moves, which one batch's noise hides",) * is_one
         text = "if this batch is a random one, " * is_one + f"training has not converged: {text}"
-        return Settling(text, False, tuple(ranked), unchecked)
+        return Convergence(text, False, tuple(ranked), unchecked)
     if failed > _MAX_FAILED:
         return _unknown(f"the model fails at {failed:.0%} of the guide's draws")
     name = max(moves, key=lambda name: moves[name].most)
@@ -178,7 +178,7 @@ def _judged(moves: dict[str, Move], passage: Passage, failed: float) -> Settling
     text = (
         f"training has converged: no site would move by more than about {bound} standard deviations"
     )
-    return Settling(text, True)
+    return Convergence(text, True)
 
 
 def _figure(size: float) -> str:
@@ -186,12 +186,12 @@ def _figure(size: float) -> str:
     return f"{size:,.0f}" if size >= 10 else f"{size:.1f}" if size >= 1 else f"{size:.2f}"
 
 
-def alone(found: Settling, passage: Passage, has_parameters: bool) -> Diagnostics:
+def partial_verdict(found: Convergence, plan: BatchPlan, has_parameters: bool) -> Diagnostics:
     """The verdict where the posterior was not found. Converged or not, it is never reliable."""
-    assert passage.why_not is not None
+    assert plan.why_not is not None
     unchecked = (*found.unchecked, *_ACCURACY)
     unchecked += ("whether the model's own parameters have converged",) * has_parameters
-    why, remedy = passage.why_not
+    why, remedy = plan.why_not
     return Diagnostics(
         reliable=False,
         verdict=(
@@ -208,7 +208,7 @@ def alone(found: Settling, passage: Passage, has_parameters: bool) -> Diagnostic
     )
 
 
-def beside(found: Settling, full: Diagnostics, is_compared: bool) -> Diagnostics:
+def with_convergence(found: Convergence, full: Diagnostics, is_compared: bool) -> Diagnostics:
     """A full verdict against the guide, with whether more training would help."""
     moving = (name for name, _ in found.moves)
     return replace(

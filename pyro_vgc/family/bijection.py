@@ -33,7 +33,7 @@ def _rooted(copula: Copula) -> Copula:
     return _RootedFactors(copula) if isinstance(copula, FactorCopula) else copula
 
 
-def squared(distribution: GaussianCopulaDistribution) -> GaussianCopulaDistribution:
+def as_bijection(distribution: GaussianCopulaDistribution) -> GaussianCopulaDistribution:
     """The same distribution, whose `transport` is one to one. It must not be a mixture."""
     if distribution.noise_size == distribution.size:
         return distribution

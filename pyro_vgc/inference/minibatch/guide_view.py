@@ -8,50 +8,50 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..family.distribution import GaussianCopulaDistribution
-from ..family.gaussians import Moments
-from ..family.square import squared
-from ..guide.approximation import Approximation
-from ..guide.build import build_family
-from ..guide.options import Options
-from ..model.feeding import Batch, Feeding
-from ..model.readout import Readout
-from ..numerics.shaping import moments_of
-from ..results.draws import Draws
-from ..sampling.importance import MAX_KEPT_ELEMENTS
-from .drawing import foreign_draws
-from .passing import Passage
+from ...family.bijection import as_bijection
+from ...family.distribution import GaussianCopulaDistribution
+from ...family.gaussians import Moments
+from ...guide.approximation import Approximation
+from ...guide.build import build_family
+from ...guide.options import Options
+from ...model.readout import Readout
+from ...model.subsampling import Batch, Subsampling
+from ...numerics.shaping import moments_of
+from ...results.draws import Draws
+from ...sampling.importance import MAX_KEPT_ELEMENTS
+from ..foreign_draws import foreign_draws
+from .plan import BatchPlan
 
 # Draws that give a guide's moments, where it does not state them, and the fewest that will do.
 _MOMENT_DRAWS, _FEWEST_DRAWS = 16_000, 64
 
 
-class Subject(NamedTuple):
+class GuideView(NamedTuple):
     """`approximation` is the guide, or stands for it with the moments of its `draws`."""
 
     approximation: Approximation
     draws: Draws | None = None
 
 
-def subject_of(guide: Any, own: Approximation | None, passage: Passage) -> Subject:
-    feeding, program = passage.feeding, passage.first.program
-    layout, like, call = feeding.layout, feeding.point[:0], (program.args, program.kwargs)
+def view_of(guide: Any, own: Approximation | None, plan: BatchPlan) -> GuideView:
+    subsampling, program = plan.subsampling, plan.first.program
+    layout, like, call = subsampling.layout, subsampling.point[:0], (program.args, program.kwargs)
     if own:
-        return Subject(replace(own, call=call))
-    unconstrain = partial(_unconstrained, Readout(program, layout, feeding.point))
-    program = replace(program, indices=_with_every_latent(feeding, passage.first))
+        return GuideView(replace(own, call=call))
+    unconstrain = partial(_unconstrained, Readout(program, layout, subsampling.point))
+    program = replace(program, indices=_with_every_latent(subsampling, plan.first))
     found = foreign_draws(guide, program, layout, _moment_draws(layout.size), like, unconstrain)
     family = build_family(layout, options := Options(margins="gaussian"), like)
     family.start(moments_of(found.draws.points))
-    return Subject(Approximation(program.model, options, layout, family, call), found.draws)
+    return GuideView(Approximation(program.model, options, layout, family, call), found.draws)
 
 
 def _moment_draws(size: int) -> int:
     return max(_FEWEST_DRAWS, min(_MOMENT_DRAWS, MAX_KEPT_ELEMENTS // size))
 
 
-def _with_every_latent(feeding: Feeding, batch: Batch) -> dict[str, Tensor]:
-    plates = {name for site in feeding.layout.sites.values() for name, _ in site.plates}
+def _with_every_latent(subsampling: Subsampling, batch: Batch) -> dict[str, Tensor]:
+    plates = {name for site in subsampling.layout.sites.values() for name, _ in site.plates}
     whole = {n: torch.arange(r.size).to(r.indices) for n, r in batch.plates.items() if n in plates}
     return {**batch.program.indices, **whole}
 
@@ -67,7 +67,7 @@ def _unconstrained(readout: Readout, values: dict[str, Tensor]) -> tuple[Tensor,
     return points, torch.full_like(points[:, 0], torch.nan)
 
 
-class Probe(NamedTuple):
+class PairedDraws(NamedTuple):
     """Draws (n, p) of a guide in pairs, with their log q if that is known.
 
     `whiten` takes the target's gradients there to natural gradients and normal scores. `blur` is
@@ -80,18 +80,18 @@ class Probe(NamedTuple):
     blur: float = 0.0
 
 
-def probe_of(subject: Subject, pairs: int) -> Probe:
-    own = subject.approximation
+def paired_draws(view: GuideView, pairs: int) -> PairedDraws:
+    own = view.approximation
     distribution = own.family.forward()
-    if subject.draws is not None:
-        return _by_moments(subject.draws.points, pairs)
+    if view.draws is not None:
+        return _by_moments(view.draws.points, pairs)
     if own.layout.components:  # a mixture has no white coordinates
         return _by_moments(distribution.sample((_moment_draws(own.layout.size),)), pairs)
-    distribution = squared(distribution)
+    distribution = as_bijection(distribution)
     half = distribution.noise(pairs)
     noise = torch.stack([half, -half], 1).flatten(0, 1)
     points, log_q = distribution.transport(noise)
-    return Probe(points, log_q, partial(_through_transport, distribution, noise))
+    return PairedDraws(points, log_q, partial(_through_transport, distribution, noise))
 
 
 def _through_transport(
@@ -111,7 +111,7 @@ def _through_transport(
     return correlated(torch.cat(found)), correlated(noise)
 
 
-def _by_moments(draws: Tensor, pairs: int) -> Probe:
+def _by_moments(draws: Tensor, pairs: int) -> PairedDraws:
     """The score of a Gaussian with the guide's moments has the same two means as the guide's."""
     moments: Moments = moments_of(draws)
     points = draws[: 2 * min(pairs, len(draws) // 2)]
@@ -121,4 +121,4 @@ def _by_moments(draws: Tensor, pairs: int) -> Probe:
         natural = moments.colour(gradients @ root if moments.is_dense else gradients * root)
         return (natural + offsets) / moments.scale, offsets / moments.scale
 
-    return Probe(points, None, whiten, 1 / len(draws))
+    return PairedDraws(points, None, whiten, 1 / len(draws))

@@ -42,7 +42,7 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Feeding:
+class Subsampling:
     """A model, with a point (p,) at which to look at it."""
 
     model: Any
@@ -80,7 +80,7 @@ class Feeding:
         first = taken()
         return any(not is_same(first, taken()) for _ in range(_LOOKS))
 
-    def learnt(self, args: Sequence[Any]) -> "Feeding":
+    def learnt(self, args: Sequence[Any]) -> "Subsampling":
         """With what these arguments show of who chooses each plate's rows."""
         program = self.as_written(args)
         visits = self.layout.visit(program, self.point)
@@ -135,7 +135,7 @@ class Feeding:
             return Batch(program, visits, plates, factor, len(partial[0].indices))
         counts = [len(rows.indices) for rows in plates.values()]
         counts += [len(arg) for arg in args if getattr(arg, "ndim", 0)]
-        return Batch(program, visits, plates, _factor_by_hand(visits), next(iter(counts), 1))
+        return Batch(program, visits, plates, factor_by_hand(visits), next(iter(counts), 1))
 
 
 def factor_of(visit: Visit, plates: Mapping[str, Rows]) -> float:
@@ -156,7 +156,7 @@ def _differ(one: float, other: float) -> bool:
     return abs(one - other) > 1e-9 * abs(one)
 
 
-def _factor_by_hand(visits: Mapping[str, Visit]) -> float:
+def factor_by_hand(visits: Mapping[str, Visit]) -> float:
     """How much more the data are scaled than the prior: either may carry the scale."""
 
     def scales(*roles: str) -> list[float]:

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.batching import MODEL_FAILURES
-from ..model.feeding import Batch, Feeding
-from ..model.joining import is_same
+from ...model.batching import MODEL_FAILURES
+from ...model.joining import is_same
+from ...model.subsampling import Batch, Subsampling
 
 Arguments = tuple[Any, ...]
 # What a model raises at arguments that are not its own.
@@ -56,17 +56,17 @@ def misfit(number: int, error: Exception) -> ValueError:
     return ValueError(f"the model fails on item {number} of batches ({error}). {_FORM}.")
 
 
-def covering(feeding: Feeding, batches: Batches) -> Iterator[Batch]:
+def covering(subsampling: Subsampling, batches: Batches) -> Iterator[Batch]:
     """Each batch in turn. It raises once the rows are seen not to be covered exactly once."""
     share, count, implied, is_varied = 0.0, 0, 0.0, False
     visited: dict[str, Tensor] = {}
     for number, args in enumerate(batches):
         try:
-            batch = feeding.batch(args)
+            batch = subsampling.batch(args)
         except WRONG_ARGUMENTS as error:
             raise misfit(number, error) from error
         if number and batch.factor == 1 == share / number:
-            raise ValueError(_why_each_is_whole(feeding))
+            raise ValueError(_why_each_is_whole(subsampling))
         share, count = share + 1 / batch.factor, count + batch.count
         implied = max(implied, batch.factor * batch.count)
         is_varied = is_varied or not is_same(args, batches.first)
@@ -76,7 +76,7 @@ def covering(feeding: Feeding, batches: Batches) -> Iterator[Batch]:
                 f"that the model scales them up to. {_ONCE}."
             )
         for name, rows in batch.plates.items():
-            if name not in feeding.scaling:
+            if name not in subsampling.scaling:
                 weight = rows.size / len(rows.indices) / batch.factor
                 own = visited.setdefault(name, torch.zeros(rows.size, device="cpu"))
                 own.index_add_(
@@ -99,8 +99,8 @@ def _is_close(one: float, other: float) -> bool:
     return math.isclose(one, other, rel_tol=1e-6)
 
 
-def _why_each_is_whole(feeding: Feeding) -> str:
-    for name in feeding.picked:
+def _why_each_is_whole(subsampling: Subsampling) -> str:
+    for name in subsampling.picked:
         return (
             f"batches are not needed, since Pyro picks the rows of plate {name!r}. "
             "Pass the model's arguments instead."

@@ -1,0 +1,1 @@
+"""What `check` can say of a guide that was trained on minibatches."""
