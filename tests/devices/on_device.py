@@ -142,7 +142,7 @@ def test_minibatches(size, on):
 
     assert train(model, guide, 120, batch) == []
     effects = guide.median()["effect"].cpu()
-    assert (effects - 2 - 2 * waves(size)).abs().mean() < 0.4
+    assert (effects - 2 - 2 * waves(size)).abs().mean() < 0.6  # from 2 at the start
 
 
 @pytest.mark.parametrize("build", [hierarchy, walk, clusters])

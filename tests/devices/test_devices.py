@@ -12,9 +12,12 @@ from torch.utils import backend_registration
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this torch cannot register a device from Python",
 )
-@pytest.mark.parametrize("placement", ["by_default", "by_tensors"])
-def test_on_a_simulated_device(placement):
+# Each operation passes through Python, so the slowest cases run under one placement only.
+@pytest.mark.parametrize(
+    "chosen", ["by_default and not minibatches", "by_tensors and not (plain or seed or structure)"]
+)
+def test_on_a_simulated_device(chosen):
     cases = str(Path(__file__).with_name("on_device.py"))
-    options = ["-q", "-p", "no:cacheprovider", "--durations", "5", "-k", placement]
+    options = ["-q", "-p", "no:cacheprovider", "-k", chosen]
     run = subprocess.run([sys.executable, "-m", "pytest", cases, *options], capture_output=True)
     assert run.returncode == 0, (run.stdout + run.stderr).decode()

@@ -1,7 +1,6 @@
 """Training from a poor start, at any rate, and on a loader's batches."""
 
 import copy
-import warnings
 
 import pyro
 import pyro.distributions as dist
@@ -101,6 +100,51 @@ def test_an_odd_first_batch_leaves_no_mark(model, train):
     batches = [index for _ in range(300) for index in torch.randperm(ROWS).split(300)]
     train(model, guide, steps=1200, args_at=lambda i: (group[batches[i]], y[batches[i]]))
     assert_near(guide, "level", *levels_given(group, y), within=0.3)
+    assert "copula: full" in repr(guide)
+
+
+def test_particles_are_not_taken_for_steps(train):
+    def model(y):
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 100.0)), 0.1), obs=y)
+
+    ys, guide = torch.tensor([50.0, 0.0]), AutoGaussianCopulaBP(model)
+    train(model, guide, steps=2, elbo=Trace_ELBO(num_particles=30), args_at=lambda i: (ys[i],))
+    assert abs(guide.median()["x"]) < 30
+
+
+def test_a_line_search_on_fixed_noise_converges():
+    guide = AutoGaussianCopulaBP(apart, start="plain", entropy="analytic", init_scale=1.0)
+    guide()
+    optimiser = torch.optim.LBFGS(guide.parameters(), line_search_fn="strong_wolfe")
+    loss = Trace_ELBO(num_particles=256, vectorize_particles=True, max_plate_nesting=0)
+
+    def closure():
+        optimiser.zero_grad()
+        torch.manual_seed(1)
+        (found := loss.differentiable_loss(apart, guide)).backward()
+        return found.detach()
+
+    first = closure()
+    assert closure() == first
+    buffers = copy.deepcopy(dict(guide.family.named_buffers()))
+    for _ in range(5):
+        optimiser.step(closure)
+    torch.testing.assert_close(dict(guide.family.named_buffers()), buffers, rtol=0, atol=0)
+    assert closure() < first / 100
+
+
+def test_parameters_alone_restore_a_guide_that_does_not_adapt_and_others_warn(train):
+    def restored(**options):
+        guide = AutoGaussianCopulaBP(apart, start="plain", **options)
+        train(apart, guide, steps=10)
+        median, kept = guide.median(), copy.deepcopy(dict(guide.named_parameters()))
+        train(apart, guide, steps=50)
+        guide.load_state_dict(kept, strict=False)
+        return guide.median(), median
+
+    torch.testing.assert_close(*restored(adapt_step_size=False))
+    with pytest.warns(UserWarning, match="without its buffers"):
+        restored()
 
 
 def hierarchy(y):
@@ -121,16 +165,21 @@ def test_a_conditional_copula_warns_of_other_data_and_not_of_a_copy(is_loaded, s
         svi.step(y.flip(0))
 
 
-def test_a_chosen_conditional_copula_gives_way_to_other_data(started, train):
+def test_a_chosen_conditional_copula_gives_way_to_other_data(started, train, tmp_path):
     guide = started(hierarchy, 5 * torch.randn(40))
     assert "conditional" in repr(guide)
     y = 1.5 * torch.randn(40)
-    with warnings.catch_warnings(action="error"):
+    with pytest.warns(UserWarning, match="independent from now on"):
         train(hierarchy, guide, y, steps=600)
     spreads = torch.linspace(0.01, 6, 600)[:, None]
     weights = dist.Normal(0.0, (1 + spreads**2).sqrt()).log_prob(y).sum(1) - spreads[:, 0] ** 2 / 8
     means = weights.softmax(0) @ (y * spreads**2 / (1 + spreads**2))
     assert (guide.median()["effect"] - means).abs().max() < 0.3
+
+    pyro.get_param_store().save(tmp_path / "store")
+    pyro.clear_param_store()
+    pyro.get_param_store().load(tmp_path / "store")
+    torch.testing.assert_close(started(hierarchy, y).median(), guide.median())
 
 
 def test_effects_in_minibatches_do_not_fall_into_their_funnel(train):

@@ -34,7 +34,7 @@ def test_every_elementwise_support_at_every_scale(train, dtype):
         pyro.factor("below_prior", dist.Exponential(1 / scales).log_prob(scales - below).sum(-1))
 
     guide = AutoGaussianCopulaBP(model)
-    train(model, guide, elbo=particles(), lr=0.05)
+    train(model, guide, elbo=particles(), lr=0.05, steps=500)
     draws = {name: value / scales for name, value in guide.get_samples(4000).items()}
     draws["below"] = 1 - draws["below"]
     exact = [stats.gumbel_r(3), stats.halfnorm(), stats.uniform(1, 2), stats.expon()]

@@ -1,5 +1,7 @@
 """Pyro's own tools, and neural programs, take the guide as they take `AutoNormal`."""
 
+from functools import partial
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -62,6 +64,20 @@ def test_a_support_that_moves_is_still_read_from_the_model(started):
 
     guide = started(model, torch.tensor(1.0))
     assert float(guide.median(torch.tensor(10.0))["x"]) == pytest.approx(5, abs=0.3)
+    for method in (guide.median, partial(guide.get_samples, 1)):
+        with pytest.raises(TypeError, match="tpo"):
+            method(tpo=torch.tensor(10.0))
+
+
+def test_a_bound_that_moves_out_of_sight_is_followed(train):
+    settings = {"low": 0.0}
+
+    def model():
+        pyro.sample("x", dist.Uniform(settings["low"], settings["low"] + 1))
+
+    train(model, guide := AutoGaussianCopulaBP(model), steps=50)
+    settings["low"] = 100.0
+    assert 100 < guide.median()["x"] < 101 and 100 < guide()["x"] < 101
 
 
 def bayesian_layer(inputs, outputs):

@@ -233,3 +233,13 @@ def test_bad_input(guide_options, options, message):
 def test_other_guides_are_refused():
     with pytest.raises(ValueError, match="guide must be an AutoGaussianCopulaBP.*AutoNormal"):
         Algorithm1(pyro.infer.autoguide.AutoNormal(model))
+
+
+def test_it_keeps_bernstein_margins_at_any_size():
+    def many():
+        pyro.sample("x", dist.Gamma(2.0, 1.0).expand([300]).to_event(1))
+
+    guide = AutoGaussianCopulaBP(many, copula="independent", start="plain")
+    Algorithm1(guide)
+    guide()
+    assert "bernstein(10)" in repr(guide)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...family.gaussians import FactorGaussian, FullGaussian
+from ...family.margins import BernsteinMargins
 from ...family.modules import Part
 from ...family.skew import SkewMargins
 
@@ -36,9 +37,10 @@ SCALE = Kind(far=3.0, near=0.1, least=1.0, most=3.0, lowest=0.1)
 SKEW = Kind(far=3.0, near=1.0, least=0.3, most=3.0, lowest=0.3)
 # These are many, and the noise of their steps can cost more than they gain.
 CORRELATION = Kind(far=0.1, near=1.0, least=0.1, most=1.0, lowest=0.1)
-# The margins' other parameters, such as Bernstein weights.
+# Those of Bernstein margins, which set neither location nor scale; and those of other margins.
 SHAPE = Kind(far=1.0, near=1.0, least=1.0, most=1.0, lowest=1.0)
-KINDS = (MEAN, SCALE, SKEW, CORRELATION, SHAPE)
+OTHER = SHAPE
+KINDS = (MEAN, SCALE, SKEW, CORRELATION, SHAPE, OTHER)
 
 
 def grouped(part: Part, shapes: Sequence[SiteShape]) -> Iterator[tuple[Tensor, Tensor]]:
@@ -48,7 +50,9 @@ def grouped(part: Part, shapes: Sequence[SiteShape]) -> Iterator[tuple[Tensor, T
     """
     gaussian: Any = part.gaussian
     sites = torch.repeat_interleave(torch.tensor([site.size for site in shapes], device="cpu"))
-    mean, scale, skew, correlation, shape = (sites + k * len(shapes) for k in range(len(KINDS)))
+    mean, scale, skew, correlation, shape, other = (
+        sites + k * len(shapes) for k in range(len(KINDS))
+    )
     yield gaussian.loc, mean
     if isinstance(gaussian, FullGaussian):
         yield gaussian.tril, correlation[:, None].repeat(1, part.size).diagonal_scatter(scale)
@@ -59,7 +63,8 @@ def grouped(part: Part, shapes: Sequence[SiteShape]) -> Iterator[tuple[Tensor, T
     skew = skew if part.order is None else skew[part.order.cpu()]
     for block, own in zip(part.blocks, skew.split(part.sizes), strict=True):
         for parameter in block.parameters():
-            groups = own if isinstance(block, SkewMargins) else shape[0]
+            alike = shape[0] if isinstance(block, BernsteinMargins) else other[0]
+            groups = own if isinstance(block, SkewMargins) else alike
             yield parameter, groups.expand(parameter.shape)
 
 
@@ -70,6 +75,6 @@ def shaped_coordinates(part: Part) -> Tensor:
         own.expand(parameter.shape).reshape(-1)
         for block, own in zip(part.blocks, order.split(part.sizes), strict=True)
         for parameter in block.parameters()
-        if not isinstance(block, SkewMargins)
+        if isinstance(block, BernsteinMargins)
     ]
     return torch.cat([order[:0], *pieces])
