@@ -19,6 +19,9 @@ _DRAWS = 4
 # Values from one of Pyro's general rules are absurd if they lose this much for each of the model's
 # numbers, as a draw from a vague prior can.
 _ABSURD = 100.0
+# The user's own values must outlive the first steps, which are about this share of the reach. It
+# is halved, at most so many times, while such a step loses this much for each number.
+_FIRST_STEP, _HALVINGS, _RUINOUS = 0.2, 4, 3.0
 
 
 class PlainStart(NamedTuple):
@@ -74,6 +77,10 @@ def plain_start(prototype: Prototype, init_scale: float | None) -> PlainStart:
         wide = torch.where(is_nested, scale / _NARROW, scale)
         if 0 < height - height_of(best, wide) < (wide / scale).log().sum():
             scale = wide
+    for _ in range(_HALVINGS if prototype.is_placed else 0):
+        if height - height_of(best, _FIRST_STEP * reach) < _RUINOUS * prototype.elements:
+            break
+        reach = reach / 2
     return PlainStart(Moments(best, scale), reach)
 
 

@@ -10,6 +10,7 @@ import torch
 from pyro.infer.autoguide import AutoGuide
 from pyro.poutine.guide import GuideMessenger
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from .. import arguments
 from ..guide import AutoGaussianCopulaBP, approximation_of
@@ -20,6 +21,7 @@ from ..model.reading import Reading
 from ..model.readout import Readout
 from ..numerics.random import aside, even_sample
 from ..numerics.shaping import moments_of
+from ..numerics.start import DENSE_LIMIT
 from ..results.draws import Draws
 from ..results.record import DEFAULT_DRAWS, Answer
 from ..results.result import FitResult
@@ -33,7 +35,7 @@ from .minibatch.batches import Batches
 from .minibatch.convergence import convergence_of, partial_verdict, with_convergence
 from .minibatch.detection import plan_for
 from .minibatch.guide_view import view_of
-from .minibatch.plan import BatchPlan
+from .minibatch.plan import TOO_LARGE, BatchPlan
 from .monitor import Monitor
 from .solving import Run, Solution
 from .verdict import in_words
@@ -104,6 +106,8 @@ def check(
             "batches holds the model's arguments, so pass no others. Give those that every step "
             "shares in model_kwargs."
         )
+    if len(args) == 1 and isinstance(args[0], DataLoader):
+        raise TypeError("pass the DataLoader by name, as check(guide, batches=loader).")
     with run.apart(progress) as monitor:
         model, source = _model_of(guide), None if batches is None else Batches(batches)
         own = approximation_of(guide).copy() if isinstance(guide, AutoGaussianCopulaBP) else None
@@ -113,17 +117,16 @@ def check(
             plan = plan_for(
                 guide, own, program, source, is_recalled=is_recalled, is_lifted=is_lifted
             )
-        reading: Reading | None = None
+        solution = None
         if plan is None or plan.whole is not None:
             whole = plan.whole if plan and plan.whole else program
-            read, blank = run.read(whole, Options(), monitor, is_whole=True)
-            if read.obstacle and plan:
-                plan = replace(plan, why_not=read.obstacle)
-            else:
-                reading = read
-        if reading:
+            reading, blank = run.read(whole, Options(), monitor, is_whole=True)
+            if not (plan and reading.obstacle):
+                job = Job(reading, blank, 0, correction, monitor)
+                solution = _in_full(guide, own, run, job, plan, is_lifted)
+            plan = plan and replace(plan, why_not=reading.obstacle or TOO_LARGE)
+        if solution:
             trace = reading.prototype.trace()
-            solution = _in_full(guide, own, run, Job(reading, blank, 0, correction, monitor), plan)
             if whole.model is not model:  # the result keeps the user's, which takes only a batch
                 as_written = replace(
                     solution.approximation, model=model, call=(program.args, kwargs)
@@ -154,9 +157,17 @@ def _program_of(
 
 
 def _in_full(
-    guide: Any, own: Approximation | None, run: Run, job: Job, plan: BatchPlan | None
-) -> Solution:
-    """Against the posterior. Of a minibatched guide that fails, it also tells of the training."""
+    guide: Any,
+    own: Approximation | None,
+    run: Run,
+    job: Job,
+    plan: BatchPlan | None,
+    is_lifted: bool,
+) -> Solution | None:
+    """Against the posterior. Of a minibatched guide that fails, it also tells of the training.
+
+    None if that guide is large and its posterior needs MCMC, unless the limit on cost `is_lifted`.
+    """
     reading = replace(job.reading, parameters=[])  # they stay as they were trained
     blank, correction = job.blank, job.method
     if reading.obstacle:
@@ -172,10 +183,14 @@ def _in_full(
             training = convergence_of(view_of(guide, own, plan), plan, job.monitor)
     wanted = run.count if correction else DEFAULT_DRAWS
     hints = _hints(reading, drawn)
-    truth = run.solve(Job(reading, blank, wanted, correction or "auto", job.monitor, hints))
+    is_limited = plan is not None and not is_lifted and blank.layout.size > DENSE_LIMIT
+    method = correction or ("importance" if is_limited else "auto")
+    truth = run.solve(Job(reading, blank, wanted, method, job.monitor, hints))
     if correction:
         return truth
     job.monitor.elbo_trace.clear()
+    if is_limited and not truth.diagnostics.reliable:
+        return None
     solution = _compared(reading, drawn, truth, run.count)
     if training is None or solution.diagnostics.reliable:
         return solution

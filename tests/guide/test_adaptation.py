@@ -194,3 +194,21 @@ def test_effects_in_minibatches_do_not_fall_into_their_funnel(train):
 
     train(model, guide := AutoGaussianCopulaBP(model, start="plain"), steps=1000)
     assert abs(guide.median()["spread"] - (y.var() - 0.25) ** 0.5) < 0.15
+
+
+def test_a_start_on_all_rows_is_kept_for_a_loader_s_batches(started, train):
+    group = torch.arange(ROWS) % GROUPS
+    y = (100 + torch.randn(GROUPS))[group] + torch.randn(ROWS)
+    guide, batches = started(grouped, group, y), torch.randperm(ROWS).split(300)
+    train(grouped, guide, steps=4, args_at=lambda i: (group[batches[i]], y[batches[i]]))
+    assert_near(guide, "level", *levels_given(group, y), within=0.3)
+
+
+def test_the_first_steps_do_not_ruin_a_start_of_the_user_s_own(train):
+    def stiff():
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 2.0)), 0.002), obs=MEANS[2])
+
+    near = init_to_value(values={"x": MEANS[2] + 0.004})
+    guide = AutoGaussianCopulaBP(stiff, start="plain", init_loc_fn=near, init_scale=0.002)
+    # A step of the learning rate, as AutoNormal takes, would lose 50.
+    assert max(train(stiff, guide, steps=20)) < 30

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import pyro_vgc
 from pyro_vgc import AutoGaussianCopulaBP, UnreliableFitWarning
+from pyro_vgc.sampling.hmc import Sampler
 from pyro_vgc.sampling.moves import Pulls, move_of
 
 KINDS = [AutoNormal, AutoGaussianCopulaBP]
@@ -348,3 +349,21 @@ def test_the_random_state_and_the_store_are_left_alone(model, kind):
     assert all(parameter.grad is None for parameter in guide.parameters())
     assert len(pyro.plate("rows", 10, subsample_size=2).indices) == 2
     assert unreliable(guide, batches=batches) == first
+
+
+def test_a_loader_must_be_passed_by_name():
+    guide = placed(AutoNormal, by_size, (Y[:SIZE],), SD, {"mean": MEAN})
+    with pytest.raises(TypeError, match="batches=loader"):
+        check(guide, DataLoader(TensorDataset(Y), SIZE))
+
+
+def test_no_chains_are_run_unasked_on_many_latents(monkeypatch):
+    def model(index):
+        with pyro.plate("rows", 300, subsample=index):
+            pyro.sample("x", dist.StudentT(1.5))
+
+    monkeypatch.setattr(Sampler, "__init__", lambda *_, **__: pytest.fail("MCMC began"))
+    guide = AutoGaussianCopulaBP(model)
+    guide(torch.arange(100))
+    found = unreliable(guide, batches=torch.arange(300).split(100), match="pass max_seconds")
+    assert DISTANCE in found.unchecked

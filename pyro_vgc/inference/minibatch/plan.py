@@ -27,7 +27,7 @@ _AUDIT_NATS, _AUDIT_SHARE = 0.01, 3e-6
 
 Extent = Literal["all", "random", "one", "none"]
 Why = tuple[str, str]
-_TOO_LARGE = (
+TOO_LARGE = (
     "that would take long on so many rows and latents",
     "To compare it anyway, pass max_seconds",
 )
@@ -93,7 +93,7 @@ def of_all_rows(subsampling: Subsampling, batch: Batch, *, is_lifted: bool) -> B
         return replace(
             plan, whole=Program(subsampling.model, batch.program.args, subsampling.kwargs)
         )
-    return replace(plan, why_not=_TOO_LARGE)
+    return replace(plan, why_not=TOO_LARGE)
 
 
 def _may_afford(plan: BatchPlan) -> bool:
@@ -143,12 +143,12 @@ def of_batches(subsampling: Subsampling, batches: Batches, *, is_lifted: bool) -
     if not subsampling.is_flexible:
         return replace(plan, why_not=_NOT_ALL_ROWS["random"])
     if not may_join:
-        return replace(plan, why_not=_TOO_LARGE)
+        return replace(plan, why_not=TOO_LARGE)
     if (whole := _audited(plan, kept, share)) is None:
         return replace(plan, why_not=_UNJOINABLE)
     on_all_rows = replace(whole, data="all", in_float64=subsampling.layout.in_float64)
     if not is_lifted and not _can_afford(subsampling, on_all_rows.differentiable()):
-        return replace(plan, why_not=_TOO_LARGE)
+        return replace(plan, why_not=TOO_LARGE)
     return replace(plan, whole=whole)
 
 
