@@ -1,4 +1,4 @@
-"""Gene programs in simulated single-cell counts: 110,000 latents in minibatches, beside AutoNormal.
+"""Gene programs in simulated single-cell counts: 112,000 latents in minibatches, beside AutoNormal.
 
 Each cell's counts are Poisson, from its own depth and its own mix of ten programs.
 """

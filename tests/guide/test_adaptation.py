@@ -192,7 +192,7 @@ def test_effects_in_minibatches_do_not_fall_into_their_funnel(train):
             effect = pyro.sample("effect", dist.Normal(mean, spread))
             pyro.sample("y", dist.Normal(effect, 0.5), obs=y[index])
 
-    train(model, guide := AutoGaussianCopulaBP(model, start="plain"), steps=1000)
+    train(model, guide := AutoGaussianCopulaBP(model, start="plain"), steps=2000)
     assert abs(guide.median()["spread"] - (y.var() - 0.25) ** 0.5) < 0.15
 
 
@@ -212,3 +212,22 @@ def test_the_first_steps_do_not_ruin_a_start_of_the_user_s_own(train):
     guide = AutoGaussianCopulaBP(stiff, start="plain", init_loc_fn=near, init_scale=0.002)
     # A step of the learning rate, as AutoNormal takes, would lose 50.
     assert max(train(stiff, guide, steps=20)) < 30
+
+
+def test_rows_and_shared_factors_do_not_drift_apart_at_a_constant_rate():
+    counts = torch.poisson(
+        dist.Gamma(0.5, 0.5).sample((2000, 5)) @ dist.Gamma(0.3, 0.5).sample((5, 100))
+    )
+
+    def model(index):
+        factors = pyro.sample("factors", dist.Gamma(0.3, 0.5).expand([5, 100]).to_event(2))
+        with pyro.plate("rows", len(counts), subsample=index):
+            usage = pyro.sample("usage", dist.Gamma(0.5, 0.5).expand([5]).to_event(1))
+            pyro.sample("y", dist.Poisson(usage @ factors + 0.01).to_event(1), obs=counts[index])
+
+    guide = AutoGaussianCopulaBP(model)
+    svi = SVI(model, guide, ClippedAdam({"lr": 0.02}), Trace_ELBO())
+    for _ in range(1200):
+        svi.step(torch.randperm(len(counts))[:50])
+    # The prior alone sets the factors' scale: their mean is 0.6.
+    assert 0.2 < guide.median()["factors"].mean() < 1.8

@@ -36,6 +36,12 @@ def state_size(part: Part) -> int:
     return len(_Scalars._fields) + 2 * part.size + 4 * sum(map(torch.numel, part.parameters()))
 
 
+def _unpacked(past: Tensor) -> tuple[Tensor, Tensor]:
+    """The trend before the last window, and the direction of that one."""
+    direction = (past / 2).round()
+    return past - 2 * direction, direction
+
+
 class Rprop:
     """All that it must remember is in `state`, which it starts if that is all zero.
 
@@ -67,6 +73,7 @@ class Rprop:
         self.last, self.moved, self.gain, self.past = rows.view(4, -1)
         # The gain in force less 1, and the share of the optimiser's steps that it applies to.
         self.extra, self.share = torch.empty_like(self.gain), state.new_ones(1)
+        self.steps_apart = 1.0
         self.calls = 0 if is_new else int(self.scalars.calls)
         self._share_memory(is_small=state.is_cpu and max(map(torch.numel, by_parameter)) <= _FEW)
         if is_new:
@@ -98,6 +105,9 @@ class Rprop:
 
     def advance(self, steps_apart: float) -> None:
         self.calls += 1
+        if steps_apart != self.steps_apart:
+            self.steps_apart = steps_apart
+            self._bound()
         if not self.is_rate_known:
             self._read_first_step()
         window = max(SETTINGS.window, SETTINGS.visits * steps_apart)
@@ -155,8 +165,8 @@ class Rprop:
         is_due = (scalars.steps >= window).to(scalars.steps)
         if is_due.is_cpu and not is_due:
             return
-        direction, speed = self.moved.sign(), self.moved[: self.size].abs() / SETTINGS.window
-        trend = self.past - 2 * (before := (self.past / 2).round())
+        direction, speed = self.moved.sign(), self.moved[: self.size].abs() / window
+        trend, before = _unpacked(self.past)
         self.gain.mul_(self._log_change(direction, before, trend).mul_(is_due).exp_())
         self.past.lerp_(
             trend.lerp(before, SETTINGS.memory).clamp_(-0.99, 0.99) + 2 * direction, is_due
@@ -202,22 +212,28 @@ class Rprop:
 
     def _trust(self, speed: Tensor) -> None:
         unit, (near, far) = self.gaussian.unit, SETTINGS.trusted_shares
-        room = (self.reach / unit).clamp_(min=1) * (near + (far - near) * self.scalars.is_far)
+        late = far / self.steps_apart
+        aged = late + (far - late) * SETTINGS.share_decay**self.scalars.windows
+        room = (self.reach / unit).clamp_(min=1) * (near + (aged - near) * self.scalars.is_far)
         trusted = torch.maximum(room, SETTINGS.speed_up * speed)
         torch.minimum(trusted, far * self.longest / unit, out=self.trusted)
 
     def _bound(self) -> None:
         """Work out what follows from the state."""
         kinds, scalars = self.kinds, self.scalars
-        release = (1 + scalars.windows / SETTINGS.head_start).clamp(max=SETTINGS.most_release)
-        most = torch.where(kinds.most > 1, kinds.most * scalars.boost * release, kinds.most)
-        self.gain.clamp_(self._by_entry(kinds.lowest), self._by_entry(most))
+        most = self._by_entry(torch.where(kinds.most > 1, kinds.most * scalars.boost, kinds.most))
+        trend, _ = _unpacked(self.past[self.scales])
+        is_safe = (trend < 0) | (self.gaussian.unit < SETTINGS.narrow * self.reach)
+        most[self.scales] *= 1 + SETTINGS.release * is_safe * trend.abs() ** SETTINGS.release_power
+        self.gain.clamp_(self._by_entry(kinds.lowest), most)
         torch.maximum(self.gain, self._by_entry(kinds.least), out=self.extra)
         # A margin that is still on its way would bend towards the posterior, and stay bent.
         rate = torch.where(scalars.rate > 0, scalars.rate, SETTINGS.rate) * scalars.is_far
         haste = self.extra[: self.size] * self.extra[self.scales] * (rate / SETTINGS.haste)
         self.extra[self.shapes] /= haste.clamp_(min=1)[self.shaped]
         self.extra[self.scales] *= (self.longest / self.gaussian.unit).clamp(max=1.0).square()
+        apart = self.steps_apart
+        self.extra[self.size :] /= min(max(apart / SETTINGS.rare, 1.0), apart**0.5)
         self.extra.sub_(1)
         torch.div(
             scalars.ceiling, scalars.rate.clamp(max=SETTINGS.most_rate), out=self.share

@@ -30,10 +30,13 @@ class Settings(NamedTuple):
     step_shares: tuple[float, float] = (1 / 6, 2.0)
     rate_decay: float = 0.8
 
-    # The most that a scale's gain may be grows by its first value in this many windows, up to this
-    # many times that: the means have had their head start by then.
-    head_start: int = 5
-    most_release: float = 10.0
+    # A scale that has kept its direction for long may have this many times more than the usual
+    # gain, times this power of its trend. Any other's would only add noise.
+    release: float = 10.0
+    release_power: int = 8
+    # If it grows, only while it is under this share of its reach: what holds a scale back is rare,
+    # large gradients, which optimisers cut.
+    narrow: float = 0.3
     # From afar, a margin's shape slows down once the rate times its mean's and scale's gains
     # passes this.
     haste: float = 0.5
@@ -47,6 +50,12 @@ class Settings(NamedTuple):
     trusted_shares: tuple[float, float] = (0.002, 0.2)
     speed_up: float = 3.0
     trusted_other: float = 0.06
+    # Adam carries a row that it seldom sees much further on one gradient, and rows and shared
+    # latents can then chase each other's noise along a ridge. So a row's trust region comes to hold
+    # for a visit and not a step, and scales and shapes slow down if visits are over `rare` steps
+    # apart. The trust region's excess falls by this factor in a window.
+    share_decay: float = 0.7
+    rare: float = 8.0
     # A gain grows no further once a step of the whole rate would be this many trust regions.
     wind_up: float = 6.0
     # Beyond this scale, a logarithmic coordinate's steps grow no longer, and its scale slows down.
