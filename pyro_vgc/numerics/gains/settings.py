@@ -54,7 +54,7 @@ class Settings(NamedTuple):
     # latents can then chase each other's noise along a ridge. So a row's trust region comes to hold
     # for a visit and not a step, and scales and shapes slow down if visits are over `rare` steps
     # apart. The trust region's excess falls by this factor in a window.
-    share_decay: float = 0.7
+    share_decay: float = 0.6
     rare: float = 8.0
     # A gain grows no further once a step of the whole rate would be this many trust regions.
     wind_up: float = 6.0
