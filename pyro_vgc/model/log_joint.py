@@ -98,7 +98,7 @@ class LogJoint(Target):
             self.counts_hidden = any(
                 v.is_hidden and not v.message["is_observed"] for v in visits.values()
             )
-            total = self.log_joint_of(visits).detach()
+            total = self._total(visits).detach()
         return visits, total, sizes + [visit.value.numel() for visit in visits.values()]
 
     @torch.enable_grad()
@@ -118,7 +118,7 @@ class LogJoint(Target):
         """Whether runs differ. A model may also keep state, such as an iterator over batches."""
 
         def at(point: Tensor) -> Tensor:
-            return self.log_joint_of(visit_enumerating(self.layout, self.program, point))
+            return self._total(visit_enumerating(self.layout, self.program, point))
 
         if not has_drawn:
             return not _is_same(total, at(example))
@@ -142,7 +142,7 @@ class LogJoint(Target):
         with seeded(0) if self.is_random else nullcontext():
             visits = visit_enumerating(self.layout, self.program, point)
         self.layout.check_all_visited(visits)
-        value, checks = self.log_joint_of(visits), []
+        value, checks = self._total(visits), []
         for own, moves in self.ranges.items():
             with suppress(LookupError, AttributeError):  # a branch may take another distribution
                 bounded = own.read(visit := visits[own.site])
@@ -155,9 +155,9 @@ class LogJoint(Target):
     def of_sites(self, free: Mapping[str, Tensor]) -> Tensor:
         """At one point, given by site."""
         with quietly():
-            return self.log_joint_of(visit_enumerating(self.layout, self.program, free))
+            return self._total(visit_enumerating(self.layout, self.program, free))
 
-    def log_joint_of(self, visits: dict[str, Visit]) -> Tensor:
+    def _total(self, visits: dict[str, Visit]) -> Tensor:
         counted = {n: v for n, v in visits.items() if self.counts_hidden or not v.is_hidden}
         return log_joint_of(self.layout, self.program, counted)
 
