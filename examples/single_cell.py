@@ -64,14 +64,11 @@ def recovery(found: Tensor, truth: Tensor) -> float:
 
 
 def draw(curves: dict[str, list[tuple[float, float]]], output: Path) -> None:
-    figure, panels = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-    for axes, title in zip(panels, ["The whole run", "Near the top"], strict=True):
-        for label, curve in curves.items():
-            axes.plot(*zip(*curve, strict=True), marker=".", label=label)
-        axes.set(title=title, xlabel="processor time, s", ylabel="ELBO for each cell", xlim=0)
-    low, *_, high = sorted(curve[-1][1] for curve in curves.values())
-    panels[1].set_ylim(low - (high - low) - 1, high + 1)
-    panels[0].legend(loc="lower right")
+    figure, axes = plt.subplots(figsize=(6.5, 3.8), layout="constrained")
+    for label, curve in curves.items():
+        axes.plot(*zip(*curve, strict=True), marker=".", label=label)
+    axes.set(xlabel="processor time, s", ylabel="ELBO for each cell", xlim=0)
+    axes.legend(loc="lower right")
     figure.savefig(output, dpi=100)
 
 

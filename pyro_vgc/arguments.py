@@ -17,11 +17,8 @@ def check_choice(where: str, value: Any, choices: tuple[Any, ...], more: str = "
 
 
 def check_count(where: str, value: Any, *, least: int = 1, most: float = math.inf) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    if not (is_integer and least <= value <= most):
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise ValueError(f"{where} must be an integer {limits}; got {value!r}.")
 

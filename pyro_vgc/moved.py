@@ -2,7 +2,16 @@
 
 import sys
 
-from .results import diagnostics, draws, result
+from .family import conditional_map
+from .results import diagnostics, result
+from .sampling import draws
 
-for _module in (diagnostics, draws, result):
-    sys.modules[_module.__name__.replace(".results.", ".inference.")] = _module
+_OLD_NAMES = {
+    "family.frame": conditional_map,
+    "inference.diagnostics": diagnostics,
+    "inference.draws": draws,
+    "inference.result": result,
+    "results.draws": draws,
+}
+sys.modules.update({f"{__package__}.{name}": module for name, module in _OLD_NAMES.items()})
+vars(conditional_map)["Frame"] = conditional_map.ConditionalGaussianMap

@@ -4,11 +4,10 @@ import pyro
 import pytest
 import torch
 from hypothesis import settings
+from posteriors.problem import error
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 
-from benchmarks.structured.backend import PYRO
-from benchmarks.structured.problem import error
 from pyro_vgc import AutoGaussianCopulaBP
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -63,10 +62,9 @@ def started():
 
 @pytest.fixture
 def solved():
-    """A benchmark problem's model, and a function that scores draws against its exact ones."""
+    """A problem's model, and a function that scores draws against its exact ones."""
 
     def bind(problem):
-        data = problem.load()
-        return PYRO.bind(problem.model, data), partial(error, reference=problem.exact(data))
+        return problem.model, partial(error, reference=problem.exact())
 
     return bind

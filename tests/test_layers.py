@@ -1,4 +1,4 @@
-"""What import-linter cannot see: reads of another package's private names, and late imports."""
+"""What import-linter cannot see: reads of private names, late imports, and the tests' imports."""
 
 import ast
 from collections import defaultdict
@@ -39,3 +39,20 @@ def test_our_own_modules_are_imported_at_the_top():
         if isinstance(node, ast.ImportFrom) and node.level and node not in tree.body
     ]
     assert late == []
+
+
+def imported_by(node):
+    if isinstance(node, ast.Import):
+        return [alias.name for alias in node.names]
+    return [node.module] if isinstance(node, ast.ImportFrom) and not node.level else []
+
+
+def test_no_test_imports_the_benchmarks():
+    imports = [
+        (str(path), name.split(".")[0])
+        for path in Path(__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        for name in imported_by(node)
+    ]
+    assert imports
+    assert [path for path, package in imports if package == "benchmarks"] == []

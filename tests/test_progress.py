@@ -18,7 +18,7 @@ def test_a_log_gets_a_few_plain_lines_however_long_the_run(capsys, monkeypatch):
     run_nuts(result, num_samples=10, warmup_steps=5, num_chains=1)
     out, err = capsys.readouterr()
     assert not out and [line.split(" (")[0] for line in err.split("\n")] == [
-        "pyro_vgc: Reliable",
+        "pyro_vgc: Reliable, by one copula",
         "pyro_vgc: NUTS",
         "",
     ]

@@ -14,11 +14,7 @@ _BATCHES = 20
 
 
 def train(
-    guide: AutoGaussianCopulaBP,
-    *args: Any,
-    steps: int = 3000,
-    particles: int = 1,
-    lr: float = 0.02,
+    guide: AutoGaussianCopulaBP, *args: Any, steps: int = 3000, particles: int = 1, lr: float = 0.02
 ) -> AutoGaussianCopulaBP:
     """Run `ClippedAdam` with a learning rate that falls to a fiftieth, and return the guide.
 

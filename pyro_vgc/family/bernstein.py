@@ -103,20 +103,20 @@ def evaluate(z: Array, weights: Array, references: References) -> tuple[Any, Any
     slope = xp.exp(log_slope)
     hazard_below, hazard_above = xp.exp(log_phi - log_u)
     power = sums[3] / sums[2]
-    bend = power * hazard_below + (power - (degree - 1)) * hazard_above - z - score * slope
+    convexity = power * hazard_below + (power - (degree - 1)) * hazard_above - z - score * slope
 
-    outputs = xp.cast(y, dtype), xp.cast(log_slope, dtype), xp.cast(bend, dtype)
-    return outputs, (basis, mixing, log_u, log_psi, is_lower, score, slope, bend, sums)
+    outputs = xp.cast(y, dtype), xp.cast(log_slope, dtype), xp.cast(convexity, dtype)
+    return outputs, (basis, mixing, log_u, log_psi, is_lower, score, slope, convexity, sums)
 
 
 def pull_back(saved: Any, d_y: Array | None, d_log_slope: Array | None) -> tuple[Array, Array]:
     """The gradients of z and of the weights, as in the paper's section 5."""
-    basis, mixing, log_u, log_psi, is_lower, score, slope, bend, sums = saved
+    basis, mixing, log_u, log_psi, is_lower, score, slope, convexity, sums = saved
     xp = namespace(basis)
     d_y = xp.zeros_like(slope) if d_y is None else d_y
     d_z = d_y * slope
     if d_log_slope is not None:
-        d_z = d_z + d_log_slope * bend
+        d_z = d_z + d_log_slope * convexity
         d_y = d_y - d_log_slope * score
     d_tail = d_y * xp.exp(xp.where(is_lower, *log_u) - log_psi)
     d_sums = [d_below := d_tail * is_lower, d_below - d_tail]

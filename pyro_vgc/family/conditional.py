@@ -7,17 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..memory import CACHE_ELEMENTS
 from . import fused, normal
+from .conditional_map import ConditionalGaussianMap
 from .copulas import IndependenceCopula
 from .distribution import UNGUARDED, Draw, GaussianCopulaDistribution, Guard
 from .empirical import DrawnCopula, QuantileTable
-from .frame import Frame
 from .gaussians import Moments
 from .modules import Family, Part
 from .warp import AffineMap, MarginMap, StackedMap, invert
 
-# Draws × entries of the factor that are held at one time: they should stay in the cache.
-_CHUNK_ELEMENTS = 2**18
 # The draws that margins and correlations are read from, and the most numbers in them.
 _DRAWS, _DRAWN_ELEMENTS = 2**13, 2**26
 # Up to this many coordinates, the fixed draws themselves take only milliseconds.
@@ -25,37 +24,45 @@ _QUICK_SIZE = 64
 
 
 class ConditionalDistribution(GaussianCopulaDistribution):
-    """θ from `head`; independent innovations from `innovations`; and the `frame` makes the field.
+    """θ from `hyper`, and the field from independent `innovations` by the conditional Gaussian map.
 
     The density is exact. The field's margins are mixtures over θ, so they and the correlations
     are read from fixed draws.
     """
 
     def __init__(
-        self, head: GaussianCopulaDistribution, innovations: MarginMap, frame: Frame, like: Tensor
+        self,
+        hyper: GaussianCopulaDistribution,
+        innovations: MarginMap,
+        frame: ConditionalGaussianMap,
+        like: Tensor,
     ) -> None:
-        self._head, self.innovations, self.frame, self.like = head, innovations, frame, like
-        self.rest_size = len(frame.origin)
-        self._set_sizes(len(frame.order), head.noise_size + self.rest_size)
+        # Pickles hold the name `_head`.
+        self._head, self.innovations, self.frame, self.like = hyper, innovations, frame, like
+        self._set_sizes(len(frame.order), hyper.noise_size + self.field_size)
 
     @property
-    def head(self) -> GaussianCopulaDistribution:
+    def field_size(self) -> int:
+        return len(self.frame.origin)
+
+    @property
+    def hyper(self) -> GaussianCopulaDistribution:
         return self._head
 
     @property
     def _chunk(self) -> int:
         links = 0 if torch.is_grad_enabled() else self.frame.links.count
-        return max(4, _CHUNK_ELEMENTS // (self.size + links))
+        return max(4, CACHE_ELEMENTS // (self.size + links))
 
-    def resolves(self, head: Tensor) -> Tensor:
-        return self.frame.rounding(head, self.like.dtype) < 1
+    def resolves(self, hyper: Tensor) -> Tensor:
+        return self.frame.rounding(hyper, self.like.dtype) < 1
 
-    def complete(self, head: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def complete(self, hyper: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         found = []
-        for hyper, scores in zip(head.split(self._chunk), noise.split(self._chunk), strict=True):
+        for chunk, scores in zip(hyper.split(self._chunk), noise.split(self._chunk), strict=True):
             innovations, log_slope = self.innovations.push(scores)
-            points, log_det = self.frame(hyper, innovations)
-            found.append((points.to(head), log_det + log_slope))
+            points, log_det = self.frame(chunk, innovations)
+            found.append((points.to(hyper), log_det + log_slope))
         points, log_det = found[0] if len(found) == 1 else map(torch.cat, zip(*found, strict=True))
         return points, log_det
 
@@ -73,25 +80,27 @@ class ConditionalDistribution(GaussianCopulaDistribution):
         return figures[self.frame.places]
 
     def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        own, rest = noise.tensor_split([self.head.noise_size], 1)
-        hyper, log_head = self.head.transport(own)
-        points, log_det = self.complete(hyper, rest)
-        return points, (log_head + normal.log_joint_pdf(rest) - log_det).to(points)
+        own, field_noise = noise.tensor_split([self.hyper.noise_size], 1)
+        hyper, log_hyper = self.hyper.transport(own)
+        points, log_det = self.complete(hyper, field_noise)
+        return points, (log_hyper + normal.log_joint_pdf(field_noise) - log_det).to(points)
 
     def draw(self, noise: Tensor, guard: Guard = UNGUARDED) -> Draw:
-        own, rest = noise.tensor_split([self.head.noise_size], 1)
-        field = GaussianCopulaDistribution(IndependenceCopula(rest), self.innovations, self.like)
-        return _framed(self.frame, self.head.draw(own), field.draw(rest), guard)
+        own, field_noise = noise.tensor_split([self.hyper.noise_size], 1)
+        field = GaussianCopulaDistribution(
+            IndependenceCopula(field_noise), self.innovations, self.like
+        )
+        return _mapped(self.frame, self.hyper.draw(own), field.draw(field_noise), guard)
 
     def log_prob(self, value: Tensor) -> Tensor:
         value = self._checked(value)
         hyper, scores, log_det = self.separate(value.reshape(-1, self.size))
-        log_prob = self.head.log_prob(hyper) + normal.log_joint_pdf(scores) - log_det
+        log_prob = self.hyper.log_prob(hyper) + normal.log_joint_pdf(scores) - log_det
         is_lost = log_prob.isnan() & ~value.isnan().any(-1).reshape(-1)  # far out, by overflow
         return log_prob.masked_fill(is_lost, -torch.inf).to(value).reshape(value.shape[:-1])
 
     def reaches(self, points: Tensor, score: float) -> Tensor:
-        return self.head.reaches(points[:, self.frame.order[: self.head.size]], score)
+        return self.hyper.reaches(points[:, self.frame.order[: self.hyper.size]], score)
 
     def centre(self) -> Tensor:
         return self.transport(self.like.new_zeros(1, self.noise_size))[0][0]
@@ -123,17 +132,17 @@ class ConditionalDistribution(GaussianCopulaDistribution):
 
     @cached_property
     def margins(self) -> MarginMap:  # type: ignore[override]
-        order, size = self.frame.order, self.head.size
+        order, size = self.frame.order, self.hyper.size
         field = QuantileTable.of(self._offsets, self.centre().detach()).select(order[size:])
-        return StackedMap([self.head.margins, field], [size, self.rest_size], order)
+        return StackedMap([self.hyper.margins, field], [size, self.field_size], order)
 
     @cached_property
     def copula(self) -> Any:  # type: ignore[override]
         return DrawnCopula(self._offsets, self.like)
 
 
-def _framed(frame: Frame, hyper: Draw, innovations: Draw, guard: Guard) -> Draw:
-    """The frame has no parameters, so the low-variance gradient is that of what it is fed."""
+def _mapped(frame: ConditionalGaussianMap, hyper: Draw, innovations: Draw, guard: Guard) -> Draw:
+    """The map has no parameters, so the low-variance gradient is that of what it is fed."""
     points, log_det = frame(hyper.value, innovations.value)
     share = (log_det / len(frame.order)).to(innovations.value)[:, None]
     pairs = zip(hyper[1:], innovations[1:], strict=True)
@@ -141,11 +150,11 @@ def _framed(frame: Frame, hyper: Draw, innovations: Draw, guard: Guard) -> Draw:
 
 
 class ConditionalFamily(Family):
-    """The hyperparameters' part, if there are any; the innovations' part; and the frame."""
+    """Parts for any hyperparameters and for the innovations; and the map, stored as `frame`."""
 
     def __init__(self, parts: Sequence[Part]) -> None:
         super().__init__(parts)
-        self.frame = Frame()
+        self.frame = ConditionalGaussianMap()
 
     @property
     def parts(self) -> list[Part]:
@@ -160,7 +169,7 @@ class ConditionalFamily(Family):
         """Like that of `forward()`, in less time."""
         *hyper, innovations = (fused.draw(part, count, UNGUARDED) for part in self.parts)
         none = innovations.value.detach()[:, :0]
-        return _framed(
+        return _mapped(
             self.frame, hyper[0] if hyper else Draw(none, none, none), innovations, guard
         )
 

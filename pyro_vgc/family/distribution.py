@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..memory import CACHE_ELEMENTS
 from . import normal
 from .arrays import tensor_of
 from .copulas import Copula, IndependenceCopula
@@ -15,8 +16,6 @@ from .maps import NoiseMap, StudentT
 from .polyline import PolylineMap
 from .warp import InflatedMap, MarginMap
 
-# Margins hold `degree` numbers per draw and coordinate; this many draws × coordinates at a time.
-_CHUNK_ELEMENTS = 2**16
 # Yet at least a few draws, to share the work that depends on the weights alone.
 _FEW = 6
 # The grid of scores over which moments are summed.
@@ -78,7 +77,6 @@ class GaussianCopulaDistribution(Distribution):
 
     def __init__(self, copula: Copula, margins: MarginMap, like: Tensor) -> None:
         self.copula, self.margins, self.like = copula, margins, like
-        self.rest_size = 0
         self._set_sizes(copula.size, copula.noise_size)
 
     def _set_sizes(self, size: int, noise_size: int) -> None:
@@ -86,24 +84,28 @@ class GaussianCopulaDistribution(Distribution):
         super().__init__(torch.Size(), torch.Size([size]), validate_args=False)
 
     @property
-    def head(self) -> "GaussianCopulaDistribution":
-        """The coordinates that are drawn first. The last `rest_size` are then made from noise."""
+    def field_size(self) -> int:
+        return 0
+
+    @property
+    def hyper(self) -> "GaussianCopulaDistribution":
+        """Of the hyperparameters, which are all the coordinates unless there is a field."""
         return self
 
-    def complete(self, head: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Whole points, and the log determinant of the map from `noise` to their rest."""
-        return head, head.new_zeros(len(head))
+    def complete(self, hyper: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Whole points, and the log determinant of the map from `noise` to the field."""
+        return hyper, hyper.new_zeros(len(hyper))
 
-    def resolves(self, head: Tensor) -> Tensor:
-        """Whether the dtype can hold the rest of each point."""
-        return head.new_ones(len(head), dtype=torch.bool)
+    def resolves(self, hyper: Tensor) -> Tensor:
+        """Whether the dtype can hold the field of each point."""
+        return hyper.new_ones(len(hyper), dtype=torch.bool)
 
     def separate(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The inverse of `complete`, and the same log determinant."""
         return points, points[:, :0], points.new_zeros(len(points))
 
     def in_order(self, figures: Tensor) -> Tensor:
-        """One figure for each coordinate, from those of the head followed by the rest."""
+        """One figure for each coordinate, from those of the hyperparameters and then the field."""
         return figures
 
     def noise(self, count: int) -> Tensor:
@@ -222,7 +224,8 @@ class GaussianCopulaDistribution(Distribution):
 
     @property
     def _chunk(self) -> int:
-        return max(_FEW, _CHUNK_ELEMENTS // max(1, self.size))
+        # Margins hold several numbers for each draw and coordinate.
+        return max(_FEW, CACHE_ELEMENTS // (4 * max(1, self.size)))
 
     def _checked(self, value: Tensor) -> Tensor:
         value = tensor_of(value).to(self.like)

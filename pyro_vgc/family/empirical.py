@@ -42,17 +42,15 @@ class QuantileTable(MarginMap):
         position = scores / _SPACING + len(rises) / 2
         piece = position.detach().nan_to_num(0.0).clamp(0, len(rises) - 1).long()
         t = (position - piece).clamp(0, 1)
-        rise, first, last = (
-            rises.gather(0, piece),
-            slopes.gather(0, piece),
-            slopes.gather(0, piece + 1),
-        )
+        rise = rises.gather(0, piece)
+        first = slopes.gather(0, piece)
+        last = slopes.gather(0, piece + 1)
         square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
         slope = first + t * (2 * square + 3 * t * cube)
         value = self.quantiles.gather(0, piece) + t * (first + t * (square + t * cube))
-        bend = torch.where(position - piece == t, (2 * square + 6 * t * cube) / slope, 0.0)
+        convexity = torch.where(position - piece == t, (2 * square + 6 * t * cube) / slope, 0.0)
         value = value + slope * (position - piece - t)
-        return Warp(value, (slope / _SPACING).log(), bend.detach() / _SPACING)
+        return Warp(value, (slope / _SPACING).log(), convexity.detach() / _SPACING)
 
     def select(self, columns: Tensor) -> MarginMap:
         return QuantileTable(self.quantiles[:, columns])

@@ -92,8 +92,8 @@ def quantile_warp(
     with torch.enable_grad():
         point = y.detach().requires_grad_()
         (score,) = torch.autograd.grad(log_pdf(point).sum(), point, retain_graph=True)
-    bend = torch.where(inner == scores, -inner - score * slope, 0.0).detach()
-    return Warp(y + slope * (scores - inner), log_slope, bend)
+    convexity = torch.where(inner == scores, -inner - score * slope, 0.0).detach()
+    return Warp(y + slope * (scores - inner), log_slope, convexity)
 
 
 class QuantileReference(Reference):
@@ -117,8 +117,8 @@ class QuantileReference(Reference):
         below = normal.quantile_of_log(log_tail)
         e = torch.where(is_lower, below, -below)
         warp = quantile_warp(self.distribution, self._icdf, e.to("cpu", torch.float64))
-        y, log_slope, bend = (field.to(e) for field in warp)
-        return Quantile(y, normal.log_pdf(e) - log_slope, -(e + bend) / log_slope.exp())
+        y, log_slope, convexity = (field.to(e) for field in warp)
+        return Quantile(y, normal.log_pdf(e) - log_slope, -(e + convexity) / log_slope.exp())
 
     def __str__(self) -> str:
         return describe(self.distribution)
@@ -131,8 +131,10 @@ class QuantileMap(MarginMap):
 
     def __call__(self, scores: Tensor) -> Warp:
         wide = self.sign * scores.to(normal.widest_dtype(scores.device))
-        value, log_slope, bend = quantile_warp(self.distribution, self.distribution.icdf, wide)
-        return Warp(*(t.to(scores.dtype) for t in (self.sign * value, log_slope, self.sign * bend)))
+        value, log_slope, convexity = quantile_warp(self.distribution, self.distribution.icdf, wide)
+        return Warp(
+            *(t.to(scores.dtype) for t in (self.sign * value, log_slope, self.sign * convexity))
+        )
 
     def select(self, columns: Tensor) -> MarginMap:
         values = {name: value[columns] for name, value in parameters_of(self.distribution).items()}

@@ -48,7 +48,7 @@ class _Warp(NamedTuple):
 
     value: Array
     log_slope: Array
-    bend: Array
+    convexity: Array
     pull_back: Callable[[Array], Sequence[Array]]
 
 
@@ -124,18 +124,18 @@ def _skewed(margins: SkewMargins, read: Read, loc: Array, scale: Array, scores: 
     bowl, flare = KNEE * h - (KNEE + MEAN_BOWL), scores - level
     offsets = xp.addcmul(xp.addcmul(scores, skew, bowl), tail, flare) * own_scale
     slope = xp.addcmul(far_slope, level, lean := skew / KNEE) - tail / cube
-    bend = xp.addcmul(lean, 3 / KNEE**2 * tail, level / h) / (cube * slope)
+    convexity = xp.addcmul(lean, 3 / KNEE**2 * tail, level / h) / (cube * slope)
     slope *= own_scale
 
     def pull_back(d_value: Array) -> Sequence[Array]:
-        d_bent, d_log_scale = d_value * own_scale, _summed(d_value * offsets)
-        d_skew = _summed(d_bent * bowl)
-        d_tail = xp.addcmul(_summed(d_bent * flare), d_skew, share)
+        d_skewed, d_log_scale = d_value * own_scale, _summed(d_value * offsets)
+        d_skew = _summed(d_skewed * bowl)
+        d_tail = xp.addcmul(_summed(d_skewed * flare), d_skew, share)
         d_form = xp.stack([d_skew * far_slope, d_tail - MEAN_FLARE * d_log_scale / shrink])
         d_form *= REACH - REACH * form * form
         return _summed(d_value), d_log_scale / scale, d_value * slope, d_form
 
-    return _Warp(loc + offsets, xp.log(slope), bend, pull_back)
+    return _Warp(loc + offsets, xp.log(slope), convexity, pull_back)
 
 
 def _bernstein(margins: BernsteinMargins, read: Read, *gaussian: Array) -> _Warp:
@@ -155,8 +155,8 @@ def _bernstein(margins: BernsteinMargins, read: Read, *gaussian: Array) -> _Warp
         d_logs = weights * (d_weights - (d_weights * weights).sum(0))
         return d_loc, d_scale, d_scores, d_logs, xp.stack([d_centre, d_width * width])
 
-    value, log_slope, bend = (xp.cast(x, loc.dtype) for x in outputs)
-    return _Warp(value, log_slope, bend, pull_back)
+    value, log_slope, convexity = (xp.cast(x, loc.dtype) for x in outputs)
+    return _Warp(value, log_slope, convexity, pull_back)
 
 
 def _summed(rows: Array) -> Array:
@@ -190,8 +190,10 @@ class _Draw(torch.autograd.Function):
         scores = _GAUSSIANS[type(gaussian)](gaussian, read, ctx.array(noise))
         back = None if order is None else order.argsort()
         warp = _MARGINS[type(margins)](margins, read, *_in_order(order, *scores[:3]))
-        value, log_slope, bend = _in_order(back, *warp[:3])
-        ctx.score = as_tensor((scores.pull - bend) / namespace(value).exp(log_slope), noise.dtype)
+        value, log_slope, convexity = _in_order(back, *warp[:3])
+        ctx.score = as_tensor(
+            (scores.pull - convexity) / namespace(value).exp(log_slope), noise.dtype
+        )
         ctx.inputs = part, noise, columns, guard
         ctx.set_materialize_grads(False)
         guard.check(value := as_tensor(value, noise.dtype))
@@ -203,10 +205,8 @@ class _Draw(torch.autograd.Function):
     @once_differentiable
     @np.errstate(all="ignore")
     def backward(ctx: Any, d_value: Any, d_total: Tensor | None, d_path: Tensor | None) -> Any:
-        (part, noise, columns, guard), (of_gaussian, of_margins, order, back) = (
-            ctx.inputs,
-            ctx.stages,
-        )
+        (part, noise, columns, guard) = ctx.inputs
+        (of_gaussian, of_margins, order, back) = ctx.stages
         d_value = torch.zeros_like(ctx.score) if d_value is None else d_value
         d_value = guard.filter(d_value if d_path is None else d_value.addcmul(d_path, ctx.score))
         if d_total is not None:

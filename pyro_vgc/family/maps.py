@@ -7,6 +7,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from ..memory import CACHE_ELEMENTS
 from . import normal
 from .copulas import Copula
 
@@ -16,8 +17,8 @@ _DEGREES = 3
 _WIDENING = 1.2
 # The rest keeps the tails of a mixture heavy.
 _BUMPS_SHARE = 0.75
-# Scores that are made at one time. A term this many nats down is nil, and slow to exponentiate.
-_CHUNK_ELEMENTS, _NOTHING = 2**18, 50.0
+# A term this many nats down is nil, and slow to exponentiate.
+_NOTHING = 50.0
 
 
 class NoiseMap(Protocol):
@@ -65,7 +66,7 @@ class StudentT:
         return self.peak - log_scale + constant - power * (squares / _DEGREES).log1p()
 
 
-class Bumps:
+class LocalMixture:
     """Normals with these centres (k, p) and Cholesky factors (k, p, p), and a share of `base`."""
 
     def __init__(self, base: NoiseMap, centres: Tensor, roots: Tensor) -> None:
@@ -81,15 +82,13 @@ class Bumps:
         return points, self.log_prob(points)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        size, (centres, roots) = (
-            value.shape[1],
-            (t.to(self.wide) for t in (self.centres, self.roots)),
-        )
+        size = value.shape[1]
+        (centres, roots) = (t.to(self.wide) for t in (self.centres, self.roots))
         inverses, middle, found = roots.inverse(), centres.mean(0), []
         levels = -roots.diagonal(dim1=1, dim2=2).log().sum(1) - size * normal.LOG_SQRT_2PI
         offsets = (inverses @ (middle - centres)[..., None]).transpose(0, 1).flatten()[:, None]
         inverses = inverses.transpose(0, 1).flatten(0, 1)
-        for piece in (value - middle).split(_CHUNK_ELEMENTS // len(inverses) + 1):
+        for piece in (value - middle).split(CACHE_ELEMENTS // len(inverses) + 1):
             # With the draws last, since torch is slow along a short last dimension.
             squares = torch.addmm(offsets, inverses, piece.T).square_().view(size, -1, len(piece))
             heights = torch.add(levels[:, None], squares.sum(0), alpha=-0.5)
@@ -115,10 +114,10 @@ def log_widening(scores: Tensor) -> Tensor:
 
 
 class Conditional(Protocol):
-    """Given a few coordinates, the head, it makes the rest from white noise."""
+    """Given the hyperparameters, it makes a latent field from white noise."""
 
-    def complete(self, head: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Whole points, and the log determinant of the map from `noise` to their rest."""
+    def complete(self, hyper: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Whole points, and the log determinant of the map from `noise` to the field."""
 
-    def resolves(self, head: Tensor) -> Tensor:
-        """Whether the dtype can hold the rest of each point, to within a nat of its density."""
+    def resolves(self, hyper: Tensor) -> Tensor:
+        """Whether the dtype can hold the field of each point, to within a nat of its density."""

@@ -51,7 +51,7 @@ class Margins(nn.Module):
         """
 
     def take_shape(self, scores: Tensor, quantiles: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Bend to quantiles (k, p) at scores (k,), if able: the Gaussian's location and scale."""
+        """Follow quantiles (k, p) at scores (k,), if able: the Gaussian's location and scale."""
         return None
 
     def gaussian_for(self, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -115,8 +115,8 @@ class PrintedMap(MarginMap):
 
     def __call__(self, scores: Tensor) -> Warp:
         z = torch.addcmul(self.loc, self.scale, scores)
-        value, log_slope, bend = sandwich(z, self.weights, self.references)
-        return Warp(value, log_slope + self.scale.log(), bend * self.scale.detach())
+        value, log_slope, convexity = sandwich(z, self.weights, self.references)
+        return Warp(value, log_slope + self.scale.log(), convexity * self.scale.detach())
 
     def select(self, columns: Tensor) -> MarginMap:
         loc, scale, weights = (take(t, columns) for t in (self.loc, self.scale, self.weights))
@@ -161,7 +161,7 @@ class BernsteinMargins(WeightedMargins):
         degree = len(self.log_weights)
         columns = [straight_log_weights(r, degree).expand(-1, n) for r, n in self.references]
         self.log_weights.data.copy_(torch.cat(columns, dim=1))
-        # Bending one margin of a narrow ridge throws draws off it. The bend is proportional to
+        # Skewing one margin of a narrow ridge throws draws off it. The skew is proportional to
         # the width, so a narrow window whitens the shape as the start whitens the location.
         self.window.data[0] = 0.0
         self.window.data[1] = (START_WIDTH * freedom).log()

@@ -116,7 +116,7 @@ def _side_by_side(
     components: Sequence[GaussianCopulaDistribution], points: Tensor
 ) -> Tensor | None:
     """Log densities (k, n) from one inversion of all margins. Few points cost only their calls."""
-    if len(points) > _FEW_POINTS or any(each.rest_size for each in components):
+    if len(points) > _FEW_POINTS or any(each.field_size for each in components):
         return None
     maps = [each.margins for each in components if isinstance(each.margins, WindowMap)]
     if len(maps) < max(2, len(components)):
@@ -139,7 +139,7 @@ class MixtureDistribution(GaussianCopulaDistribution):
         self, components: Sequence[GaussianCopulaDistribution], log_shares: Tensor
     ) -> None:
         self.components, self.log_shares = components, log_shares
-        self.blend, self.like, self.rest_size = Blend(components, log_shares), components[0].like, 0
+        self.blend, self.like = Blend(components, log_shares), components[0].like
         self._set_sizes(components[0].size, self.blend.noise_size)
 
     def transport(self, noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -64,10 +64,10 @@ class BetaReference(Reference):
         root = xp.exp(xp.clip(0.5 * log_tail, min=-60.0))
         angle = (2 / 3) * xp.arcsin(root)
         x = xp.sin(angle / 2) ** 2 + math.sqrt(0.75) * xp.sin(angle)
-        log_x, log_rest = 0.5 * log_tail + xp.log(x / root), xp.log1p(-x)
+        log_x, log_field = 0.5 * log_tail + xp.log(x / root), xp.log1p(-x)
         sign = 2.0 * xp.cast(is_lower, x.dtype) - 1
-        log_pdf = math.log(6) + 2 * (log_x + log_rest)
-        return Quantile(sign * (log_x - log_rest), log_pdf, sign * (2 - 4 * x))
+        log_pdf = math.log(6) + 2 * (log_x + log_field)
+        return Quantile(sign * (log_x - log_field), log_pdf, sign * (2 - 4 * x))
 
     def __str__(self) -> str:
         return "Beta(2, 2)"

@@ -12,7 +12,7 @@ from .margins import Margins, take
 from .normal import widest_dtype
 from .warp import AffineMap, MarginMap, Warp
 
-# The score at which a margin's bend gives way to straight tails.
+# The score at which a margin's curve gives way to straight tails.
 KNEE = 2.5
 # Under a standard normal, the means of κ(h − 1) and of the slope of e − e / h. Less these, the two
 # shapes leave the mean and the spread alone, and so can be learnt apart from them.
@@ -23,7 +23,7 @@ REACH = 0.98
 _INVERSE_INFORMATION = (5.8, 27.0)
 
 
-def _bent(scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
+def _skewed(scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
     """g and g′, then h and 1 / h."""
     h = torch.addcmul(scores.new_ones(()), scores, scores, value=KNEE**-2).sqrt_()
     inverse = h.reciprocal()
@@ -33,7 +33,9 @@ def _bent(scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
     return value.addcmul_(level, -tail), slope, h, inverse
 
 
-def _bend(scores: Tensor, skew: Tensor, tail: Tensor, slope: Tensor, inverse: Tensor) -> Tensor:
+def _convexity(
+    scores: Tensor, skew: Tensor, tail: Tensor, slope: Tensor, inverse: Tensor
+) -> Tensor:
     """g″ / g′."""
     square = inverse * inverse
     second = torch.addcmul(skew / KNEE, square * scores, 3 / KNEE**2 * tail)
@@ -45,19 +47,19 @@ class _Skew(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, scores: Tensor, skew: Tensor, tail: Tensor) -> tuple[Tensor, ...]:
-        value, slope, h, inverse = _bent(scores, skew, tail)
-        bend = _bend(scores, skew, tail, slope, inverse)
-        ctx.save_for_backward(scores, slope, h, inverse, bend)
-        ctx.mark_non_differentiable(bend)
-        return value, slope.log(), bend
+        value, slope, h, inverse = _skewed(scores, skew, tail)
+        convexity = _convexity(scores, skew, tail, slope, inverse)
+        ctx.save_for_backward(scores, slope, h, inverse, convexity)
+        ctx.mark_non_differentiable(convexity)
+        return value, slope.log(), convexity
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_value: Tensor, d_log_slope: Tensor, _: Tensor) -> Any:
-        scores, slope, h, inverse, bend = ctx.saved_tensors
+        scores, slope, h, inverse, convexity = ctx.saved_tensors
         d_scores = d_skew = d_tail = None
         if ctx.needs_input_grad[0]:
-            d_scores = (d_value * slope).addcmul_(d_log_slope, bend)
+            d_scores = (d_value * slope).addcmul_(d_log_slope, convexity)
         if any(ctx.needs_input_grad[1:]):
             d_slope, level = d_log_slope / slope, scores * inverse
             d_skew = (d_value * (h - 1)).addcmul_(d_slope, level, value=KNEE**-2).sum(0) * KNEE
@@ -79,17 +81,20 @@ class SkewMap(MarginMap):
 
     def __call__(self, scores: Tensor) -> Warp:
         if torch.is_grad_enabled():
-            value, log_slope, bend = _Skew.apply(scores, self.skew, self.tail)
+            value, log_slope, convexity = _Skew.apply(scores, self.skew, self.tail)
         else:  # plain operations, which TorchScript can also save
-            value, slope, _, inverse = _bent(scores, self.skew, self.tail)
-            log_slope, bend = slope.log(), _bend(scores, self.skew, self.tail, slope, inverse)
-        return Warp(torch.addcmul(self.loc, self.scale, value), log_slope + self.scale.log(), bend)
+            value, slope, _, inverse = _skewed(scores, self.skew, self.tail)
+            log_slope = slope.log()
+            convexity = _convexity(scores, self.skew, self.tail, slope, inverse)
+        return Warp(
+            torch.addcmul(self.loc, self.scale, value), log_slope + self.scale.log(), convexity
+        )
 
     def push(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         if torch.is_grad_enabled():
             value, log_slope, _ = _Skew.apply(scores, self.skew, self.tail)
         else:
-            value, slope, *_ = _bent(scores, self.skew, self.tail)
+            value, slope, *_ = _skewed(scores, self.skew, self.tail)
             log_slope = slope.log_()
         wide = widest_dtype(scores.device)
         log_det = log_slope.sum(1, dtype=wide) + self.scale.log().sum(dtype=wide)

@@ -17,11 +17,11 @@ _MANY_ROWS, _KNOTS = 128, 96
 
 
 class Warp(NamedTuple):
-    """y = f(e), log f′(e), and the bend f″(e) / f′(e), which carries no gradient."""
+    """y = f(e), log f′(e), and its derivative f″(e) / f′(e), which carries no gradient."""
 
     value: Tensor
     log_slope: Tensor
-    bend: Tensor
+    convexity: Tensor
 
 
 class MarginMap(ABC):
@@ -52,7 +52,7 @@ class MarginMap(ABC):
 
         `pull` is the derivative of the copula's Gaussian log density at the scores.
         """
-        return (pull - warp.bend) / warp.log_slope.detach().exp() * warp.value
+        return (pull - warp.convexity) / warp.log_slope.detach().exp() * warp.value
 
 
 @dataclass
@@ -86,10 +86,10 @@ class InflatedMap(MarginMap):
 
     def __call__(self, scores: Tensor) -> Warp:
         curve = self.cubic * scores.square()
-        value, log_slope, bend = self.inner(scores * (self.factor + curve))
+        value, log_slope, convexity = self.inner(scores * (self.factor + curve))
         slope = self.factor + 3 * curve
-        bend = bend * slope + 6 * self.cubic * scores / slope
-        return Warp(value, log_slope + slope.log(), bend.detach())
+        convexity = convexity * slope + 6 * self.cubic * scores / slope
+        return Warp(value, log_slope + slope.log(), convexity.detach())
 
     def select(self, columns: Tensor) -> MarginMap:
         return InflatedMap(self.inner.select(columns), self.factor, self.cubic)

@@ -21,11 +21,13 @@ def evaluate_window(
     (loc, scale, centre, width, weights), xp = parameters, namespace(scores)
     pin = xp.zeros_like(loc)[None] + 1
     pinned = xp.concatenate([scores, -pin, pin])
-    (g, log_slope, bend), saved = evaluate(xp.addcmul(centre, width, pinned), weights, references)
+    (g, log_slope, convexity), saved = evaluate(
+        xp.addcmul(centre, width, pinned), weights, references
+    )
     half = (g[-1] - g[-2]) / 2
     offsets, stretch = g[:-2] - (g[-2] + half), scale / half
     value = xp.addcmul(loc, offsets, stretch)
-    outputs = value, log_slope[:-2] + xp.log(width * stretch), bend[:-2] * width
+    outputs = value, log_slope[:-2] + xp.log(width * stretch), convexity[:-2] * width
     return outputs, [pinned, width, half, offsets, stretch, *saved]
 
 

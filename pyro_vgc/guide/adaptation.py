@@ -11,11 +11,12 @@ from ..family.mixture import MixtureFamily
 from ..family.modules import Family
 from ..model.layout import Layout, Site
 from ..model.program import Program
-from ..numerics.gains import Gains, SiteShape
-from .build import sites_by_part
+from ..optimize.gains import Gains, SiteShape
+from ..randomness import torch_state
+from ..variational.build import sites_by_part
+from ..variational.plain_start import PlainStart
 from .first_data import FirstData
-from .plain_start import PlainStart
-from .start import Start
+from .start import Searched, Start
 
 # Data that change within this many steps are a loader's batches. Later, they are new data.
 _EARLY = 20
@@ -33,7 +34,7 @@ class Adaptation(nn.Module):
         self.names = [[site.name for site in own] for own in groups]
         self.first_data = FirstData(layout, family.like)
         self.layout, self._family = layout, (family,)  # not a submodule
-        self.searched: dict[str, Any] | None = None
+        self.searched: Searched | None = None
         self.fallback: PlainStart | None = None
         self._noise = b""
 
@@ -86,9 +87,9 @@ class Adaptation(nn.Module):
 
     def _advance(self, steps_apart: Mapping[str, float]) -> None:
         if self.searched is not None:
-            self._family[0].load_state_dict(self.searched)
+            self._family[0].load_state_dict(self.searched.state)
+            self.reset(self.searched.reach)
             self.searched = None
-            self.reset()
         if self._repeats_noise():
             return
         for gains, names in zip(self.gains, self.names, strict=True):
@@ -98,7 +99,7 @@ class Adaptation(nn.Module):
         """As under a line search, whose trials are no steps, and whose function must not move."""
         if not self._family[0].like.is_cpu:
             return False
-        earlier, self._noise = self._noise, torch.get_rng_state().numpy().tobytes()
+        earlier, self._noise = self._noise, torch_state()
         return earlier == self._noise
 
     def _leave_first_data(self) -> None:

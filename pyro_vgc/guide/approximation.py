@@ -13,9 +13,9 @@ from ..family.modules import Family
 from ..model.isolation import buffers_kept
 from ..model.layout import Layout
 from ..model.program import Call, Program, accepts, lacks_arguments, owner_of, signature_of
-from .build import build_family
+from ..variational.build import build_family
+from ..variational.options import Options
 from .fitted import Fitted
-from .options import Options
 from .sampler import Sampler
 
 

@@ -27,12 +27,12 @@ from ..model.parameters import ModelParameters
 from ..model.program import Program
 from ..model.prototype import InitFn, Prototype, read_model
 from ..model.stand_in import stand_in_model
+from ..variational.build import blueprint, build_family, table
+from ..variational.options import DEFAULT_DEGREE, FUNCTIONS, MarginChoice, Options
 from . import state
 from .adaptation import Adaptation
 from .approximation import Approximation, Call, plate_rows, takes_keyword
-from .build import blueprint, build_family, table
 from .fitted import Fitted, Marginal
-from .options import DEFAULT_DEGREE, FUNCTIONS, MarginChoice, Options
 from .sampler import Sampler
 from .start import find_start
 from .store import Loaded, StoreLink, loaded_guides

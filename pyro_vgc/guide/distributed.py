@@ -16,9 +16,9 @@ from ..family.gaussians import Moments
 from ..family.modules import Part
 from ..model.parameters import Capture
 from ..model.program import Program
-from ..numerics.random import seeded
+from ..randomness import seeded
+from ..variational.build import blueprint
 from .autoguide import AutoGaussianCopulaBP, check_guide
-from .build import blueprint
 
 
 class _ShareOutside(Messenger):

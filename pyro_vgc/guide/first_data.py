@@ -14,7 +14,7 @@ from ..model.joining import is_same
 from ..model.layout import Layout
 from ..model.log_joint import has_parameters, log_joint_at
 from ..model.program import Program
-from ..numerics.random import seeded
+from ..randomness import seeded
 from .watch import version_of
 
 # The density is compared at these first steps, and at every so many, for data in a closure.

@@ -17,10 +17,10 @@ from ..model.program import Program
 from ..model.readout import Readout
 from ..model.stand_in import stand_in_model
 from ..model.supports import Circle, Support
-from ..numerics.random import even_sample, seeded
-from .guard import diverged
+from ..randomness import even_sample, seeded
+from .guard import check_finite
 
-# Draws × coordinates that are made at one time.
+# Draws × coordinates that are made at one time. A stored result may make its draws again by it.
 _CHUNK_ELEMENTS = 2**23
 
 
@@ -34,12 +34,9 @@ class Fitted:
         self, distribution: GaussianCopulaDistribution, program: Program | None, layout: Layout
     ) -> None:
         self.distribution, self.layout = distribution, layout
-        self.centre, self.chunk = (
-            distribution.centre(),
-            max(1, _CHUNK_ELEMENTS // max(1, layout.size)),
-        )
-        if not self.centre.isfinite().all():
-            raise diverged(layout.sites_at((~self.centre.isfinite()).nonzero()[:, 0]))
+        self.centre = distribution.centre()
+        self.chunk = max(1, _CHUNK_ELEMENTS // max(1, layout.size))
+        check_finite(self.centre[None], layout.sites_at)
         self._found = None if program is None else self._readout(program)
 
     @property

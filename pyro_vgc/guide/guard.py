@@ -19,11 +19,13 @@ def _listed(sites: list[str]) -> str:
     return ", ".join(map(repr, sites[:5]))
 
 
-def diverged(sites: list[str]) -> FloatingPointError:
-    return FloatingPointError(
-        f"the guide's parameters for site {_listed(sites)} have diverged. Build a new guide, and "
-        "use a smaller learning rate or ClippedAdam."
-    )
+def check_finite(draws: Tensor, sites_at: Callable[[Tensor], list[str]]) -> None:
+    """Of a guide's draws (n, p)."""
+    if not math.isfinite(draws.sum()) and (is_bad := ~draws.isfinite().all(0)).any():
+        raise FloatingPointError(
+            f"the guide's parameters for site {_listed(sites_at(is_bad.nonzero()[:, 0]))} have "
+            "diverged. Build a new guide, and use a smaller learning rate or ClippedAdam."
+        )
 
 
 class GradientGuard(Guard):
@@ -52,14 +54,12 @@ class GradientGuard(Guard):
         return guarded
 
     def check(self, draws: Tensor) -> None:
-        if draws.is_cpu and not math.isfinite(draws.sum()) and not draws.isfinite().all():
-            raise diverged(self._sites(~draws.isfinite().all(0)))
-
-    def _sites(self, is_bad: Tensor) -> list[str]:
-        return self.sites_at(is_bad.nonzero()[:, 0])
+        if draws.is_cpu:
+            check_finite(draws, self.sites_at)
 
     def _problem(self, is_bad: Tensor) -> str:
-        return f"the gradient at site {_listed(self._sites(is_bad))} is not finite"
+        sites = self.sites_at(is_bad.nonzero()[:, 0])
+        return f"the gradient at site {_listed(sites)} is not finite"
 
     def filter(self, gradient: Tensor) -> Tensor:
         self.has_filtered = True
@@ -76,10 +76,8 @@ class GradientGuard(Guard):
         return gradient.masked_fill(bad.any(-1, keepdim=True), 0.0)
 
     def _complain(self, bad: Tensor) -> None:
-        self.failures, problem = (
-            (self.failures + 1) * bool(bad.any(-1).all()),
-            self._problem(bad.any(0)),
-        )
+        self.failures = (self.failures + 1) * bool(bad.any(-1).all())
+        problem = self._problem(bad.any(0))
         if self.failures >= _PATIENCE:
             self.failures = 0
             raise FloatingPointError(f"{problem}, {_PATIENCE} steps in a row. {_REMEDY}")

@@ -7,6 +7,8 @@ from functools import partial
 
 import pyro
 import torch
+from pyro.poutine import runtime
+from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
 from ..family import fused
@@ -51,7 +53,8 @@ class Sampler:
         value, total, path = draw
         path = total if self.entropy == "analytic" else path
         # TraceEnum_ELBO reads log_prob alone, and no importance-weighted loss can enumerate.
-        return Sampled(value, path if self.layout.enumerated else total, path)
+        is_enumerating = any(isinstance(handler, EnumMessenger) for handler in runtime._PYRO_STACK)
+        return Sampled(value, path if is_enumerating or self.layout.enumerated else total, path)
 
     def _draw_shared(self, count: int) -> Sampled:
         if isinstance(self.family, MixtureFamily):

@@ -1,7 +1,7 @@
 """A new guide's start: the plain one, unless a search within a budget finds a better."""
 
 import math
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +11,8 @@ from pyro.poutine import runtime
 from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor
 
+from ..density.budget import Budget, Spent
+from ..density.target import UNTAPED, Target
 from ..family.modules import Family
 from ..model.layout import Layout
 from ..model.log_joint import log_joint_at
@@ -18,21 +20,21 @@ from ..model.program import skips_rows
 from ..model.prototype import Prototype, check_has_unknowns
 from ..model.reading import Reading, fixed_view, read_view
 from ..model.subsampling import factor_by_hand
-from ..numerics.budget import Budget, Spent
-from ..numerics.elbo import average, log_weights
-from ..numerics.random import aside
-from ..numerics.start import least_draws
-from ..numerics.target import UNTAPED, Target
+from ..optimize.elbo import average, log_weights
+from ..optimize.gaussian import DENSE_LIMIT, least_draws
+from ..optimize.multistart import multistart_work
 from ..progress import Progress
-from .build import build_family
-from .options import Options
-from .plain_start import PlainStart, plain_start
-from .searched_start import best_family, best_mixture
+from ..randomness import aside
+from ..strategies.guide_start import best_family, best_mixture, climbed_family
+from ..variational.build import build_family
+from ..variational.options import Options
+from ..variational.plain_start import PlainStart, plain_start
 
 # The search may do this much work, about two seconds', or that of this many steps of SVI.
 _LEAST_WORK, _STEPS = 2.3e8, 150
-# A subsampled model is searched on all its rows if its sites hold no more numbers than this.
-_FULL_DATA_ELEMENTS = 200_000
+# A subsampled model is searched on all its rows if its sites hold no more numbers than this,
+# and its sequential plates add no more sites than this.
+_FULL_ELEMENTS, _SKIPPED_SITES = 200_000, 200
 # No conditional copula is found with fewer draws.
 _LEAST_CONDITIONAL_DRAWS = 1000
 _FRESH_DRAWS = 16
@@ -40,13 +42,18 @@ _FRESH_DRAWS = 16
 _MOMENT = 2.0
 
 
+class Searched(NamedTuple):
+    state: dict[str, Any]
+    reach: Tensor | None
+
+
 class Start(NamedTuple):
     layout: Layout
     family: Family
     # How far each mean (p,) may be from its place, if that is far.
     reach: Tensor | None = None
-    # The family's state for its first step, if it stands elsewhere for the user's sake until then.
-    searched: dict[str, Any] | None = None
+    # For the first step, if the family stands elsewhere for the user's sake until then.
+    searched: Searched | None = None
     # What to go back to, should the data that were searched on turn out to be one minibatch.
     fallback: PlainStart | None = None
 
@@ -117,22 +124,26 @@ def _search(
     if not is_needed and view.program.data == "batch":
         return None
     budget_for = partial(_budget, prototype, view, is_unlimited, progress)
-    try:
+    with suppress(Spent):
         reading = read_view(prototype, view, budget_for=budget_for)
         if options.copula == "mixture":
             return reading, Start(*best_mixture(reading, options))
         if not is_needed and reading.joint.is_random:
             return None
-        return reading, Start(*best_family(reading, options, may_condition))
-    except Spent:
-        return None
+        with suppress(Spent):
+            reading.target.budget.require(_search_work(reading.target, view))
+            return reading, Start(*best_family(reading, options, may_condition))
+        if _may_climb(reading.target, view) and not (prototype.is_placed or reading.obstacle):
+            return reading, Start(*climbed_family(reading, options, plain), plain.reach)
+    return None
 
 
 def _sees_all_rows(prototype: Prototype, plain: PlainStart, is_unlimited: bool) -> bool:
     """Whether the model runs on all its rows at once, and they are few enough."""
     if not skips_rows(prototype.visits):
         return True
-    if prototype.elements > _FULL_DATA_ELEMENTS and not is_unlimited:
+    is_large = prototype.elements > _FULL_ELEMENTS or prototype.skipped_sites > _SKIPPED_SITES
+    if is_large and not is_unlimited:
         return False
     whole = replace(prototype.program, data="all", indices={})
     return not log_joint_at(prototype.layout, whole, plain.gaussian.loc[None]).isnan()
@@ -145,8 +156,18 @@ def _budget(
     step_share = sum(visit.value.numel() for visit in prototype.visits.values()) / view.elements
     limit = max(_LEAST_WORK, _STEPS * target.work(step_share, UNTAPED))
     budget = Budget(math.inf if is_unlimited else limit, progress.tick)
-    budget.require(target.work(min(_LEAST_CONDITIONAL_DRAWS, least_draws(view.layout.size))))
+    if not _may_climb(target, view):
+        budget.require(_search_work(target, view))
     return budget
+
+
+def _may_climb(target: Target, view: Prototype) -> bool:
+    """Climbs stand in for Newton's method. On a costly model, steps of SVI are better spent."""
+    return view.layout.size <= DENSE_LIMIT and multistart_work(target) <= _LEAST_WORK
+
+
+def _search_work(target: Target, view: Prototype) -> float:
+    return target.work(min(_LEAST_CONDITIONAL_DRAWS, least_draws(view.layout.size)))
 
 
 def _is_better(one: Start, other: Start, reading: Reading) -> bool:
@@ -167,7 +188,7 @@ def _as_asked(start: Start, prototype: Prototype, init_scale: float | None) -> S
     layout, family = start.layout, start.family
     if layout.hyperparameters is not None or not (prototype.given or init_scale):
         return start
-    searched = {name: tensor.clone() for name, tensor in family.state_dict().items()}
+    searched = Searched({n: t.clone() for n, t in family.state_dict().items()}, start.reach)
     found = family.forward().median()
     median = found.clone()
     for name, free in prototype.given.items():

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..model.layout import Layout
-from .build import blueprint
-from .options import Options
+from ..variational.build import blueprint
+from ..variational.options import Options
 
 VERSION = 3
 

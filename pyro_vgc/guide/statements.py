@@ -100,10 +100,8 @@ class SharedDraw(_Statement):
         log_prob, entropy_term = (
             t.sum(-1).reshape(shape) if shape else t.sum() for t in (total, path)
         )
-        value, score = (
-            value.reshape(shape + self.event_shape),
-            score if score is None else score.view(shape),
-        )
+        value = value.reshape(shape + self.event_shape)
+        score = score if score is None else score.view(shape)
         self.sampled = Sampled(value, log_prob, entropy_term, score)
         return self.sampled.value
 

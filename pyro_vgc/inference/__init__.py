@@ -1,1 +1,1 @@
-"""`fit`: its stages in order, and the verdict."""
+"""`fit` and `check`. Start at `loop.py`, and at `strategies/plan.py` for the order of attempts."""

@@ -15,29 +15,30 @@ from torch.utils.data import DataLoader
 from .. import arguments
 from ..guide import AutoGaussianCopulaBP, approximation_of
 from ..guide.approximation import Approximation
-from ..guide.options import Options
+from ..memory import MAX_KEPT_ELEMENTS
 from ..model.program import Program, accepts, without_initialisers
 from ..model.reading import Reading
 from ..model.readout import Readout
-from ..numerics.random import aside, even_sample
-from ..numerics.shaping import moments_of
-from ..numerics.start import DENSE_LIMIT
-from ..results.draws import Draws
+from ..optimize.gaussian import DENSE_LIMIT
+from ..optimize.quantiles import moments_of
+from ..randomness import aside, even_sample
+from ..results.diagnostics import Diagnostics
 from ..results.record import DEFAULT_DRAWS, Answer
 from ..results.result import FitResult
 from ..sampling import checks
 from ..sampling.checks import Problem
-from ..sampling.importance import MAX_KEPT_ELEMENTS, Pool
-from .approximate import started
+from ..sampling.draws import Draws
+from ..sampling.importance import Pool
+from ..strategies.attempt import Task
+from ..variational.copula import started_family
+from ..variational.options import Options
 from .foreign_draws import foreign_draws
-from .job import Job
 from .minibatch.batches import Batches
-from .minibatch.convergence import convergence_of, partial_verdict, with_convergence
+from .minibatch.convergence import Convergence, convergence_of, partial_verdict, with_convergence
 from .minibatch.detection import plan_for
-from .minibatch.guide_view import view_of
-from .minibatch.plan import TOO_LARGE, BatchPlan
-from .monitor import Monitor
-from .solving import Run, Solution
+from .minibatch.guide_view import GuideView, view_of
+from .minibatch.rows import TOO_LARGE
+from .solving import Run, Solution, conclude
 from .verdict import in_words
 
 # The guide's draws that are compared, if they fit in memory, and those that the search starts from.
@@ -97,10 +98,8 @@ def check(
             f"check has no option {name!r}. Pass the model's keyword arguments as "
             f"model_kwargs={{{name!r}: ...}}."
         )
-    run, kwargs = (
-        Run.checked(num_samples, seed, correction, max_seconds),
-        arguments.checked_kwargs(model_kwargs),
-    )
+    run = Run.checked(num_samples, seed, correction, max_seconds)
+    kwargs = arguments.checked_kwargs(model_kwargs)
     if batches is not None and args:
         raise ValueError(
             "batches holds the model's arguments, so pass no others. Give those that every step "
@@ -108,7 +107,7 @@ def check(
         )
     if len(args) == 1 and isinstance(args[0], DataLoader):
         raise TypeError("pass the DataLoader by name, as check(guide, batches=loader).")
-    with run.apart(progress) as monitor:
+    with run.isolated(progress) as monitor:
         model, source = _model_of(guide), None if batches is None else Batches(batches)
         own = approximation_of(guide).copy() if isinstance(guide, AutoGaussianCopulaBP) else None
         program, is_recalled = _program_of(model, own, source.first if source else args, kwargs)
@@ -117,15 +116,23 @@ def check(
             plan = plan_for(
                 guide, own, program, source, is_recalled=is_recalled, is_lifted=is_lifted
             )
-        solution = None
+        task = None
         if plan is None or plan.whole is not None:
             whole = plan.whole if plan and plan.whole else program
-            reading, blank = run.read(whole, Options(), monitor, is_whole=True)
-            if not (plan and reading.obstacle):
-                job = Job(reading, blank, 0, correction, monitor)
-                solution = _in_full(guide, own, run, job, plan, is_lifted)
+            task = run.read(whole, Options(), monitor, is_whole=True)
+            reading = task.reading
+            task = None if plan and reading.obstacle else task
             plan = plan and replace(plan, why_not=reading.obstacle or TOO_LARGE)
-        if solution:
+        elif plan:
+            subsampling = plan.subsampling
+            step = subsampling.as_written(plan.first.program.args)
+            run.parameters.find(partial(subsampling.layout.visit, step, subsampling.point))
+        training = None
+        if plan and not (task and correction):  # first, since the rest may use up max_seconds
+            with aside():
+                view = view_of(guide, own, plan)
+                training = convergence_of(view, plan, monitor)
+        if task and (solution := _in_full(guide, own, run, task, training, is_lifted)):
             trace = reading.prototype.trace()
             if whole.model is not model:  # the result keeps the user's, which takes only a batch
                 as_written = replace(
@@ -133,10 +140,11 @@ def check(
                 )
                 solution = solution._replace(approximation=as_written)
         else:
-            assert plan is not None
-            trace, solution = None, _in_batches(guide, own, run, plan, monitor)
+            assert plan and training
+            diagnostics = partial_verdict(training, plan, bool(run.parameters.leaves))
+            trace, solution = None, _as_it_stands(view, diagnostics, run.count)
             run = replace(run, count=len(solution.draws.points)) if solution.draws else run
-        monitor.conclude(solution.diagnostics.reliable)
+        conclude(monitor, solution.diagnostics)
     return run.result(trace, solution, monitor)
 
 
@@ -160,35 +168,34 @@ def _in_full(
     guide: Any,
     own: Approximation | None,
     run: Run,
-    job: Job,
-    plan: BatchPlan | None,
+    task: Task,
+    training: Convergence | None,
     is_lifted: bool,
 ) -> Solution | None:
-    """Against the posterior. Of a minibatched guide that fails, it also tells of the training.
+    """Against the posterior. Of a minibatched guide that fails, it also tells of the `training`.
 
     None if that guide is large and its posterior needs MCMC, unless the limit on cost `is_lifted`.
     """
-    reading = replace(job.reading, parameters=[])  # they stay as they were trained
-    blank, correction = job.blank, job.method
+    reading = replace(task.reading, parameters=[])  # they stay as they were trained
+    layout, correction = reading.prototype.layout, task.correction
     if reading.obstacle:
         raise ValueError("the guide cannot be checked, because {}. {}.".format(*reading.obstacle))
-    count = max(run.count, min(_COMPARED_DRAWS, MAX_KEPT_ELEMENTS // blank.layout.size))
+    count = max(run.count, min(_COMPARED_DRAWS, MAX_KEPT_ELEMENTS // layout.size))
     if own:
-        drawn = _draws_of_own(replace(own, model=blank.model, call=blank.call), count)
+        bound = task.approximation(own.layout, own.family)
+        drawn = _draws_of_own(replace(own, model=bound.model, call=bound.call), count)
     else:
-        drawn = _draws_of_other(guide, reading, blank, count)
-    training = None
-    if plan and not correction:  # first, since the rest may use up max_seconds
-        with aside():
-            training = convergence_of(view_of(guide, own, plan), plan, job.monitor)
+        drawn = _draws_of_other(guide, task, count)
     wanted = run.count if correction else DEFAULT_DRAWS
     hints = _hints(reading, drawn)
-    is_limited = plan is not None and not is_lifted and blank.layout.size > DENSE_LIMIT
+    is_limited = training is not None and not is_lifted and layout.size > DENSE_LIMIT
     method = correction or ("importance" if is_limited else "auto")
-    truth = run.solve(Job(reading, blank, wanted, method, job.monitor, hints))
+    truth = run.solve(
+        task._replace(reading=reading, num_samples=wanted, correction=method, hints=hints)
+    )
     if correction:
         return truth
-    job.monitor.elbo_trace.clear()
+    task.monitor.elbo_trace.clear()
     if is_limited and not truth.diagnostics.reliable:
         return None
     solution = _compared(reading, drawn, truth, run.count)
@@ -199,17 +206,9 @@ def _in_full(
     )
 
 
-def _in_batches(
-    guide: Any, own: Approximation | None, run: Run, plan: BatchPlan, monitor: Monitor
-) -> Solution:
-    subsampling = plan.subsampling
-    step = subsampling.as_written(plan.first.program.args)
-    run.parameters.find(partial(subsampling.layout.visit, step, subsampling.point))
-    approximation, draws = view = view_of(guide, own, plan)
-    diagnostics = partial_verdict(
-        convergence_of(view, plan, monitor), plan, bool(run.parameters.leaves)
-    )
-    draws = draws and draws.take(torch.arange(min(run.count, len(draws.points))))
+def _as_it_stands(view: GuideView, diagnostics: Diagnostics, count: int) -> Solution:
+    approximation, draws = view
+    draws = draws and draws.take(torch.arange(min(count, len(draws.points))))
     return Solution(approximation, draws, diagnostics)
 
 
@@ -243,13 +242,15 @@ def _draws_of_own(own: Approximation, count: int) -> _Drawn:
     return _Drawn(own, fitted.readout, Draws(points, 1, {}), log_q)
 
 
-def _draws_of_other(guide: Any, reading: Reading, blank: Approximation, count: int) -> _Drawn:
+def _draws_of_other(guide: Any, task: Task, count: int) -> _Drawn:
     """A copula with the draws' moments stands for the guide in the result."""
-    like, readout = reading.prototype.like, reading.readout
+    reading = task.reading
+    like, layout, readout = reading.prototype.like, reading.prototype.layout, reading.readout
     draws, log_jacobian, outside = foreign_draws(
-        guide, reading.view.program, blank.layout, count, like, readout.unconstrain
+        guide, reading.view.program, layout, count, like, readout.unconstrain
     )
-    approximation = started(reading, blank, moments_of(draws.points)).approximation
+    family = started_family(reading, task.options, moments_of(draws.points))
+    approximation = task.approximation(layout, family)
     return _Drawn(approximation, readout, draws, draws.statistics["log_q"] + log_jacobian, outside)
 
 
@@ -306,6 +307,7 @@ def _compared(reading: Reading, drawn: _Drawn, truth: Solution, count: int) -> S
         failed_fraction=pool.failed_fraction,
         r_hat=None,
         divergences=None,
+        attempts=(),
         modes=known.modes if len(known.modes) == 1 else (),
     )
     return Solution(drawn.approximation, drawn.draws.take(torch.arange(count)), diagnostics)

@@ -2,21 +2,19 @@
 
 import difflib
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 from pyro.infer.autoguide import AutoGuide
+from torch import Tensor
 
 from .. import arguments
-from ..guide.options import Options
+from ..guide.approximation import Approximation
 from ..model.program import Program
-from ..model.reading import Reading
-from ..numerics.terrain import Terrain
 from ..results.record import DEFAULT_DRAWS, Record
 from ..results.result import FitResult, refitters
-from .earlier import Earlier, earlier_fit
-from .job import Job
-from .solving import Run
+from ..strategies.attempt import Task
+from ..variational.options import Options
+from .solving import Run, conclude
 
 
 def fit(
@@ -55,50 +53,52 @@ def fit(
     if isinstance(model, AutoGuide):
         raise ValueError("fit takes a model, and this is a guide. Pass its model, or use check.")
     program = Program(model, args, arguments.checked_kwargs(model_kwargs))
-    return _fitted(run, program, _options("fit", guide_options), correction, progress)
+    return _fitted(run, program, _options("fit", guide_options), progress)
 
 
 @refitters.append
-def _refit(
-    record: Record, terrain: Terrain | None, args: Sequence[Any], given: Mapping[str, Any]
-) -> FitResult:
+def _refit(record: Record, args: Sequence[Any], given: Mapping[str, Any]) -> FitResult:
     old, options = record.approximation, dict(given)
     if old.model is None:
         raise ValueError("the result's model could not be pickled. Call fit(model, ...) instead.")
     run = Run.checked(
         options.pop("num_samples", record.num_samples),
         options.pop("seed", record.seed),
-        correction := options.pop("correction", "auto"),
+        options.pop("correction", "auto"),
         options.pop("max_seconds", None),
     )
     program = Program(old.model, args, arguments.checked_kwargs(options.pop("model_kwargs", None)))
     progress = options.pop("progress", True)
     chosen = _options("refit", vars(old.options) | options)
     may_start = record.diagnostics.reliable and not options
-    return _fitted(
-        run,
-        program,
-        chosen,
-        correction,
-        progress,
-        partial(earlier_fit, record, terrain) if may_start else None,
-    )
+    return _fitted(run, program, chosen, progress, old if may_start else None)
 
 
 def _fitted(
-    run: Run,
-    program: Program,
-    options: Options,
-    correction: str | None,
-    progress: bool,
-    recall: Callable[[Reading], Earlier | None] | None = None,
+    run: Run, program: Program, options: Options, progress: bool, old: Approximation | None = None
 ) -> FitResult:
-    with run.apart(progress) as monitor:
-        reading, blank = run.read(program, options, monitor)
-        job = Job(reading, blank, run.count, correction, monitor)
-        solution = run.solve(job._replace(earlier=recall(reading) if recall else None))
-        monitor.conclude(solution.diagnostics.reliable)
-    return run.result(reading.prototype.trace(), solution, monitor)
+    with run.isolated(progress) as monitor:
+        task = run.read(program, options, monitor)
+        if old and not (task.reading.view.given or task.reading.obstacle):
+            centre, was_conditional = _centre_of(old, task), old.layout.hyperparameters is not None
+            task = task._replace(hints=centre[None], guess=centre if was_conditional else None)
+        solution = run.solve(task)
+        conclude(monitor, solution.diagnostics)
+    return run.result(task.reading.prototype.trace(), solution, monitor)
+
+
+def _centre_of(old: Approximation, task: Task) -> Tensor:
+    """All that a refit takes from an earlier result. New or changed sites have the prior's."""
+    view = task.reading.view
+    point, centre = view.point.clone(), old.layout.split(old.family.forward().centre())
+    now, then = (
+        {name: (site.free_shape, site.kind, site.turns) for name, site in layout.sites.items()}
+        for layout in (view.layout, old.layout)
+    )
+    for name, form in now.items():
+        if then.get(name) == form:
+            point[view.layout.spans[name]] = centre[name].reshape(-1).to(point)
+    return point
 
 
 def _options(caller: str, options: Mapping[str, Any]) -> Options:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..model.foreign import guide_draws, point_masses
 from ..model.layout import Layout
 from ..model.program import Program
-from ..results.draws import Draws
+from ..sampling.draws import Draws
 
 
 class Foreign(NamedTuple):

@@ -1,5 +1,6 @@
-"""What `fit` and `check` share: their settings, reading the model, and running the stages."""
+"""What `fit` and `check` share: their settings, reading the model, and making a result."""
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -13,35 +14,37 @@ from pyro.poutine import Trace
 from torch import Tensor
 
 from .. import arguments
+from ..family.modules import Family
+from ..family.normal import widest_dtype
 from ..guide import guide_for
 from ..guide.approximation import Approximation, plate_rows
-from ..guide.build import build_family
-from ..guide.options import Options
 from ..model.batching import MODEL_FAILURES
 from ..model.isolation import plain_shapes
+from ..model.layout import Layout
 from ..model.parameters import ModelParameters
+from ..model.precision import saturated_sites
 from ..model.program import Program
 from ..model.prototype import NothingToFit, Prototype, read_model
-from ..model.reading import Reading, read_density, search_points
-from ..numerics.random import seeded
-from ..numerics.start import Start, fallback_gaussian
-from ..numerics.terrain import Terrain
+from ..model.reading import Reading, read_density
+from ..randomness import seeded
 from ..results.diagnostics import Diagnostics, UnreliableFitWarning
-from ..results.draws import Draws
 from ..results.result import FitResult
+from ..sampling.checks import Problem
+from ..sampling.draws import Draws
+from ..strategies.attempt import Task
+from ..strategies.monitor import Monitor
+from ..variational.mixture import check_mixable
+from ..variational.options import Options
 from . import verdict
-from .approximate import Variational, started
-from .correct import Correction
-from .job import Job
-from .monitor import Monitor, OutOfTime
-from .rounding import NeedsFloat64, can_widen, check_rounding, lost_in_float32, narrowed
-from .stages import run_stages
-from .weigh import Weights
+from .choice import choose
+from .loop import follow_plan
 
 # A subsampled model is run on all its rows if one draw touches no more numbers than this.
 _FULL_DATA_ELEMENTS = 1_000_000
 # An argument with more numbers is too large for a result to keep a copy of.
 _MAX_COPIED = 2**25
+# In nats: by how much rounding to float32 may move the log density, at the median of so many draws.
+_MAX_ROUNDING, _ROUNDED = 1.0, 16
 
 
 class Solution(NamedTuple):
@@ -56,6 +59,7 @@ class Run:
 
     count: int
     seed: int
+    correction: str | None
     max_seconds: float | None
     parameters: ModelParameters = field(default_factory=ModelParameters)
 
@@ -68,10 +72,10 @@ class Run:
         if max_seconds is not None:
             arguments.check_positive("max_seconds", max_seconds)
         seed = arguments.checked_seed(int(torch.randint(2**31, ())) if seed is None else seed)
-        return cls(int(num_samples), seed, max_seconds)
+        return cls(int(num_samples), seed, correction, max_seconds)
 
     @contextmanager
-    def apart(self, progress: bool) -> Iterator[Monitor]:
+    def isolated(self, progress: bool) -> Iterator[Monitor]:
         """Nothing inside touches the user's parameter store or random state."""
         with (
             closing(Monitor(progress, self.max_seconds)) as monitor,
@@ -85,67 +89,49 @@ class Run:
 
     def read(
         self, program: Program, options: Options, monitor: Monitor, is_whole: bool = False
-    ) -> tuple[Reading, Approximation]:
-        """The model's density, and a family for it that has yet to start."""
+    ) -> Task:
+        """The task of fitting the model's density."""
         call = program.args, program.kwargs
         with poutine.block():
             program = replace(program, indices=plate_rows(options.create_plates, *call))
         prototype = _read_somehow(program.differentiable(), options)
         if not prototype.layout.size:
             raise NothingToFit
-        family = build_family(prototype.layout, options, prototype.like)
+        options.margins_for(prototype.layout)  # so that bad options fail at once
         limit = math.inf if is_whole or options.needs_all_rows else _FULL_DATA_ELEMENTS
         reading = read_density(prototype, options.init_loc_fn, limit, self.parameters)
-        reading.target.on_chunk = monitor.tick
+        reading.target.budget = monitor.budget
+        if options.copula == "mixture":
+            check_mixable(reading)
         if reading.target.why_slow and not monitor.elbo_trace:
             monitor.progress.say(verdict.slow_notice(reading.target.why_slow))
-        return reading, Approximation(
-            program.model, options, reading.prototype.layout, family, call
-        )
 
-    def solve(self, job: Job) -> Solution:
-        """In the user's dtype, though the stages go on in float64 if rounding stops them."""
-        view = job.reading.view
-        if not view.program.in_float64:
-            try:
-                may_widen = can_widen(view.point) and not job.reading.obstacle
-                return self._solve(job._replace(may_widen=may_widen))
-            except NeedsFloat64:
-                program = replace(job.reading.prototype.program, in_float64=True)
-            reading, blank = self.read(program, job.blank.options, job.monitor, is_whole=True)
-            hints = None if job.hints is None else job.hints.double()
-            job = job._replace(
-                reading=reading,
-                blank=replace(blank, call=job.blank.call),
-                hints=hints,
-                earlier=None,
-            )
-            job.monitor.forget()
-        return self._solve(job)
+        def approximation(layout: Layout, family: Family) -> Approximation:
+            return Approximation(program.model, options, layout, family, call)
 
-    def _solve(self, job: Job) -> Solution:
-        """The best that the stages reach, even if they are stopped."""
-        reading, monitor = job.reading, job.monitor
-        try:
-            judged = run_stages(job)
-            if judged.problems and job.may_widen and (best := monitor.latest(Variational)):
-                start, fit = monitor.latest(Start), best.approximation.family.forward()
-                check_rounding(reading, fit, start and start.gaussian, is_in_trouble=True)
-        except KeyboardInterrupt:
-            judged = verdict.stopped("was interrupted")
-        except OutOfTime:
-            judged = verdict.stopped(f"reached max_seconds={self.max_seconds:g}")
-        monitor.deadline = math.inf
-        best = monitor.latest(Variational) or _unrefined(job, monitor.latest(Start))
-        fix = monitor.latest(Correction) or Correction()
-        approximation, draws = best.approximation, fix.draws
+        like = reading.view.point
+        is_fp32 = like.dtype != widest_dtype(like.device) and not reading.obstacle
+        return Task(reading, options, self.count, self.correction, monitor, approximation, is_fp32)
+
+    def solve(self, task: Task) -> Solution:
+        """The best attempt, in the user's dtype even if it was made in float64."""
+
+        def in_float64() -> Task:
+            program = replace(task.reading.prototype.program, in_float64=True)
+            reading = self.read(program, task.options, task.monitor, is_whole=True).reading
+            return task._replace(reading=reading, may_use_float64=False)
+
+        outcomes = follow_plan(task, in_float64)
+        attempt, judged, reports = choose(task, outcomes, self.max_seconds)
+        family, draws, reading = attempt.family, attempt.draws, attempt.components[0].reading
+        approximation = task.approximation(attempt.layout, family)
         if reading.view.program.in_float64:
-            points = verdict.some_points(approximation.family.forward(), draws)
-            approximation, draws = narrowed(approximation, draws)
-            if lost := lost_in_float32(reading, points, approximation):
+            points = verdict.some_points(family.forward(), draws)
+            approximation = replace(approximation, family=copy.deepcopy(family).float())
+            draws = draws and replace(draws, points=draws.points.float())
+            if lost := _lost_in_float32(reading, points, approximation):
                 judged = judged._replace(problems=[lost, *judged.problems])
-        diagnostics = verdict.diagnose(reading, best, monitor.latest(Weights), fix, judged)
-        return Solution(approximation, draws, diagnostics)
+        return Solution(approximation, draws, verdict.diagnose(attempt, judged, reports))
 
     def result(self, trace: Trace | None, solution: Solution, monitor: Monitor) -> FitResult:
         """It warns, on behalf of the user's own call, if the draws are not reliable."""
@@ -162,7 +148,6 @@ class Run:
             draws=draws,
             num_samples=self.count,
             seed=self.seed,
-            terrain=monitor.latest(Terrain),
         )
         if not diagnostics.reliable:
             arguments.warn_caller(diagnostics.verdict, UnreliableFitWarning)
@@ -192,6 +177,22 @@ def _read_somehow(program: Program, options: Options) -> Prototype:
         raise
 
 
-def _unrefined(job: Job, start: Start | None) -> Variational:
-    gaussian = start.gaussian if start else fallback_gaussian(*search_points(job.reading.view, 1))
-    return started(job.reading, job.blank, gaussian)
+def _lost_in_float32(reading: Reading, points: Tensor, narrow: Approximation) -> Problem | None:
+    """Whether the user's dtype cannot hold these draws, which are in float64."""
+    sites, few = saturated_sites(narrow.bound().readout, points.float()), points[:_ROUNDED]
+    moves = (reading.joint(few) - reading.joint(few.float().double())).abs()
+    if not sites and moves.nan_to_num(0.0).median() < _MAX_ROUNDING:
+        return None
+    remedy = (
+        "Check that the posterior is proper; if it is, rescale the site, or make the data and "
+        "torch's default dtype float64"
+    )
+    return Problem("the draws reach the limits of float32", sites, remedy)
+
+
+def conclude(monitor: Monitor, diagnostics: Diagnostics) -> None:
+    """The last words of the progress line."""
+    tried = [each.strategy for each in diagnostics.attempts]
+    how = f", by {tried[-1]}" if tried else ""
+    after = f", after {' and '.join(tried)}" if tried else ""
+    monitor.progress.stage(f"Reliable{how}" if diagnostics.reliable else f"Not reliable{after}")

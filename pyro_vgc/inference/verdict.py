@@ -1,4 +1,4 @@
-"""The last stage: what is wrong with the draws, in figures and in words."""
+"""One set of checks for any attempt, whatever made its draws, and their result in words."""
 
 import math
 from collections.abc import Sequence
@@ -10,78 +10,92 @@ from ..family.distribution import GaussianCopulaDistribution
 from ..model.layout import Layout
 from ..model.precision import saturated_sites
 from ..model.reading import Reading
-from ..numerics.random import even_sample
-from ..numerics.start import Start
-from ..results.diagnostics import Diagnostics
-from ..results.draws import Draws
+from ..randomness import even_sample
+from ..results.diagnostics import AttemptReport, Diagnostics, Mode
 from ..sampling import checks
 from ..sampling.checks import Problem
-from .approximate import Variational
-from .correct import Correction
-from .weigh import Weights
+from ..sampling.draws import Draws
+from ..sampling.settings import LIMITS
+from ..strategies.attempt import Attempt, Component
+from ..strategies.by_mode import missed_modes
 
 _HOW = {
     None: "the variational fit needs no correction",
     "importance": "the fit was checked and corrected by importance resampling",
     "mcmc": "the fit was corrected by MCMC, and the chains agree",
 }
+# In plausible ranges: chains that spread so far without mixing follow an improper direction.
+_RUN_OFF = 30.0
 # More names would bury the remedy.
 _NAMED_SITES = 3
 # Draws, and numbers in them, that are made only to see whether the dtype and the data allow them.
 _LOOKED_AT, _LOOKED_AT_ELEMENTS = 256, 2**18
-# The share of draws that may lie outside the region of trust, where the density is only guessed.
-_MAX_UNTRUSTED = 0.002
 
 
 class Verdict(NamedTuple):
     problems: Sequence[Problem]
     unchecked: Sequence[str]
     converged: bool
+    is_model_at_fault: bool = False
 
 
-def judge(
-    reading: Reading, start: Start, fit: Variational, weights: Weights, correction: Correction
-) -> Verdict:
-    proposal, distribution = weights.proposal, fit.approximation.family.forward()
-    points = some_points(distribution, correction.draws)
+def judge(attempt: Attempt, earlier: Sequence[Attempt] = ()) -> Verdict:
+    """It must also have found as many modes as any `earlier` attempt."""
+    components = attempt.components
+    if obstacle := components[0].reading.obstacle:
+        problem = Problem(f"the draws could not be checked, because {obstacle[0]}", [], obstacle[1])
+        unchecked = "importance weights, log evidence and separate modes"
+        return Verdict([problem], [unchecked], components[0].converged)
+    each, faults = zip(*map(_problems_of, components), strict=True)
+    problems = [problem for own in each for problem in own][: 3 if len(each) > 1 else None]
+    converged = all(c.converged or not own for c, own in zip(components, each, strict=True))
+    problems += [attempt.problem] if attempt.problem else []
+    known = (e.modes for e in earlier if e.modes and e.mode_count > attempt.mode_count)
+    return Verdict(
+        problems + [missed_modes(modes) for modes in known][:1], [], converged, any(faults)
+    )
+
+
+def _problems_of(fit: Component) -> tuple[list[Problem], bool]:
+    """And whether one of them is the model's own."""
+    assert fit.weights is not None
+    reading, weights, distribution = fit.reading, fit.weights, fit.family.forward()
+    points = some_points(distribution, fit.draws)
     found = [
-        _beyond_precision(reading, points),
-        None if weights.exact else checks.rough_density(weights.target, start.gaussian),
-        _invalid_draws(reading, points),
-        _beyond_trust(reading, points),
-        weights.missed_modes,
-        checks.failing_model(weights.pool, is_table=weights.places is not None),
-        correction.problem,
+        saturated := _beyond_precision(reading, points),
+        checks.rough_density(weights.target, fit.start.gaussian) if fit.has_gradient else None,
+        invalid := _invalid_draws(reading, points),
+        untrusted := _beyond_trust(reading, points),
+        fit.missed_modes,
+        checks.failing_model(weights.pool, fit.is_table),
+        fit.problem,
     ]
-    problems = [problem for problem in found if problem is not None]
-    if not fit.converged and not correction.chains:
+    if not fit.converged and not fit.chains:
         remedy = "Check that the posterior is proper, and compare with NUTS"
-        problems.append(Problem("the fit never settled", proposal.scale, remedy))
+        found.append(Problem("the fit never settled", weights.proposal.scale, remedy))
     problems = [
         p._replace(where=distribution.in_order(p.where)) if isinstance(p.where, Tensor) else p
-        for p in problems
+        for p in found
+        if p
     ]
-    if problems and (cause := checks.failing_gradient(reading.target, points[:4])):
-        problems.insert(0, cause)
-    return Verdict(problems, [], fit.converged or not problems)
+    cause = problems and checks.failing_gradient(reading.target, points[:4])
+    has_run_off = fit.problem and (points.std(0) > _RUN_OFF * reading.region.scale).any()
+    is_at_fault = cause or saturated or invalid or untrusted or has_run_off
+    return [cause, *problems] if cause else problems, bool(is_at_fault)
 
 
 def some_points(fit: GaussianCopulaDistribution, draws: Draws | None) -> Tensor:
-    if draws and fit.rest_size:
+    if draws and fit.field_size:
         return draws.evenly(max(32, min(_LOOKED_AT, _LOOKED_AT_ELEMENTS // fit.size))).whole(fit)
     return draws.points if draws else even_sample(fit, _LOOKED_AT, fit.like)[0]
 
 
-def uncheckable(fit: Variational, reason: str, remedy: str) -> Verdict:
-    problem = Problem(f"the draws could not be checked, because {reason}", [], remedy)
-    return Verdict(
-        [problem], ["importance weights, log evidence and separate modes"], fit.converged
-    )
-
-
-def stopped(how: str) -> Verdict:
-    problem = Problem(f"the fit {how} before it converged", [], "Let it run longer")
-    return Verdict([problem], ["whatever the fit had not yet reached"], False)
+def stopped(how: str, remedy: str, is_near: bool, known: Sequence[Problem]) -> Verdict:
+    """Of a fit that was cut short, whose best attempt may have `known` problems."""
+    what = f"the fit {how} before it converged"
+    if not is_near:
+        what += ", and no attempt was shown to be near the posterior, so the draws are of no use"
+    return Verdict([Problem(what, [], remedy), *known], ["other modes, and the tails"], False)
 
 
 def _beyond_precision(reading: Reading, points: Tensor) -> Problem | None:
@@ -93,7 +107,7 @@ def _beyond_precision(reading: Reading, points: Tensor) -> Problem | None:
 
 def _beyond_trust(reading: Reading, points: Tensor) -> Problem | None:
     trust = reading.joint.trust
-    if trust is None or (shares := trust.share_outside(points)).max() <= _MAX_UNTRUSTED:
+    if trust is None or (shares := trust.share_outside(points)).max() <= LIMITS.untrusted_fraction:
         return None
     what = "some draws lie so far beyond the prior that the model was not run there"
     return Problem(what, shares, "Check that the posterior is proper, and widen the prior")
@@ -121,38 +135,41 @@ def in_words(problems: Sequence[Problem], layout: Layout, how: str) -> tuple[str
 
 
 def diagnose(
-    reading: Reading, fit: Variational, weights: Weights | None, fix: Correction, verdict: Verdict
+    attempt: Attempt, verdict: Verdict, attempts: tuple[AttemptReport, ...]
 ) -> Diagnostics:
-    why_slow = reading.target.why_slow
-    text, sites = in_words(verdict.problems, fit.approximation.layout, _HOW[fix.method])
-    if any(mode.relabels is not None for mode in fix.modes):
+    heaviest, modes = attempt.components[0], tuple(Mode(*each) for each in attempt.shares)
+    why_slow = heaviest.reading.target.why_slow
+    text, sites = in_words(verdict.problems, attempt.layout, _HOW[attempt.correction])
+    if any(mode.relabels is not None for mode in modes):
         text += " Means that pool relabelled modes are meaningless."
-    if reading.view.program.in_float64:
+    if heaviest.reading.view.program.in_float64:
         text += " The model was run in float64."
-    if not fix.modes:
+    if not modes:
         text += " Some margins have several modes, whose combinations were not counted."
     if verdict.unchecked:
         text += f" Not checked: {'; '.join(verdict.unchecked)}."
-    pool, chains = weights.pool if weights else None, fix.chains
-    estimates = [e for e in (fix.log_evidence, pool and pool.log_evidence) if e]
-    evidence = next((e for e in estimates if math.isfinite(sum(e))), (None, None))
+    pool, chains = heaviest.weights.pool if heaviest.weights else None, attempt.chains
+    evidence = attempt.log_evidence
+    is_known = evidence is not None and math.isfinite(sum(evidence))
+    log_evidence, error = evidence if evidence and is_known else (None, None)
     return Diagnostics(
         reliable=not verdict.problems,
         verdict=f"{text} {slow_notice(why_slow)}" if why_slow else text,
         converged=verdict.converged,
-        correction=fix.method,
+        correction=attempt.correction,
         pareto_k=pool.pareto_k if pool else None,
-        ess=float(chains.ess.min()) if chains else pool.ess if pool else None,
-        elbo=weights.elbo if weights else fit.elbo,
-        log_evidence=evidence[0],
-        log_evidence_error=evidence[1],
+        ess=float(chains.ess.min()) if chains else heaviest.ess,
+        elbo=attempt.elbo,
+        log_evidence=log_evidence,
+        log_evidence_error=error,
         r_hat=float(chains.r_hat.max()) if chains else None,
         divergences=chains.divergences if chains else None,
         failed_fraction=pool.failed_fraction if pool else None,
         worst_sites=sites,
         unchecked=tuple(verdict.unchecked),
         why_slow=why_slow,
-        modes=fix.modes if len(fix.modes) > 1 or not verdict.problems else (),
+        modes=modes if len(modes) > 1 or not verdict.problems else (),
+        attempts=attempts,
     )
 
 

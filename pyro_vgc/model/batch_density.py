@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..numerics.target import Target
+from ..density.target import Target
 from .batching import Batched, quietly
 from .enumeration import visit_enumerating
 from .layout import Layout

@@ -11,8 +11,8 @@ from pyro.ops import special
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..numerics.random import generator_state
-from ..numerics.tapes.kernels import nan_if_failed
+from ..density.tapes.kernels import nan_if_failed
+from ..randomness import generator_state
 from .layout import StructureError
 
 # What a model raises at a bad draw. Anything else is a bug in it, and is left to propagate.

@@ -8,8 +8,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..numerics.slices import along
-from ..numerics.start import LOW_EFFORT, improving_starts
+from ..density.slices import along
+from ..optimize.gaussian import LOW_EFFORT, improving_starts
 from .layout import Layout
 from .log_joint import LogJoint
 from .prototype import Prototype

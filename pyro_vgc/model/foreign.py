@@ -10,7 +10,7 @@ import torch
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
-from ..numerics.target import by_chunks, chunk_size
+from ..density.target import by_chunks, chunk_size
 from . import density
 from .batching import MODEL_FAILURES, Batched
 from .layout import Layout

@@ -8,14 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..density.budget import Budget
+from ..density.tapes.density import TapedDensity
+from ..density.target import Target
+from ..density.trust import TrustRegion
 from ..family.arrays import tensor_of
 from ..family.normal import widest_dtype
-from ..numerics.budget import Budget
-from ..numerics.random import generator_state, seeded
-from ..numerics.tapes.density import TapedDensity
-from ..numerics.tapes.doubling import telling_rows
-from ..numerics.target import Target
-from ..numerics.trust import TrustRegion
+from ..randomness import generator_state, seeded
 from . import density
 from .batching import MODEL_FAILURES, Batched, quietly
 from .enumeration import summed_out, visit_enumerating
@@ -26,8 +25,6 @@ from .supports import is_batched
 
 # Runs that must agree, of a model that draws random numbers: they may be only initial values.
 _REPEATS = 12
-# Up to this many numbers in a draw, a few more draws cost less than another run.
-_LIGHT = 2**15
 
 
 class LogJoint(Target):
@@ -55,7 +52,7 @@ class LogJoint(Target):
             self.budget = budget_for(self)
         self.ranges = self._ranges(visits)
         has_drawn, self.is_random = state != generator_state(), False
-        if not (is_fixed and not has_drawn and self._record_if_it_gives(total, sizes)):
+        if not (is_fixed and not has_drawn and self._record_if_it_gives(total)):
             self.is_random = self._varies(example, total, has_drawn)
         self.trust = trust if self.why_slow else None
         if 0 < int((is_real := layout.is_real.to(example.device)).sum()) < layout.size:
@@ -66,11 +63,10 @@ class LogJoint(Target):
     def batched(self) -> Batched:
         return Batched(self._at, self.example)
 
-    def _record_if_it_gives(self, total: Tensor, sizes: list[int]) -> bool:
+    def _record_if_it_gives(self, total: Tensor) -> bool:
         """A tape shows at once that the model can be batched, and that its runs are alike."""
-        rows = telling_rows({len(self.example), *sizes}) if self.elements <= _LIGHT else None
         with suppress(Exception), quietly():  # whatever vmap cannot do as it is, `Batched` sees to
-            tape = TapedDensity.of_values(self._vectorised, self.example, rows or 2)
+            tape = TapedDensity.of_values(self._vectorised, self.example)
             if tape and _is_same(total, tape.found(self.example[None], 0)[0]):
                 self.tape = tape
         return self.tape is not None

@@ -140,10 +140,8 @@ class Predictor:
                 is_same = visit.value == kept.rows(visit, values[name])
                 is_kept = torch.ones(()).to(is_same) if kept.mask is None else kept.where(visit)
                 for dim in events:
-                    is_same, is_kept = (
-                        is_same.all(dim),
-                        is_kept.all(dim) if is_kept.dim() else is_kept,
-                    )
+                    is_same = is_same.all(dim)
+                    is_kept = is_kept.all(dim) if is_kept.dim() else is_kept
                 terms[name] = torch.where(is_kept, is_same.to(terms[name]).log(), terms[name])
         return draw_states(visits, terms)
 

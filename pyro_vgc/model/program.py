@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -85,8 +85,7 @@ class Visit:
     @property
     def plate_scale(self) -> float:
         """The factor by which subsampling scales this site."""
-        frames = self.message["cond_indep_stack"]
-        return math.prod(f.full_size / f.size for f in frames if f.full_size not in (None, f.size))
+        return subsampling_scale(self.message["cond_indep_stack"])
 
     def in_row_order(self, value: Tensor, event_dim: int) -> Tensor:
         """Undo the order in which this visit took the rows of its plates."""
@@ -175,6 +174,10 @@ class Program:
         """The program that always visits the rows that these visits did."""
         chosen = {name: rows.indices for v in visits.values() for name, rows in v.rows.items()}
         return replace(self, indices=chosen)
+
+
+def subsampling_scale(frames: Iterable[Any]) -> float:
+    return math.prod(f.full_size / f.size for f in frames if f.full_size not in (None, f.size))
 
 
 def has_hidden_latents(visits: Mapping[str, Visit]) -> bool:

@@ -21,7 +21,7 @@ from .constraints import has_own_bounds
 from .layout import Layout, Site, choose_feasible, full_shape
 from .parameters import Capture
 from .probing import choose_among, probe
-from .program import Program, Visit, base_distribution
+from .program import Program, Visit, base_distribution, subsampling_scale
 from .ranges import ranges_of
 from .supports import Support
 from .validation import Refusal, check_densities, check_ranges, checked_support
@@ -77,6 +77,12 @@ class Prototype:
     def elements(self) -> float:
         """The numbers in all sites' values, were no plate subsampled."""
         return sum(visit.value.numel() * visit.plate_scale for visit in self.visits.values())
+
+    @property
+    def skipped_sites(self) -> float:
+        """About how many more sites there would be, were no sequential plate subsampled."""
+        stacks = (visit.message["cond_indep_stack"] for visit in self.visits.values())
+        return sum(subsampling_scale(f for f in stack if not f.vectorized) - 1 for stack in stacks)
 
     @property
     def like(self) -> Tensor:

@@ -7,12 +7,12 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..numerics.budget import Budget
-from ..numerics.random import aside, seeded
-from ..numerics.slices import Region
-from ..numerics.start import DENSE_LIMIT, plausible_range
-from ..numerics.target import Target
-from ..numerics.trust import TrustRegion
+from ..density.budget import Budget
+from ..density.slices import Region
+from ..density.target import Target
+from ..density.trust import TrustRegion
+from ..optimize.gaussian import DENSE_LIMIT, LOW_EFFORT, plausible_range
+from ..randomness import aside, seeded
 from .batching import MODEL_FAILURES
 from .circles import find_turns, with_turns
 from .discrete import check_enumerable
@@ -33,7 +33,7 @@ _SEARCH_ELEMENTS = 5_000_000
 class Reading:
     """`prototype` is the model as written. `joint` is over `view`, the model made one density.
 
-    `target` is that density, or the piece of it about one mode.
+    `target` is that density, or its share about one mode.
     """
 
     prototype: Prototype
@@ -45,6 +45,11 @@ class Reading:
     @property
     def is_cheap(self) -> bool:
         return not self.target.why_slow and self.target.elements <= _CHEAP_ELEMENTS
+
+    @property
+    def effort(self) -> float:
+        """The share of the usual draws that an optimiser of the ELBO gets."""
+        return 1.0 if self.is_cheap else LOW_EFFORT
 
     @property
     def obstacle(self) -> tuple[str, str] | None:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..density.target import by_chunks, chunk_size
 from ..family.arrays import tensor_of
-from ..numerics.random import seeded
-from ..numerics.target import by_chunks, chunk_size
+from ..randomness import seeded
 from . import density
 from .batching import MODEL_FAILURES, Batched
 from .constraints import latent_support

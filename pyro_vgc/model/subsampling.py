@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.random import seeded
+from ..randomness import seeded
 from .batch_density import batch_log_joint
 from .batching import MODEL_FAILURES
 from .joining import is_same

@@ -15,7 +15,7 @@ from ..family import normal
 from ..guide import AutoGaussianCopulaBP
 from ..guide.fitted import Fitted
 from ..model.layout import labels_of
-from ..numerics.random import even_normal, seeded
+from ..randomness import even_normal, seeded
 from .exact import exact_view
 
 TrueMargin = Distribution | Callable[[Tensor], Tensor]

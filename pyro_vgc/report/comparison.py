@@ -14,7 +14,7 @@ from .. import arviz_compat
 from ..guide.fitted import quantiles_of_draws
 from ..results.result import Source, answer_of
 from ..results.summary import as_columns, describe
-from ..sampling.chains import MAX_R_HAT
+from ..sampling.settings import LIMITS
 from . import nuts
 
 _MIN_ESS = 400
@@ -147,8 +147,8 @@ def _problems(table: pd.DataFrame, divergences: int | None) -> str:
     faults = []
     if ess.min() < _MIN_ESS:
         faults.append(f"its ESS is {ess.min():.0f} at {ess.idxmin()}, below {_MIN_ESS}")
-    if r_hat.max() > MAX_R_HAT:
-        faults.append(f"its R-hat is {r_hat.max():.2f} at {r_hat.idxmax()}, above {MAX_R_HAT}")
+    if r_hat.max() > LIMITS.r_hat:
+        faults.append(f"its R-hat is {r_hat.max():.2f} at {r_hat.idxmax()}, above {LIMITS.r_hat}")
     if divergences:
         faults.append(f"{divergences} of its transitions diverged")
     if not faults:

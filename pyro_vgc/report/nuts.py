@@ -16,8 +16,8 @@ from ..guide.fitted import Fitted
 from ..model.isolation import unvalidated
 from ..model.log_joint import LogJoint
 from ..model.program import has_hidden_latents, skips_rows
-from ..numerics.random import seeded
 from ..progress import Progress
+from ..randomness import seeded
 from ..results.result import Source, answer_of
 
 MIN_DRAWS = 10

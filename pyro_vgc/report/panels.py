@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..guide.fitted import Fitted, Marginal
 from ..model.supports import restore_support
-from ..results.draws import Draws
 from ..results.record import Answer
+from ..sampling.draws import Draws
 from . import nuts
 from .figures import Entry, choose, label_of
 
@@ -36,10 +36,8 @@ class Panel:
             quantiles.append(_numpy(self.exact.icdf(torch.as_tensor(_LEVELS))))
         lowest, lower, upper, highest = np.array(quantiles or [0 * _LEVELS]).T
         reach = np.where(upper > lower, 4 * (upper - lower), np.inf)
-        low, high = (
-            np.maximum(lowest, lower - reach).min(),
-            np.minimum(highest, upper + reach).max(),
-        )
+        low = np.maximum(lowest, lower - reach).min()
+        high = np.minimum(highest, upper + reach).max()
         return (float(low), float(high)) if low < high else (low - 0.5, high + 0.5)
 
     def curve(self) -> tuple[np.ndarray, np.ndarray, float]:

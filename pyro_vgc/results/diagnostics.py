@@ -1,6 +1,6 @@
 """What `fit` found out about its own answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from . import markup
 
@@ -17,6 +17,27 @@ class Mode:
     share: float
     #: The index of the mode of which it is a mere relabelling, by flipped signs or swapped labels.
     relabels: int | None = None
+
+
+@dataclass(frozen=True)
+class AttemptReport:
+    """One of the ways that `fit` tried."""
+
+    strategy: str
+    #: "importance", "mcmc", or None if it got no further than a variational fit.
+    correction: str | None
+    #: "reliable", or why it was left.
+    outcome: str
+    #: Whether the draws are its.
+    chosen: bool
+    #: Its share of all the work that was done, which is counted in numbers touched.
+    work: float
+    seconds: float = field(compare=False)
+
+    def __str__(self) -> str:
+        how = {"importance": ", then importance sampling", "mcmc": ", then MCMC"}
+        title = self.strategy + how.get(self.correction or "", "") * ("NUTS" not in self.strategy)
+        return f"{title} ({self.work:.0%} of the work): {self.outcome}"
 
 
 @dataclass(frozen=True)
@@ -52,9 +73,12 @@ class Diagnostics:
     modes: tuple[Mode, ...] = ()
     #: Of a minibatched guide: the sites that training would still move, and by how many sds.
     moves: tuple[tuple[str, float], ...] = ()
+    #: What was tried, in the order in which the attempts ended.
+    attempts: tuple[AttemptReport, ...] = ()
 
     def _repr_html_(self) -> str:
         shown = vars(self) | {"modes": tuple(mode.share for mode in self.modes)}
         shown["moves"] = tuple(f"{name}: {size:.2g}" for name, size in self.moves)
+        shown["attempts"] = tuple(map(str, self.attempts))
         shown = {n: v for n, v in shown.items() if v not in (None, ()) and n != "verdict"}
         return markup.block(markup.paragraphs([self.verdict]), markup.figures(shown))

@@ -1,6 +1,5 @@
 """An answer as ArviZ's groups."""
 
-import dataclasses
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -16,8 +15,8 @@ from ..arviz_compat import from_groups
 from ..model import density, pointwise
 from ..model.program import has_hidden_latents, skips_rows
 from ..model.readout import Readout
-from ..numerics.random import aside, seeded
-from .draws import Draws
+from ..randomness import aside, seeded
+from ..sampling.draws import Draws
 from .naming import SAMPLE_DIMS, Naming
 from .record import Answer
 
@@ -241,12 +240,12 @@ def _attributes(answer: Answer) -> dict[str, Any]:
         "inference_method": "variational",
         "correction": "none",
     }
-    figures = dataclasses.asdict(answer.diagnostics) if answer.diagnostics else {}
+    figures = dict(vars(answer.diagnostics)) if answer.diagnostics else {}
     if len(modes := figures.pop("modes", ())) > 1:
-        attributes["mode_shares"] = np.array([mode["share"] for mode in modes])
+        attributes["mode_shares"] = np.array([mode.share for mode in modes])
     for name, value in figures.items():
         if isinstance(value, tuple | list):
-            value = "; ".join(value) or None
+            value = "; ".join(map(str, value)) or None
         if value is not None:
             attributes[name] = int(value) if isinstance(value, bool) else value
     return attributes

@@ -13,10 +13,10 @@ from ..guide.approximation import Approximation
 from ..guide.fitted import Fitted
 from ..model.isolation import plain_shapes
 from ..model.parameters import ModelParameters
-from ..model.relabelling import Relabeller
-from ..numerics.random import even_sample, seeded
+from ..modes.symmetries import Relabeller
+from ..randomness import even_sample, seeded
+from ..sampling.draws import Draws
 from .diagnostics import Diagnostics
-from .draws import Draws
 
 # Enough for every margin to be within 0.05 standard deviations.
 DEFAULT_DRAWS = 4000

@@ -13,27 +13,24 @@ from torch import Tensor
 from ..arguments import check_count, checked_kwargs, checked_seed
 from ..guide import AutoGaussianCopulaBP, approximation_of, as_learnt, guide_for, rest_on
 from ..guide.approximation import Approximation, Call
-from ..guide.build import structure_lines
 from ..guide.fitted import joined
+from ..memory import MAX_KEPT_ELEMENTS
 from ..model.parameters import ModelParameters
 from ..model.prediction import Predictor
 from ..model.program import Program
-from ..numerics.random import even_sample, seeded
-from ..numerics.terrain import Terrain
-from ..sampling.importance import MAX_KEPT_ELEMENTS
+from ..randomness import even_sample, seeded
+from ..sampling.draws import Draws
+from ..variational.build import structure_lines
 from . import markup, storage
 from .diagnostics import Diagnostics
-from .draws import Draws
 from .export import Contents, export
 from .record import Answer, Record
-from .summary import Summary, mode_lines, summarise
+from .summary import Summary, attempt_lines, mode_lines, summarise
 
 _TABULATED_SIZE = 1000
 
-# The stages build on this package, so theirs is to hand in the function behind `FitResult.refit`.
-refitters: list[
-    Callable[[Record, Terrain | None, Sequence[Any], Mapping[str, Any]], "FitResult"]
-] = []
+# `inference` builds on this package, so it hands in the function behind `FitResult.refit`.
+refitters: list[Callable[[Record, Sequence[Any], Mapping[str, Any]], "FitResult"]] = []
 
 
 class FitResult:
@@ -43,9 +40,6 @@ class FitResult:
     :ivar diagnostics: the `Diagnostics`.
     :ivar elbo_trace: the ELBO at each evaluation of the optimisers.
     """
-
-    # It only saves a refit time, so files and pickles leave it out.
-    _terrain: Terrain | None = None
 
     def __init__(
         self,
@@ -58,9 +52,7 @@ class FitResult:
         draws: Draws | None,
         num_samples: int,
         seed: int,
-        terrain: Terrain | None = None,
     ) -> None:
-        self._terrain = terrain
         self.guide, self.diagnostics, self.elbo_trace = guide, diagnostics, elbo_trace
         as_fitted = replace(approximation_of(guide).copy(), call=call)
         if draws is None and num_samples * as_fitted.layout.size <= MAX_KEPT_ELEMENTS:
@@ -138,7 +130,7 @@ class FitResult:
         It takes the options of `fit`. The guide's options, `num_samples` and `seed` are this
         fit's unless given; none of the model's arguments carries over, so repeat `model_kwargs`.
         """
-        return refitters[0](self._record, self._terrain, args, options)
+        return refitters[0](self._record, args, options)
 
     def summary(self, prob: float = 0.9, *, mode: int | None = None) -> Summary:
         """A table of the latent sites and the verdict, as text; its `table` is a DataFrame."""
@@ -150,7 +142,9 @@ class FitResult:
             draws = answer.draws and answer.draws.thinned(count)
             values = answer.values(count, draws, deterministic=False)
         closing = structure_lines(approximation.layout, approximation.family)
-        closing += mode_lines(self.diagnostics.modes, mode)
+        closing += mode_lines(self.diagnostics.modes, mode) + attempt_lines(
+            self.diagnostics.attempts
+        )
         return summarise(values, prob, "\n".join([*closing, self.diagnostics.verdict]))
 
     def to_arviz(self, *, mode: int | None = None, **options: Any) -> Any:

@@ -19,13 +19,13 @@ from torch.distributions import Distribution
 from ..family.fixed_form import parameters_of
 from ..guide import AutoGaussianCopulaBP, approximation_of, guide_for
 from ..guide.approximation import Approximation, Call
-from ..guide.options import FUNCTIONS
 from ..model.batching import MODEL_FAILURES
 from ..model.parameters import ModelParameters
 from ..model.program import Program
-from ..numerics.random import seeded
-from .diagnostics import Diagnostics, Mode
-from .draws import Draws
+from ..randomness import seeded
+from ..sampling.draws import Draws
+from ..variational.options import FUNCTIONS
+from .diagnostics import AttemptReport, Diagnostics, Mode
 from .record import Answer, Record
 
 FORMAT = "pyro-vgc result"
@@ -100,8 +100,11 @@ def restore(
     return record, guide_for(approximation("trained_guide"))
 
 
-def _restored_diagnostics(modes: Sequence[Mapping[str, Any]] = (), **fields: Any) -> Diagnostics:
-    return Diagnostics(**fields, modes=tuple(Mode(**mode) for mode in modes))
+def _restored_diagnostics(
+    modes: Sequence[Any] = (), attempts: Sequence[Any] = (), **fields: Any
+) -> Diagnostics:
+    reports = tuple(AttemptReport(**each) for each in attempts)
+    return Diagnostics(**fields, modes=tuple(Mode(**mode) for mode in modes), attempts=reports)
 
 
 def _attach_to_model(record: Record, program: Program, content: Mapping[str, Any]) -> None:

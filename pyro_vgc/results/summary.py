@@ -7,11 +7,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..guide.build import listed_shares
 from ..guide.fitted import quantiles_of_draws
 from ..model.layout import labels_of
+from ..variational.build import listed_shares
 from . import markup
-from .diagnostics import Mode
+from .diagnostics import AttemptReport, Mode
 
 
 class Summary(str):
@@ -56,6 +56,14 @@ def as_summary(table: pd.DataFrame, closing: str) -> Summary:
 
 def summarise(values: Mapping[str, Tensor], prob: float, verdict: str) -> Summary:
     return as_summary(describe(*as_columns(values), prob), verdict)
+
+
+def attempt_lines(attempts: Sequence[AttemptReport]) -> list[str]:
+    """No line for a lone attempt, of which the verdict tells all."""
+    return [
+        f"Attempt {number}{', chosen' * each.chosen}: {each}."
+        for number, each in enumerate(attempts if len(attempts) > 1 else (), 1)
+    ]
 
 
 def mode_lines(modes: Sequence[Mode], shown: int | None) -> list[str]:

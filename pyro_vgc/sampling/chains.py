@@ -1,36 +1,58 @@
-"""The states of many MCMC chains, and how well they have mixed."""
+"""The states of many MCMC chains, and their rank-normalised R̂ and ESS (Vehtari et al., 2021)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-# The usual limit for many short chains, whose R̂ exceeds 1 by about 1 / (effective draws each).
-MAX_R_HAT = 1.05
-# Fewer effective draws can miss the worst margin by 0.1 standard deviations through noise alone.
-MIN_ESS = 1000
-# Divergences mark mass that the chains lack, and about this much moves no margin.
-MAX_DIVERGENT_SHARE = 0.002
+from ..memory import CHUNK_ELEMENTS
+from .settings import LIMITS, MCMC
+
 # The span of a tail's quantiles from 0.1% to 1%, over that from 1% to 10%, is 0.73 for a normal.
 _MIN_TAIL_RATIO = 0.5
 # Its shortfall times the rejection rate in the last 2%. Steep but real tails stay below this.
-_MAX_CLIFF = 0.025
+_MAX_CUT = 0.025
 # The rate of rejection, overall, at which that limit holds.
 _USUAL_REJECTION = 0.03
 # White coordinates are all screened, and this many of the slowest are then judged in full.
 _JUDGED = 24
-# Numbers that the screening holds at one time.
-_CHUNK_ELEMENTS = 2**20
+
+
+class State(NamedTuple):
+    """Of all chains, with what their kernel keeps of its `own`, and the gradients spent so far."""
+
+    point: Tensor
+    log_p: Tensor
+    own: tuple[Tensor, ...] = ()
+    gradients: int = 0
+
+
+class Sampler(NamedTuple):
+    """What warm-up gives: a kernel, its state, and how to retune it should sampling go badly.
+
+    A kernel is immutable. It has `step(state)`, which gives the next state and a `Transition`, the
+    `cost` of that in gradients, and a `field_size`.
+    """
+
+    kernel: Any
+    state: State
+    # Given the states (chains, iterations, p) so far.
+    after_divergences: Callable[["Sampler", Tensor], "Sampler"] = lambda sampler, states: sampler
+    after_random_walk: Callable[[Any], Any] = lambda kernel: kernel
+    # A map from white noise to the posterior, if warm-up has learnt one.
+    transport: Any = None
+    max_gradients: int = MCMC.max_gradients
 
 
 class Transition(NamedTuple):
     """One iteration of all chains; every field has one row per chain."""
 
     point: Tensor
-    # The row of `Chains.rest` that has the state's white coordinates.
+    # The row of `Chains.field_noise` that has the state's white coordinates.
     place: Tensor
     log_p: Tensor
     acceptance: Tensor
@@ -46,25 +68,25 @@ class Chains:
     """Fields of shape (chains, iterations, ...), and the rows of any white coordinates."""
 
     history: Transition
-    rest: Tensor
+    field_noise: Tensor
     divergences: int
     transitions: int
 
     @cached_property
     def _judged(self) -> tuple[Tensor, Tensor]:
         """The states (chains, iterations, k) of the coordinates that are judged, and which."""
-        head, places, size = self.history.point, self.history.place, self.rest.shape[1]
-        columns = torch.arange(size, device=head.device)
+        hyper, places, size = self.history.point, self.history.place, self.field_noise.shape[1]
+        columns = torch.arange(size, device=hyper.device)
         if size > _JUDGED:
-            pieces = self.rest.split(max(1, _CHUNK_ELEMENTS // places.numel()), 1)
+            pieces = self.field_noise.split(max(1, CHUNK_ELEMENTS // places.numel()), 1)
             slowness = torch.cat([_slowness(piece[places].float()) for piece in pieces])
             columns = slowness.nan_to_num(torch.inf).topk(_JUDGED).indices
-        states = torch.cat([head, self.rest[:, columns][places].to(head)], 2)
-        own = torch.arange(head.shape[2], device=head.device)
+        states = torch.cat([hyper, self.field_noise[:, columns][places].to(hyper)], 2)
+        own = torch.arange(hyper.shape[2], device=hyper.device)
         return states, torch.cat([own, len(own) + columns])
 
     def _for_all(self, judged: Tensor, others: float | Tensor) -> Tensor:
-        size = self.history.point.shape[2] + self.rest.shape[1]
+        size = self.history.point.shape[2] + self.field_noise.shape[1]
         return judged.new_full((size,), float(others)).index_copy(0, self._judged[1], judged)
 
     @cached_property
@@ -92,10 +114,10 @@ class Chains:
 
     @property
     def diverges(self) -> bool:
-        return self.divergences > MAX_DIVERGENT_SHARE * self.transitions
+        return self.divergences > LIMITS.divergent_share * self.transitions
 
     @cached_property
-    def cliffs(self) -> Tensor:
+    def cut_tails(self) -> Tensor:
         """For each coordinate, how abruptly the draws end in a tail where the chains struggle.
 
         Chains can agree, and hardly ever diverge, while all of them turn back from a funnel's
@@ -103,7 +125,7 @@ class Chains:
         """
         points = self._judged[0][:, :-1].flatten(0, 1)
         rejection = self.history.rejection[:, 1:].flatten().to(points)
-        if self.rest.shape[1]:  # long white steps are rejected everywhere, which marks no place
+        if self.field_noise.shape[1]:  # long steps are rejected everywhere, which marks no place
             rejection = rejection - (rejection.mean() - _USUAL_REJECTION).clamp(min=0)
         count, found = len(points), []
         for piece in points.split(64, -1):
@@ -113,7 +135,7 @@ class Chains:
                 outer, middle, inner = (values[int(count * level)] for level in (0.001, 0.01, 0.1))
                 squeeze = _MIN_TAIL_RATIO - (middle - outer) / (inner - middle)
                 evidence = squeeze * rejection[rows[: count // 50]].mean(0)
-                sides.append(torch.where(evidence > _MAX_CLIFF, evidence, 0.0))
+                sides.append(torch.where(evidence > _MAX_CUT, evidence, 0.0))
             found.append(torch.maximum(*sides))
         return self._for_all(torch.cat(found), 0.0)
 

@@ -1,15 +1,18 @@
-"""Chains that move one coordinate at a time, and so can jump between each margin's own modes."""
+"""Metropolis within Gibbs, with tables of the margins as proposals, and its warm-up.
+
+It moves one coordinate at a time, and so can jump between each margin's own modes.
+"""
 
 import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ..density.slices import Region, tabulate
+from ..density.target import Target
 from ..family.tabulated import Tabulated
-from ..numerics.slices import Region, tabulate
-from ..numerics.target import Target
-from .chains import Transition
-from .hmc import GRADIENT_BUDGET, Sampler
+from .chains import Sampler, State, Transition
 
 CHAINS = 48
 # The share of proposals that come from the table, and the range of the others' steps, in
@@ -23,38 +26,35 @@ _WINDOW, _MAX_WINDOWS, _DRIFT = 12, 5, 0.4
 # move singly, since only their own steps reach beyond the table.
 _BLOCK_MISS, _TRIAL_SWEEPS, _SINGLY_EVERY = 0.4, 3, 10
 # Steps between modes that each sweep tries.
-_LEAPS = 4
+_JUMPS = 4
 # States whose slices are averaged, and the numbers that all their slices may touch.
 _MOST_STATES, _SLICE_ELEMENTS = 12, 2**17
 # Coordinates that are correlated move together, along up to this many directions of this variance.
 _DIRECTIONS, _RIDGE = 6, 1.6
 
 
-class GibbsSampler(Sampler):
-    """Metropolis within Gibbs, proposing from a table of the margins. It starts at `points`.
+@dataclass(frozen=True)
+class Gibbs:
+    """A state's `own` are the number of sweeps, and each coordinate's last rate of refusal."""
 
-    It also tries the steps between `modes` (n, p), which may need several coordinates to move.
-    """
+    target: Target
+    table: Tabulated
+    # The margins' standard deviations (p,).
+    scale: Tensor
+    # It also tries the steps between these (n, p), which may need several coordinates to move.
+    modes: Tensor
+    # The chance (p,) that a proposal from the table is refused, once that is known.
+    misses: Tensor | None = None
+    # Directions (k, p) along which correlated coordinates move together.
+    ridges: tuple[Tensor, ...] = ()
+    # Gradients that a sweep has cost on average.
+    cost: float = 1.0
+    field_size = 0
 
-    def __init__(self, target: Target, table: Tabulated, points: Tensor, modes: Tensor) -> None:
-        self.modes = modes
-        target.record(points[0])
-        self.target, self.table, self.scale = target, table, table.spread()
-        self.point, self.log_p, self.gradients, self.step_size = points, target(points), 0, 1.0
-        self.sweeps, self.ridges = 0, points[:0]
-        self.misses: Tensor | None = None
-
-    def _try(self, trial: Tensor, threshold: Tensor) -> Tensor:
-        log_p = self.target(trial)
-        accepted = (log_p - self.log_p > threshold) & log_p.isfinite()
-        self.point = torch.where(accepted[:, None], trial, self.point)
-        self.log_p = torch.where(accepted, log_p, self.log_p)
-        return accepted
-
-    def _blocks(self) -> list[Tensor]:
+    def _blocks(self, point: Tensor, sweeps: Tensor) -> list[Tensor]:
         """Coordinates that the table serves well move together, which saves runs of the model."""
-        order = torch.randperm(self.point.shape[1], device=self.point.device)
-        if self.misses is None or self.sweeps % _SINGLY_EVERY == 0:
+        order = torch.randperm(point.shape[1], device=point.device)
+        if self.misses is None or sweeps % _SINGLY_EVERY == 0:
             return list(order[:, None])
         is_easy = self.misses[order] < _BLOCK_MISS / 2
         easy = order[is_easy]
@@ -63,8 +63,17 @@ class GibbsSampler(Sampler):
         return [*easy.split(sizes), *order[~is_easy, None]] if sizes else list(order[:, None])
 
     @torch.no_grad()
-    def step(self, most: int = 0) -> Transition:
-        point, table, blocks = self.point, self.table, self._blocks()
+    def step(self, state: State) -> tuple[State, Transition]:
+        point, log_p, (sweeps, _), gradients = state
+        table, blocks = self.table, self._blocks(point, sweeps)
+
+        def metropolis(trial: Tensor, threshold: Tensor) -> Tensor:
+            nonlocal point, log_p
+            found = self.target(trial)
+            accepted = (found - log_p > threshold) & found.isfinite()
+            point, log_p = trial.where(accepted[:, None], point), found.where(accepted, log_p)
+            return accepted[:, None]
+
         is_drawn = torch.rand_like(point) < _FROM_TABLE
         for block in blocks:
             is_drawn[:, block] |= len(block) > 1
@@ -73,55 +82,55 @@ class GibbsSampler(Sampler):
         proposed = torch.where(is_drawn, drawn, point + lengths * torch.randn_like(point))
         bias = table.marginal_log_prob(drawn) - table.marginal_log_prob(point)
         bias, accepted = torch.where(is_drawn, bias, 0.0), torch.empty_like(is_drawn)
-        for block, luck in zip(
-            blocks, torch.rand(len(blocks), len(point)).to(bias).log(), strict=True
-        ):
-            trial = self.point.index_copy(1, block, proposed[:, block])
-            accepted[:, block] = self._try(trial, luck + bias[:, block].sum(1))[:, None]
+        lucks = torch.rand(len(blocks), len(point)).to(bias).log()
+        for block, luck in zip(blocks, lucks, strict=True):
+            trial = point.index_copy(1, block, proposed[:, block])
+            accepted[:, block] = metropolis(trial, luck + bias[:, block].sum(1))
         for ridge in self.ridges:
-            step = ridge * torch.randn_like(point[:, :1])
-            self._try(self.point + step, torch.rand_like(self.log_p).log())
-        for _ in range(min(_LEAPS, len(self.modes) - 1)):
+            metropolis(point + ridge * torch.randn_like(point[:, :1]), torch.rand_like(log_p).log())
+        for _ in range(min(_JUMPS, len(self.modes) - 1)):
             ends = self.modes[torch.randint(len(self.modes), (2, len(point)))]
-            self._try(self.point + ends[0] - ends[1], torch.rand_like(self.log_p).log())
-        self.gradients += math.ceil((len(blocks) + len(self.ridges)) / _PER_GRADIENT)
-        self.sweeps, self.refused = self.sweeps + 1, (is_drawn & ~accepted).sum(0) / is_drawn.sum(0)
+            metropolis(point + ends[0] - ends[1], torch.rand_like(log_p).log())
+        gradients += math.ceil((len(blocks) + len(self.ridges)) / _PER_GRADIENT)
+        refused = (is_drawn & ~accepted).sum(0) / is_drawn.sum(0)
         rate = accepted.to(point).mean(1)
         ones, never = torch.ones_like(rate), torch.zeros_like(rate, dtype=torch.bool)
-        return Transition(
-            self.point, ones.long(), self.log_p, rate, 0 * rate, never, ones, ones.long()
-        )
+        moved = Transition(point, ones.long(), log_p, rate, 0 * rate, never, ones, ones.long())
+        return State(point, log_p, (sweeps + 1, refused), gradients), moved
 
-    def run(self, sweeps: int) -> Tensor:
-        """States (sweeps, chains, p). The first sweeps show which coordinates can move together."""
-        states, refused = [], list[Tensor]()
-        for _ in range(sweeps):
-            states.append(self.step().point)
-            if self.misses is None and len(refused := [*refused, self.refused]) == _TRIAL_SWEEPS:
-                self.misses = torch.stack(refused).nanmean(0).clamp(min=0.02)
-        return torch.stack(states)
 
-    def warm_up(self) -> None:
-        """Until the chains' mean has stopped drifting."""
-        for _ in range(_MAX_WINDOWS):
-            if _has_settled(window := self.run(_WINDOW)):
-                break
-        states = window.flatten(0, 1)
-        scale = states.std(0)
-        _, spreads, directions = torch.linalg.svd(
-            ((states - states.mean(0)) / scale).nan_to_num(0.0) / len(states) ** 0.5, False
-        )
-        ridges = (spreads[:, None] * directions * scale)[spreads.square() > _RIDGE]
-        self.ridges = ridges[:_DIRECTIONS]
+def _state_at(target: Target, points: Tensor) -> State:
+    target.record(points[0])
+    return State(points, target(points), (torch.tensor(0), points[0] * torch.nan))
 
-    def learn_from(self, states: Tensor) -> None:
-        """Nothing diverges, so there is nothing to learn."""
 
-    def lengthen(self) -> None:
-        """There is no trajectory."""
+def _window(kernel: Gibbs, state: State) -> tuple[Gibbs, State, Tensor]:
+    """With its points (sweeps, chains, p). The first sweeps show which coordinates go together."""
+    points, refused = [], []
+    for _ in range(_WINDOW):
+        state = kernel.step(state)[0]
+        points.append(state.point)
+        refused.append(state.own[1])
+        if kernel.misses is None and len(refused) == _TRIAL_SWEEPS:
+            kernel = replace(kernel, misses=torch.stack(refused).nanmean(0).clamp(min=0.02))
+    return kernel, state, torch.stack(points)
 
-    def affordable(self) -> float:
-        return (GRADIENT_BUDGET - self.gradients) * self.sweeps / self.gradients
+
+def warm_up_gibbs(target: Target, table: Tabulated, points: Tensor, modes: Tensor) -> Sampler:
+    """From `points`, until the chains' mean has stopped drifting."""
+    kernel, state = Gibbs(target, table, table.spread(), modes), _state_at(target, points)
+    for _ in range(_MAX_WINDOWS):
+        kernel, state, window = _window(kernel, state)
+        if _has_settled(window):
+            break
+    states = window.flatten(0, 1)
+    scale = states.std(0)
+    _, spreads, directions = torch.linalg.svd(
+        ((states - states.mean(0)) / scale).nan_to_num(0.0) / len(states) ** 0.5, False
+    )
+    ridges = (spreads[:, None] * directions * scale)[spreads.square() > _RIDGE][:_DIRECTIONS]
+    cost = state.gradients / int(state.own[0])
+    return Sampler(replace(kernel, ridges=tuple(ridges), cost=cost), state)
 
 
 def chain_starts(target: Target, table: Tabulated, places: Tensor) -> Tensor:
@@ -143,7 +152,7 @@ def retabulate(
     points, size = chain_starts(target, table, places), places.shape[1]
     count = max(3, min(_MOST_STATES, _SLICE_ELEMENTS // (size * target.elements)))
     for _ in range(_MAX_WINDOWS):
-        states = GibbsSampler(target, table, points, places).run(_WINDOW)
+        states = _window(Gibbs(target, table, table.spread(), places), _state_at(target, points))[2]
         points, columns = states[-1], torch.arange(size, device=points.device)
         table = tabulate(target, points[-count:], table.spread() / 2, region, columns)
         if _has_settled(states):

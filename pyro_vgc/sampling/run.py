@@ -1,22 +1,16 @@
-"""Running chains until they suffice, or plainly never will."""
+"""Running chains within a budget of gradients, until they suffice or clearly never will."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
-from .chains import MAX_DIVERGENT_SHARE, MAX_R_HAT, MIN_ESS, Chains, Transition
-from .hmc import GRADIENT_BUDGET, Sampler
-from .importance import MAX_KEPT_ELEMENTS
-from .shelf import Shelf
-
-# After divergences, steps shrink by this factor, at most this many times.
-_RETRY_FACTOR, _RETRIES = 0.6, 3
-# With fewer effective draws per iteration, trajectories are too short to beat a random walk.
-_RANDOM_WALK = 0.15
-# States are thinned beyond this many for each draw that is wanted.
-_MOST_STATES = 16
+from ..memory import MAX_KEPT_ELEMENTS
+from .buffer import DrawBuffer
+from .chains import Chains, Sampler, Transition
+from .settings import LIMITS, MCMC
 
 
 def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
@@ -26,87 +20,79 @@ def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
 
 
 @dataclass
-class _Attempt:
-    """The iterations since the sampler last changed."""
+class _Stretch:
+    """The iterations since the step size last changed."""
 
-    sampler: Sampler
     began: int
-    shelf: Shelf
+    buffer: DrawBuffer
     kept: list[Transition] = field(default_factory=list)
     stride: int = 1
     iterations: int = 0
     divergences: int = 0
 
-    def extend(self, block: int, may_abandon: bool) -> Chains:
-        sampler, count = self.sampler, len(self.sampler.point)
-        allowed = MAX_DIVERGENT_SHARE * count * max(self.iterations + block, 50)
+    def extend(self, sampler: Sampler, block: int, may_abandon: bool) -> tuple[Sampler, Chains]:
+        state, count = sampler.state, len(sampler.state.point)
+        allowed = LIMITS.divergent_share * count * max(self.iterations + block, 50)
         for _ in range(block):
-            moved = sampler.step()
+            state, moved = sampler.kernel.step(state)
             self.divergences += int(moved.diverging.sum())
             if self.iterations % self.stride == 0:
-                self._keep(moved)
+                self._keep(moved, state.point[:, moved.point.shape[1] :])
             self.iterations += 1
             if may_abandon and self.divergences > allowed and len(self.kept) >= 10:
                 break
         history = Transition(*(torch.stack(values, 1) for values in zip(*self.kept, strict=True)))
-        transitions = self.iterations * count
-        return Chains(history, self.shelf.rows, self.divergences, transitions)
+        chains = Chains(history, self.buffer.rows, self.divergences, self.iterations * count)
+        return sampler._replace(state=state), chains
 
-    def _keep(self, moved: Transition) -> None:
-        rest, shelf = self.sampler.point[:, moved.point.shape[1] :], self.shelf
-        if shelf.count + len(rest) > shelf.capacity:
-            earlier, shelf.count = shelf.rows, 0
+    def _keep(self, moved: Transition, field_noise: Tensor) -> None:
+        buffer = self.buffer
+        if buffer.count + len(field_noise) > buffer.capacity:
+            earlier, buffer.count = buffer.rows, 0
             self.kept = [
-                old._replace(place=shelf.put(earlier[old.place])) for old in self.kept[::2]
+                old._replace(place=buffer.put(earlier[old.place])) for old in self.kept[::2]
             ]
             self.stride *= 2
-        self.kept.append(moved._replace(place=shelf.put(rest)))
+        self.kept.append(moved._replace(place=buffer.put(field_noise)))
 
 
 def run_chains(
-    sampler: Sampler, *, wanted_ess: float, wanted_draws: int, retries: int = _RETRIES
-) -> Iterator[Chains]:
-    """The chains after each block of iterations. Each shares its memory with the next."""
-    sampler.warm_up()
-    points, rest = sampler.point, sampler.rest_size
+    sampler: Sampler, *, wanted_ess: float, wanted_draws: int, retries: int = MCMC.retries
+) -> Iterator[tuple[Sampler, Chains]]:
+    """After each block of iterations. The chains share their memory with the next block's."""
+    points, size = sampler.state.point, sampler.kernel.field_size
     block = first_block = max(30, math.ceil(wanted_draws / len(points)))
-    most = MAX_KEPT_ELEMENTS // max(1, points.shape[1] - rest)
-    most = (
-        min(most, _MOST_STATES * max(wanted_draws, 4 * MIN_ESS), MAX_KEPT_ELEMENTS // rest)
-        if rest
-        else most
-    )
+    most = MAX_KEPT_ELEMENTS // max(1, points.shape[1] - size, size)
+    if size:
+        most = min(most, MCMC.states_per_draw * max(wanted_draws, 4 * LIMITS.ess))
     most = max(most, 2 * (first_block + 1) * len(points))
-
-    def new_attempt() -> _Attempt:
-        return _Attempt(sampler, sampler.gradients, Shelf(rest, wanted_draws, most, points))
-
-    attempt, retries, cliffs = new_attempt(), retries, 0
+    stretch, cuts = None, 0
     while True:
-        chains = attempt.extend(block, may_abandon=retries > 0)
-        if is_complete := len(attempt.kept) * len(points) >= wanted_draws:
-            yield chains
+        began = sampler.state.gradients
+        stretch = stretch or _Stretch(began, DrawBuffer(size, wanted_draws, most, points))
+        sampler, chains = stretch.extend(sampler, block, may_abandon=retries > 0)
+        if is_complete := len(stretch.kept) * len(points) >= wanted_draws:
+            yield sampler, chains
 
-        spent, left = sampler.gradients - attempt.began, GRADIENT_BUDGET - sampler.gradients
-        growth = _shortfall(chains, wanted_ess, 1 + 0.8 * (MAX_R_HAT - 1))
+        used = sampler.state.gradients
+        spent, left = used - stretch.began, sampler.max_gradients - used
+        growth = _shortfall(chains, wanted_ess, 1 + 0.8 * (LIMITS.r_hat - 1))
         growth = max(growth, wanted_draws / chains.history.log_p.numel())
-        # Tail quantiles are noisy, so cliffs are judged only on chains that seem finished.
-        has_cliff = is_complete and growth <= 1 and bool(chains.cliffs.any())
-        if chains.diverges or has_cliff:
-            cliffs += has_cliff
-            # A cliff that shorter steps do not cure has only moved, and looking again and again
+        # Tail quantiles are noisy, so they are judged only on chains that seem finished.
+        is_cut = is_complete and growth <= 1 and bool(chains.cut_tails.any())
+        if chains.diverges or is_cut:
+            # A cut that shorter steps do not cure has only moved, and looking again and again
             # would in the end overlook it.
-            if not retries or cliffs > 1:
+            if not retries or (cuts := cuts + is_cut) > 1:
                 return
-            sampler.learn_from(chains.history.point)
-            sampler.step_size *= _RETRY_FACTOR
-            attempt, block = new_attempt(), first_block
-            retries = retries - 1 if sampler.affordable() > 2 * first_block else 0
+            sampler = sampler.after_divergences(sampler, chains.history.point)
+            stretch, block = None, first_block
+            retries = retries - 1 if left / sampler.kernel.cost > 2 * first_block else 0
             continue
-        needed = spent * _shortfall(chains, MIN_ESS, MAX_R_HAT)
+        needed = spent * _shortfall(chains, LIMITS.ess, LIMITS.r_hat)
         if growth <= 1 or left <= 0 or (spent > left / 5 and needed > 1.5 * (spent + left)):
             return
-        if chains.ess.min() < _RANDOM_WALK * chains.transitions:
-            sampler.lengthen()
-        more = attempt.iterations * min(1.1 * growth - 1, 1.5)
-        block = max(10, math.ceil(min(more, sampler.affordable())))
+        if chains.ess.min() < MCMC.random_walk * chains.transitions:
+            sampler = sampler._replace(kernel=sampler.after_random_walk(sampler.kernel))
+        more = stretch.iterations * min(1.1 * growth - 1, 1.5)
+        block = max(10, math.ceil(min(more, left / sampler.kernel.cost)))

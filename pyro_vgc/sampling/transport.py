@@ -1,11 +1,11 @@
-"""Coordinates in which a posterior looks standard normal, learnt from the chains' own states.
+"""A transport map for HMC (Parno and Marzouk, 2018), learnt from the chains' own states.
 
-A Gaussian copula cannot bend or pinch. But in curved ridges and funnels a few coordinates, the
-drivers, set the mean and scale of all the others, and regression can find them. Any invertible
+A Gaussian copula cannot curve or pinch. But in curved ridges and funnels a few coordinates, the
+conditioners, set the mean and scale of all the others, and regression can find them. Any invertible
 map leaves MCMC exact; a good one lets it take long steps.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -13,25 +13,22 @@ from torch import Tensor
 
 from ..family import normal
 from ..family.gaussians import Moments
-from .bends import Bend, Twist
+from .couplings import AffineCoupling
 
-# Regressors grow as the square of the drivers, and each candidate costs a regression.
-_MAX_DRIVERS, _MAX_CANDIDATES = 3, 12
-# A twist has p² terms.
-_MAX_TWIST_SIZE = 32
-# Nats per state, on chains held out of the regression, that a driver must add.
+# Regressors grow as the square of the conditioners, and each candidate costs a regression.
+_MAX_CONDITIONERS, _MAX_CANDIDATES = 3, 12
+# Nats per state, on chains held out of the regression, that a conditioner must add.
 _WORTHWHILE = 0.1
 
 
 @dataclass(frozen=True)
 class Transport:
-    """z -> `twist` -> `gaussian` -> `bend` -> centre + scale·(that)."""
+    """z -> `gaussian` -> `affine` -> centre + scale·(that)."""
 
     centre: Tensor
     scale: Tensor
     gaussian: Moments
-    bend: Bend | None = None
-    twist: Twist | None = None
+    affine: AffineCoupling | None = None
 
     @classmethod
     def linear(cls, gaussian: Moments) -> "Transport":
@@ -40,21 +37,14 @@ class Transport:
 
     def forward(self, white: Tensor) -> tuple[Tensor, Any]:
         """Points (n, p), and the part of the log Jacobian that varies."""
-        points, twisting = self.twist.forward(white) if self.twist else (white, 0.0)
-        points = self.gaussian.loc + self.gaussian.colour(points)
-        points, bending = self.bend.forward(points) if self.bend else (points, 0.0)
-        return torch.addcmul(self.centre, self.scale, points), twisting + bending
+        points = self.gaussian.loc + self.gaussian.colour(white)
+        points, log_affine = self.affine.forward(points) if self.affine else (points, 0.0)
+        return torch.addcmul(self.centre, self.scale, points), log_affine
 
     def inverse(self, points: Tensor) -> tuple[Tensor, Any]:
         points = (points - self.centre) / self.scale
-        points, bending = self.bend.inverse(points) if self.bend else (points, 0.0)
-        points = self.gaussian.whiten(points - self.gaussian.loc)
-        white, twisting = self.twist.inverse(points) if self.twist else (points, 0.0)
-        return white, twisting + bending
-
-    def _twisted(self, points: Tensor) -> "Transport":
-        assert self.bend is not None
-        return replace(self, twist=Twist.fitted(self.inverse(points)[0], self.bend.drivers))
+        points, log_affine = self.affine.inverse(points) if self.affine else (points, 0.0)
+        return self.gaussian.whiten(points - self.gaussian.loc), log_affine
 
     def log_prob(self, points: Tensor) -> Tensor:
         """The density, were the map exact."""
@@ -70,24 +60,20 @@ class Transport:
         """A map for states (chains, iterations, p), and the nats it gains on this one."""
         points = states.flatten(0, 1)
         taught, tested = (half.flatten(0, 1) for half in states.chunk(2))
-        drivers: list[int] = []
-        best = self._fit(taught, drivers).fitness(tested)
+        conditioners: list[int] = []
+        best = self._fit(taught, conditioners).fitness(tested)
         candidates = self._candidates(points) if self.gaussian.is_dense else []
-        while candidates and len(drivers) < min(_MAX_DRIVERS, points.shape[1] - 1):
-            trials = {j: self._fit(taught, [*drivers, j]).fitness(tested) for j in candidates}
+        while candidates and len(conditioners) < min(_MAX_CONDITIONERS, points.shape[1] - 1):
+            trials = {j: self._fit(taught, [*conditioners, j]).fitness(tested) for j in candidates}
             ranked = sorted(trials, key=lambda j: -trials[j])
             if not trials[ranked[0]] > best + _WORTHWHILE:
                 break
             best, candidates = trials[ranked[0]], ranked[1:7]
-            drivers.append(ranked[0])
+            conditioners.append(ranked[0])
         # The pruned map extrapolates more safely, so it is kept unless it is plainly worse.
-        pruned = self._fit(taught, drivers, prune=True).fitness(tested)
+        pruned = self._fit(taught, conditioners, prune=True).fitness(tested)
         prune = pruned > best - _WORTHWHILE
-        fitted, best = self._fit(points, drivers, prune), pruned if prune else best
-        if drivers and points.shape[1] <= _MAX_TWIST_SIZE:
-            twisted = self._fit(taught, drivers, prune)._twisted(taught).fitness(tested)
-            if twisted > best + _WORTHWHILE:
-                fitted, best = fitted._twisted(points), twisted
+        fitted, best = self._fit(points, conditioners, prune), pruned if prune else best
         if not fitted.fitness(points) > self.fitness(points):
             return self, 0.0
         return fitted, best - self.fitness(tested)
@@ -101,17 +87,17 @@ class Transport:
         chosen: list[int] = strength.argsort(descending=True)[:_MAX_CANDIDATES].tolist()
         return chosen
 
-    def _fit(self, points: Tensor, drivers: list[int], prune: bool = False) -> "Transport":
+    def _fit(self, points: Tensor, conditioners: list[int], prune: bool = False) -> "Transport":
         centre, scale = points.mean(0), points.std(0)
         standard = (points - centre) / scale
-        bend = Bend.fitted(standard, drivers, prune) if drivers else None
-        straight = bend.inverse(standard)[0] if bend else standard
+        affine = AffineCoupling.fitted(standard, conditioners, prune) if conditioners else None
+        straight = affine.inverse(standard)[0] if affine else standard
         loc, spread = straight.mean(0), straight.std(0)
         if not self.gaussian.is_dense:
             return Transport(centre, scale, Moments(loc, spread))
         # Shrink towards the present correlations: few states cannot pin down many of them.
         prior = self.gaussian.rescaled(loc, spread)
-        if bend is not None or self.bend is not None:
+        if affine is not None or self.affine is not None:
             prior = Moments(loc, spread.diag())
         white = prior.whiten(straight - loc)
         count, size = len(white) / 3, white.shape[1]  # successive states are correlated
@@ -122,7 +108,7 @@ class Transport:
         covariance = torch.lerp(covariance, covariance.diagonal().diag(), doubt)
         factor, failed = torch.linalg.cholesky_ex(covariance)
         return Transport(
-            centre, scale, prior if failed else Moments(loc, prior.root @ factor), bend
+            centre, scale, prior if failed else Moments(loc, prior.root @ factor), affine
         )
 
 

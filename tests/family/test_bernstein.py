@@ -70,10 +70,10 @@ def test_gradients_match_finite_differences(reference, float64):
 @pytest.mark.parametrize("reference", REFERENCES, ids=repr)
 def test_log_slope_and_bend_match_autograd(reference, float64):
     z = torch.linspace(-50, 50, 41, requires_grad=True)
-    value, log_slope, bend = g(z, random_weights(10), reference)
+    value, log_slope, convexity = g(z, random_weights(10), reference)
     (slope,) = torch.autograd.grad(value.sum(), z, retain_graph=True)
     torch.testing.assert_close(slope.log(), log_slope[:, 0].detach())
-    torch.testing.assert_close(torch.autograd.grad(log_slope.sum(), z)[0], bend[:, 0])
+    torch.testing.assert_close(torch.autograd.grad(log_slope.sum(), z)[0], convexity[:, 0])
 
 
 @pytest.mark.parametrize("z", [15.0, 40.0, 300.0, 1e4])
@@ -113,9 +113,9 @@ def test_float32_agrees_with_float64_at_extremes(logits, z, reference):
 def test_zero_weights_leave_a_finite_bijection(reference, vertex, dtype):
     z = torch.linspace(-60, 60, 241, requires_grad=True)
     weights = torch.eye(10)[vertex].requires_grad_()
-    value, log_slope, bend = g(z, weights, reference)
+    value, log_slope, convexity = g(z, weights, reference)
     gradients = torch.autograd.grad(value.sum() + log_slope.sum(), [z, weights])
-    assert all(t.isfinite().all() for t in (value, log_slope, bend, *gradients))
+    assert all(t.isfinite().all() for t in (value, log_slope, convexity, *gradients))
     assert (value[:, 0].diff() > 0).all()
 
 

@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
+from pyro_vgc.density.target import Target
 from pyro_vgc.family.conditional import ConditionalFamily
 from pyro_vgc.family.gaussians import DiagonalGaussian, FactorGaussian, FullGaussian, Moments
 from pyro_vgc.family.margins import (
@@ -15,9 +16,8 @@ from pyro_vgc.family.mixture import MixtureFamily
 from pyro_vgc.family.modules import Family, Part
 from pyro_vgc.family.references import BetaReference, ExponentialReference, NormalReference
 from pyro_vgc.family.skew import SkewMargins
-from pyro_vgc.numerics.conditional import fit_conditional, survey
-from pyro_vgc.numerics.structure import find_structure
-from pyro_vgc.numerics.target import Target
+from pyro_vgc.laplace.marginal import fit_conditional, laplace_marginal
+from pyro_vgc.laplace.structure import find_structure
 
 MIXED = [(NormalReference(), 1), (ExponentialReference(), 1)]
 BETA = [(BetaReference(), 1)]
@@ -46,7 +46,9 @@ def conditional():
     point, scale = torch.zeros(2), torch.ones(2)
     structure = find_structure(target, point, scale, torch.tensor([0]), [torch.tensor([1])])
     with torch.no_grad():
-        fit_conditional(family, survey(target, structure, point, scale), lambda elbo: None)
+        fit_conditional(
+            family, laplace_marginal(target, structure, point, scale), lambda elbo: None
+        )
     return family
 
 

@@ -48,9 +48,9 @@ def test_slope_and_bend_match_autograd_within_and_beyond_the_last_score(float64,
     warp = QuantileMap(family(torch.tensor(2.0), torch.tensor(1.5)), sign)(scores)
     assert (warp.value.diff() > 0).all()
     (slope,) = torch.autograd.grad(warp.value.sum(), scores, retain_graph=True)
-    (bend,) = torch.autograd.grad(warp.log_slope.sum(), scores)
+    (convexity,) = torch.autograd.grad(warp.log_slope.sum(), scores)
     torch.testing.assert_close(warp.log_slope, slope.log(), atol=1e-6, rtol=0)
-    torch.testing.assert_close(warp.bend, bend, atol=1e-5, rtol=0)
+    torch.testing.assert_close(warp.convexity, convexity, atol=1e-5, rtol=0)
 
 
 def test_the_start_matches_each_coordinate_at_its_own_scale(dtype):

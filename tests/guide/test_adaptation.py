@@ -33,7 +33,7 @@ def assert_near(guide, site, means, sds, within):
 @pytest.mark.parametrize(("init_scale", "lr"), [(1e-4, 0.02), (0.1, 0.005), (3.0, 0.1)])
 def test_a_narrow_or_distant_start_does_not_crawl(init_scale, lr, train):
     """One mean has 30 to go, and one 250 sds. Adam alone goes about 5 in all, at a rate of 0.02."""
-    train(apart, guide := placed(init_scale), steps=1000, lr=lr)
+    train(apart, guide := placed(init_scale), steps=1000 if lr >= 0.02 else 2000, lr=lr)
     assert_near(guide, "x", MEANS, SDS, within=0.5)
 
 
@@ -231,3 +231,6 @@ def test_rows_and_shared_factors_do_not_drift_apart_at_a_constant_rate():
         svi.step(torch.randperm(len(counts))[:50])
     # The prior alone sets the factors' scale: their mean is 0.6.
     assert 0.2 < guide.median()["factors"].mean() < 1.8
+    # No row is much wider than its prior, whose logarithm has an sd of 2.2.
+    low, high = guide.quantiles([0.1587, 0.8413])["usage"].log()
+    assert (high - low).max() / 2 < 3

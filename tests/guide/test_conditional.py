@@ -8,12 +8,13 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from posteriors import exact
+from posteriors.problem import error
 from pyro import poutine
 from pyro.infer import MCMC, SVI, JitTrace_ELBO, Predictive, RenyiELBO, Trace_ELBO, TraceGraph_ELBO
 from scipy import special, stats
 
 import pyro_vgc
-from benchmarks.structured import exact
 from pyro_vgc import AutoGaussianCopulaBP
 
 Y = 1 + 1.5 * torch.arange(40.0).square().sin()
@@ -222,3 +223,21 @@ def test_it_is_exported_as_torchscript(guide):
     loaded = torch.jit.load(io.BytesIO(file.getvalue()))
     found = torch.stack([loaded()["effect"] for _ in range(500)]).mean(0)
     torch.testing.assert_close(found, guide.get_samples(4000)["effect"].mean(0), rtol=0, atol=0.15)
+
+
+@pytest.mark.parametrize("groups", [24, 31])
+def test_a_small_binomial_hierarchy_is_conditioned_too(groups, train, float64):
+    y = dist.Binomial(12, logits=0.5 * torch.randn(groups)).sample()
+
+    def model():
+        spread = pyro.sample("spread", dist.HalfNormal(1.0))
+        with pyro.plate("groups", groups):
+            logits = pyro.sample("logits", dist.Normal(0.0, spread))
+            pyro.sample("y", dist.Binomial(12, logits=logits), obs=y)
+
+    spreads, scores = torch.linspace(0.002, 3, 750), torch.linspace(-6, 6, 121)
+    log_terms = dist.Binomial(12, logits=(spreads[:, None] * scores)[..., None]).log_prob(y)
+    log_mass = (log_terms - scores[:, None] ** 2 / 2).logsumexp(1).sum(1) - spreads**2 / 2
+    exact_draws = spreads[torch.multinomial(log_mass.softmax(0), 40_000, replacement=True)]
+    train(model, guide := AutoGaussianCopulaBP(model))
+    assert error(guide.get_samples(4000), {"spread": exact_draws[:, None].numpy()}) < 0.1

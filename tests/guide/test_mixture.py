@@ -8,11 +8,11 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from posteriors import shapes
 from pyro.infer import Predictive, Trace_ELBO, TraceEnum_ELBO
 from scipy import stats
 
 import pyro_vgc
-from benchmarks.structured import shapes
 from pyro_vgc import AutoGaussianCopulaBP
 from pyro_vgc.experiments import horseshoe
 

@@ -283,3 +283,10 @@ def test_replaying_a_trace_repeats_its_values_and_density(float64):
     torch.testing.assert_close(second.log_prob_sum(), first.log_prob_sum())
     assert guide.call()[0].shape == ()
     torch.save(guide, io.BytesIO())
+
+
+@pytest.mark.parametrize("elbo", [Trace_ELBO, TraceEnum_ELBO])
+def test_the_gradient_vanishes_at_the_posterior_with_nothing_to_enumerate(elbo, started):
+    guide = started(conjugate, margins="gaussian")
+    elbo(max_plate_nesting=1, strict_enumeration_warning=False).loss_and_grads(conjugate, guide)
+    assert max(float(own.grad.abs().max()) for own in guide.parameters()) < 0.01

@@ -17,9 +17,9 @@ from pyro.infer.reparam import StableReparam
 from scipy import stats
 
 from pyro_vgc import AutoGaussianCopulaBP
+from pyro_vgc.density.budget import Budget
+from pyro_vgc.density.target import Target
 from pyro_vgc.guide import start
-from pyro_vgc.numerics.budget import Budget
-from pyro_vgc.numerics.target import Target
 
 
 def far_and_narrow():
@@ -198,3 +198,46 @@ def test_nested_effects_far_from_their_place_start_narrow(started):
 def test_an_initial_value_may_be_a_draw_of_one_particle(started):
     guide = started(far_and_narrow, init_loc_fn=init_to_value(values={"x": torch.tensor([3.0])}))
     assert guide.median()["x"].tolist() == pytest.approx(3.0, abs=0.01)
+
+
+def test_where_newtons_method_costs_too_much_short_climbs_choose_the_basin(started, monkeypatch):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 3.0))
+        pyro.factor("peaks", torch.logaddexp(-8 * x**2, 6 - 8 * (x + 1.5) ** 2))
+
+    monkeypatch.setattr(start, "_search_work", lambda *_: torch.inf)
+    assert float(started(model).median()["x"]) == pytest.approx(-1.5, abs=0.3)
+
+
+def test_the_origin_is_left_for_a_distant_prior_but_not_for_a_sparse_one(started):
+    def model(level):
+        vector("level", dist.Normal(level, 1.0), 10)
+        pyro.sample("moves", dist.Dirichlet(0.9 * torch.eye(6) + 0.1).to_event(1))
+        pyro.sample("y", dist.Normal(0.0, 1.0).expand([2000]).to_event(1), obs=torch.zeros(2000))
+
+    assert (started(model, 0.0, start="plain").median(0.0)["moves"] - 1 / 6).abs().max() < 0.01
+    assert (started(model, 100.0, start="plain").median(100.0)["level"] - 100).abs().max() < 2
+
+
+def test_a_long_sequential_plate_is_not_run_on_all_its_rows(started):
+    y, seen = torch.randn(1000), []
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        seen.append(0)
+        for row in pyro.plate("rows", len(y), 5):
+            pyro.sample(f"y_{row}", dist.Normal(mean, 1.0), obs=y[row])
+            seen[-1] += 1
+
+    started(model)
+    assert max(seen) == 5
+
+
+def test_after_short_climbs_a_general_rule_leaves_training_as_fast(train, monkeypatch):
+    monkeypatch.setattr(start, "_search_work", lambda *_: torch.inf)
+    medians = []
+    for rule in (None, init_to_feasible):
+        train(far_and_narrow, guide := AutoGaussianCopulaBP(far_and_narrow, init_loc_fn=rule))
+        medians.append(float(guide.median()["x"]))
+    # The climbs end near 15, and the trust region lets 300 steps go about half of the way left.
+    assert medians[0] > 30 and medians[1] == pytest.approx(medians[0], abs=2)

@@ -86,11 +86,12 @@ def test_a_funnel_starts_at_its_best_gaussian_and_not_its_mode():
         v = pyro.sample("v", dist.Normal(0.0, 3.0))
         pyro.sample("x", dist.Normal(torch.zeros(9), (v / 2).exp()).to_event(1))
 
-    guide = AutoGaussianCopulaBP(model)
-    guide()
-    v = guide.get_samples(2000)["v"]
-    assert abs(v.mean()) < 1  # the mode is at −40.5
-    assert v.std() == pytest.approx((1 / 9 + 9 / 2) ** -0.5, rel=0.25)
+    for copula, spread in [("full", (1 / 9 + 9 / 2) ** -0.5), ("auto", 3.0)]:
+        guide = AutoGaussianCopulaBP(model, copula=copula)
+        guide()
+        v = guide.get_samples(2000)["v"]
+        assert abs(v.mean()) < 1  # the mode is at −40.5
+        assert v.std() == pytest.approx(spread, rel=0.25)
 
 
 def far_model():

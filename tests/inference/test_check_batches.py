@@ -15,8 +15,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import pyro_vgc
 from pyro_vgc import AutoGaussianCopulaBP, UnreliableFitWarning
-from pyro_vgc.sampling.hmc import Sampler
-from pyro_vgc.sampling.moves import Pulls, move_of
+from pyro_vgc.inference.minibatch.moves import Pulls, move_of
+from pyro_vgc.sampling.hmc import HMC
 
 KINDS = [AutoNormal, AutoGaussianCopulaBP]
 DISTANCE = "how far the guide is from the posterior"
@@ -362,7 +362,7 @@ def test_no_chains_are_run_unasked_on_many_latents(monkeypatch):
         with pyro.plate("rows", 300, subsample=index):
             pyro.sample("x", dist.StudentT(1.5))
 
-    monkeypatch.setattr(Sampler, "__init__", lambda *_, **__: pytest.fail("MCMC began"))
+    monkeypatch.setattr(HMC, "step", lambda *_, **__: pytest.fail("MCMC began"))
     guide = AutoGaussianCopulaBP(model)
     guide(torch.arange(100))
     found = unreliable(guide, batches=torch.arange(300).split(100), match="pass max_seconds")

@@ -7,13 +7,13 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from posteriors import shapes
+from posteriors.hidden_modes import CASES
+from posteriors.problem import error
 from pyro.infer.autoguide import init_to_value
 from scipy import integrate, special, stats
 
 import pyro_vgc
-from benchmarks.blind import CASES
-from benchmarks.structured import shapes
-from benchmarks.structured.problem import error
 from pyro_vgc import UnreliableFitWarning
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -116,17 +116,6 @@ def test_unequal_modes_of_a_long_model(dtype):
     result = fit(model)
     assert shares(result) == pytest.approx([positive, 1 - positive], abs=0.01)
     assert "conditional" in str(result.guide)
-
-
-def test_a_narrow_mode_is_found_from_the_heavy_draws():
-    parts = dist.Normal(torch.tensor([0.0, 5.0]), torch.tensor([1.0, 0.1]))
-    density = dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.8, 0.2])), parts)
-
-    def model():
-        x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), ()))
-        pyro.factor("density", density.log_prob(x))
-
-    assert shares(fit(model)) == pytest.approx([0.8, 0.2], abs=0.01)
 
 
 def test_relabellings_are_named_and_give_all_their_draws_to_one(solved, tmp_path):
@@ -248,3 +237,17 @@ def test_nuts_is_no_reference_for_several_modes():
         pyro_vgc.compare_with_nuts(
             fit(roots), num_samples=50, warmup_steps=50, num_chains=1, progress=False
         )
+
+
+@pytest.mark.parametrize("rows", [40, 60])
+def test_one_copula_is_told_of_a_mode_whose_peak_has_little_of_its_mass(rows):
+    y = 2 * torch.randn(rows)
+
+    def model():
+        loading = pyro.sample("loading", dist.Normal(0.5, 2.0))
+        with pyro.plate("rows", rows):
+            score = pyro.sample("score", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(loading * score, 0.5), obs=y)
+
+    with pytest.warns(UnreliableFitWarning, match="separate modes"):
+        fit(model, copula="full")

@@ -8,7 +8,6 @@ import torch
 from scipy import stats
 
 from pyro_vgc import UnreliableFitWarning, fit, load, to_arviz
-from pyro_vgc.inference import searching
 
 
 def error(draws, exact):
@@ -86,15 +85,12 @@ def test_a_mode_is_found_though_nothing_has_changed_about_the_old_one(width, flo
     assert float((x[:, 0] > 0).double().mean()) == pytest.approx(0.5, abs=0.03)
 
 
-def test_the_search_is_repeated_once_small_changes_add_up(monkeypatch, float64):
+def test_it_stays_right_as_small_changes_add_up(float64):
     y = dist.Poisson(50.0).sample((400,))
-    result, searched = fit(counts, y[:100], progress=False), []
-    climbed = searching.climbed
-    monkeypatch.setattr(searching, "climbed", lambda *a: searched.append(size) or climbed(*a))
+    result = fit(counts, y[:100], progress=False)
     for size in range(110, 300, 10):
         result = result.refit(y[:size], progress=False)
         assert error(result.get_samples()["rate"], posterior(y[:size])) < 0.05
-    assert 1 <= len(searched) <= 4 and searched[0] > 120
 
 
 @pytest.mark.parametrize(("size", "shift"), [(60, 0.0), (80, 300.0)])

@@ -5,11 +5,11 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from posteriors import exact
+from posteriors.problem import error
 from scipy import special, stats
 
 import pyro_vgc
-from benchmarks.structured import exact
-from benchmarks.structured.problem import error
 
 PROBLEMS = {
     "centred funnel": exact.groups(100, 0.05),
@@ -217,8 +217,8 @@ def test_an_improper_field_is_not_vouched_for(float64):
         x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), (51,)))
         pyro.sample("y", dist.Normal(x.diff(), spread).to_event(1), obs=y)
 
-    with pytest.warns(pyro_vgc.UnreliableFitWarning):
-        fit(model, max_seconds=60)
+    with pytest.warns(pyro_vgc.UnreliableFitWarning, match="have not mixed.*'x'"):
+        fit(model)
 
 
 def test_a_model_s_own_parameters_are_learnt_first(float64):
@@ -275,7 +275,7 @@ def test_an_interrupted_fit_returns_what_it_has(calls, monkeypatch, float64):
         if next(left, 1) == 0:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("pyro_vgc.inference.monitor.Monitor.tick", tick)
+    monkeypatch.setattr("pyro_vgc.strategies.monitor.Monitor.tick", tick)
     with pytest.warns(pyro_vgc.UnreliableFitWarning, match="interrupted"):
         result = fit(effects, LIKELIHOODS["poisson"], torch.arange(40.0), correction="mcmc")
     assert result.get_samples()["effect"].isfinite().all()

@@ -1,7 +1,6 @@
 import pytest
+from posteriors.hierarchies import MODELS
 
-from benchmarks.structured.backend import PYRO
-from benchmarks.structured.harness import PROBLEMS
 from pyro_vgc.model.hyperparameters import find_hyperparameters
 from pyro_vgc.model.program import Program
 from pyro_vgc.model.prototype import read_model
@@ -20,6 +19,6 @@ EXPECTED = {
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_scales_are_hyperparameters_and_means_are_not(name, float64):
-    model = PYRO.bind(PROBLEMS[name].model, PROBLEMS[name].load())
+    model = MODELS[name]
     reading = read_density(read_model(Program(model, (), {})), None, 1e6)
     assert find_hyperparameters(reading.target, reading.view.point) == EXPECTED[name]

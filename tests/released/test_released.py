@@ -87,3 +87,7 @@ def test_results(ending, stored, train, tmp_path):
         assert each.diagnostics.verdict == stored.expected["verdict"] and each.elbo_trace
         assert each.diagnostics.verdict in each.summary()
         stored.check(each.guide, "result's guide", train)
+
+
+def test_the_conditional_map_opens_by_its_released_name():
+    assert pickle.loads(b"cpyro_vgc.family.frame\nFrame\n.").__name__ == "ConditionalGaussianMap"

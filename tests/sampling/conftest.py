@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.distributions import Normal
 
-from pyro_vgc.numerics.target import Target
+from pyro_vgc.density.target import Target
 
 
 class Shifted:

@@ -36,10 +36,10 @@ def test_r_hat_sees_chains_that_differ_only_in_spread():
 
 
 @pytest.mark.parametrize("rejection", [0.0, 0.5])
-def test_a_cliff_is_a_cut_tail_with_rejections(rejection):
+def test_a_squeezed_tail_counts_as_cut_only_with_rejections(rejection):
     cut = torch.tensor(stats.truncnorm(-1.6, 10).rvs((100, 100)), dtype=torch.float32)
     chains = chains_of(torch.stack([torch.randn(100, 100), cut], -1), rejection)
-    assert (chains.cliffs > 0).tolist() == [False, rejection > 0]
+    assert (chains.cut_tails > 0).tolist() == [False, rejection > 0]
 
 
 def test_one_slow_coordinate_is_found_among_many_white_ones():

@@ -9,17 +9,17 @@ from pyro_vgc.sampling.transport import Transport
 
 @pytest.fixture
 def learnt(float64):
-    """A transport for a funnel around a ridge, with a correlation that turns; and exact draws."""
+    """A transport for a funnel around a ridge; and exact draws."""
     u, a, b = torch.randn(3, 60, 60)
-    states = torch.stack([u**2 + 0.3 * u.exp() * a, u, b + u * a], -1)
+    states = torch.stack([u**2 + 0.3 * u.exp() * a, u, b + u], -1)
     transport, gain = Transport.linear(Moments(torch.zeros(3), torch.eye(3))).refitted(states)
-    assert gain > 1 and transport.bend and transport.twist
+    assert gain > 1 and transport.affine
     return transport, states.flatten(0, 1)
 
 
-def test_it_finds_the_driver_and_nearly_the_density(learnt):
+def test_it_finds_the_conditioner_and_nearly_the_density(learnt):
     transport, points = learnt
-    assert transport.bend.drivers[0] == 1
+    assert transport.affine.conditioners[0] == 1
     entropy = 3 * 1.4189 + math.log(0.3)
     assert transport.fitness(points) == pytest.approx(-entropy, abs=0.15)
 

@@ -10,10 +10,10 @@ from torch import Tensor
 from ...model.batch_density import BatchJoint
 from ...model.subsampling import factor_of
 from ...results.diagnostics import Diagnostics
-from ...sampling.moves import Move, Pulls, move_of
-from ..monitor import Monitor, OutOfTime
+from ...strategies.monitor import Monitor, OutOfTime
 from .guide_view import GuideView, PairedDraws, paired_draws
-from .plan import BatchPlan
+from .moves import Move, Pulls, move_of
+from .rows import BatchPlan
 
 # In standard deviations. A site moves if its entries surely would by the first on average, or one
 # of them by the second. It has settled if they surely would by less than the third.
@@ -100,7 +100,7 @@ def _gradients(
     joint = BatchJoint(
         subsampling.layout, program, subsampling.point, "same" if is_random else "different"
     )
-    joint.on_chunk = monitor.tick
+    joint.budget.on_spend = monitor.tick
     groups, runs = [slice(None)], 1
     if is_random:  # each pair has batches of its own, so that their noise shows among the pairs
         groups = [slice(start, start + 2) for start in range(0, len(points), 2)]

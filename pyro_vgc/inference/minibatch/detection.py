@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ...guide.approximation import Approximation, plate_rows
-from ...guide.guard import diverged
+from ...guide.guard import check_finite
 from ...model.joining import joined
 from ...model.program import Program, has_hidden_latents
 from ...model.prototype import read_model
 from ...model.subsampling import Batch, Subsampling
 from .batches import WRONG_ARGUMENTS, Batches, misfit
-from .plan import BatchPlan, of_all_rows, of_batches, of_one_call
+from .rows import BatchPlan, of_all_rows, of_batches, of_one_call
 
 
 def plan_for(
@@ -32,8 +32,8 @@ def plan_for(
 
     The program's arguments are `is_recalled` from the guide's first call if the user gave none.
     """
-    if own and not (centre := own.family.forward().centre()).isfinite().all():
-        raise diverged(own.layout.sites_at((~centre.isfinite()).nonzero()[:, 0]))
+    if own:
+        check_finite(own.family.forward().centre()[None], own.layout.sites_at)
     has_seen_other = own is not None and own.has_seen_other_data
     try:
         subsampling = _subsampling(guide, own, program).learnt(program.args)

@@ -12,15 +12,15 @@ from ...family.bijection import as_bijection
 from ...family.distribution import GaussianCopulaDistribution
 from ...family.gaussians import Moments
 from ...guide.approximation import Approximation
-from ...guide.build import build_family
-from ...guide.options import Options
+from ...memory import MAX_KEPT_ELEMENTS
 from ...model.readout import Readout
 from ...model.subsampling import Batch, Subsampling
-from ...numerics.shaping import moments_of
-from ...results.draws import Draws
-from ...sampling.importance import MAX_KEPT_ELEMENTS
+from ...optimize.quantiles import moments_of
+from ...sampling.draws import Draws
+from ...variational.build import build_family
+from ...variational.options import Options
 from ..foreign_draws import foreign_draws
-from .plan import BatchPlan
+from .rows import BatchPlan
 
 # Draws that give a guide's moments, where it does not state them, and the fewest that will do.
 _MOMENT_DRAWS, _FEWEST_DRAWS = 16_000, 64
@@ -97,7 +97,7 @@ def paired_draws(view: GuideView, pairs: int) -> PairedDraws:
 def _through_transport(
     distribution: GaussianCopulaDistribution, noise: Tensor, gradients: Tensor
 ) -> tuple[Tensor, Tensor]:
-    head, found = distribution.head, []
+    hyper, found = distribution.hyper, []
     count = max(2, 2**19 // distribution.size)  # draws whose graph is held at one time
     for piece, gradient in zip(noise.split(count), gradients.split(count), strict=True):
         with torch.enable_grad():
@@ -105,8 +105,8 @@ def _through_transport(
             found += torch.autograd.grad((points * gradient).sum() - log_q.sum(), piece)
 
     def correlated(white: Tensor) -> Tensor:
-        own, rest = white.tensor_split([head.size], 1)
-        return distribution.in_order(torch.cat([head.copula.draw(own).value, rest], 1).T).T
+        own, field_noise = white.tensor_split([hyper.size], 1)
+        return distribution.in_order(torch.cat([hyper.copula.draw(own).value, field_noise], 1).T).T
 
     return correlated(torch.cat(found)), correlated(noise)
 

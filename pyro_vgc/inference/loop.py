@@ -1,0 +1,182 @@
+"""The loop of `fit`: follow the plan, one attempt after another, until one is reliable."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache
+
+import torch
+
+from ..density.budget import GiveWay, Spent
+from ..results.record import DEFAULT_DRAWS
+from ..sampling.settings import MCMC
+from ..strategies import conditional, copula, minibatch, nuts, tables
+from ..strategies.attempt import Attempt, Attempts, PutOff, Strategy, Task
+from ..strategies.correction import batch_work, can_afford_mcmc, chain_count
+from ..strategies.monitor import OutOfTime
+from ..strategies.plan import Facts, Name, Step, copula_is_cheaper, plan
+from ..strategies.rounding import NeedsFloat64, check_rounding
+from ..strategies.settings import PLANNING
+from .verdict import Verdict, judge
+
+STRATEGIES: dict[Name, tuple[Strategy, str]] = {
+    "copula": (copula.copula, "one copula"),
+    "conditional": (conditional.conditional, "a conditional copula"),
+    "independent": (tables.independent, "tables of independent margins"),
+    "bimodal": (tables.bimodal, "tables of multimodal margins"),
+    "nuts": (nuts.nuts, "NUTS"),
+    "minibatch": (minibatch.minibatch, "steps on minibatches"),
+}
+# Up to this many numbers in a draw, a conditional fit's batches are too small to share out.
+_SMALL_FIELD = 2**16
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a strategy stood at the end of a step, and what it had cost by then."""
+
+    step: Step
+    attempt: Attempt | None = None
+    # How the step ended: judged, put off, or cut short. None is set if the strategy did not apply.
+    verdict: Verdict | None = None
+    put_off: PutOff | None = None
+    cut_by: BaseException | None = None
+    # Its further attempts, if it was put off.
+    rest: Attempts | None = None
+    work: float = 0.0
+    seconds: float = 0.0
+
+    @property
+    def is_reliable(self) -> bool:
+        return self.verdict is not None and not (self.verdict.problems or self.cut_by)
+
+    @property
+    def is_interrupted(self) -> bool:
+        return isinstance(self.cut_by, KeyboardInterrupt | OutOfTime)
+
+
+def follow_plan(task: Task, in_float64: Callable[[], Task]) -> list[Outcome]:
+    """The outcome of each strategy that applied, in the order in which they ended."""
+    facts, budget, in_float64 = _facts_about(task), _budget_of(task), cache(in_float64)
+    outcomes: dict[tuple[Name, bool, bool], Outcome] = {}
+    history: list[Outcome] = []
+    while step := next((s for s in plan(task.options, facts) if _is_open(s, outcomes)), None):
+        before = outcomes.pop(_key(step), Outcome(step))
+        allowance = min(step.share * budget - before.work, budget - task.monitor.budget.spent)
+        outcomes[_key(step)] = last = _take(step, task, in_float64, before, history, allowance)
+        history.append(last)
+        if last.is_reliable or last.is_interrupted:
+            break
+        facts = _with_findings(facts, last)
+    return [each for each in outcomes.values() if each.attempt or each.cut_by or each.put_off]
+
+
+def _budget_of(task: Task) -> float:
+    """A multiple of the most that MCMC may do. A family that the user insists on has no limit."""
+    gradient = batch_work(task.reading.target, chain_count(task.reading.target))
+    runs = PLANNING.budget * max(1, task.num_samples / DEFAULT_DRAWS)
+    return math.inf if task.options.needs_all_rows else runs * MCMC.max_gradients * gradient
+
+
+def _key(step: Step) -> tuple[Name, bool, bool]:
+    return step.strategy, step.is_warm, step.in_float64
+
+
+def _is_open(step: Step, outcomes: dict[tuple[Name, bool, bool], Outcome]) -> bool:
+    """If its strategy is new, was put off, or ran out of a smaller share than this step's."""
+    if (last := outcomes.get(_key(step))) is None:
+        return True
+    if last.put_off:
+        return not step.is_trial
+    return isinstance(last.cut_by, Spent) and step.share > last.step.share
+
+
+def _take(
+    step: Step,
+    task: Task,
+    in_float64: Callable[[], Task],
+    before: Outcome,
+    earlier: Sequence[Outcome],
+    allowance: float,
+) -> Outcome:
+    """Run a strategy until it ends, puts something off or is cut short. One that ends is judged."""
+    (strategy, title), monitor = STRATEGIES[step.strategy], task.monitor
+    monitor.heading, outcome = f"Trying {title}: ", Outcome(step, before.attempt)
+    began, spent = time.monotonic(), monitor.budget.spent
+    peers = [o for o in earlier if o.step.in_float64 == step.in_float64]
+    others = [o.attempt for o in peers if o.attempt and _key(o.step) != _key(step)]
+    is_small = step.strategy == "conditional" and task.reading.target.elements <= _SMALL_FIELD
+    try:
+        task = _informed(in_float64() if step.in_float64 else task, step, earlier)
+        attempts = before.rest or strategy(task, others)
+        with _one_thread(is_small or task.reading.is_cheap):
+            with monitor.budget.allowing(allowance):
+                for each in attempts:
+                    if isinstance(each, PutOff):
+                        outcome = replace(outcome, put_off=each, rest=attempts)
+                        break
+                    outcome = replace(outcome, attempt=each)
+            if (attempt := outcome.attempt) and not outcome.put_off:
+                verdict = judge(attempt, [o.attempt for o in peers if o.attempt])
+                outcome = replace(outcome, verdict=verdict)
+                if task.may_use_float64:
+                    check_rounding(attempt.components[0], is_in_trouble=not outcome.is_reliable)
+    except (GiveWay, OutOfTime, KeyboardInterrupt) as reason:
+        outcome = replace(outcome, cut_by=reason.with_traceback(None))
+    work, seconds = monitor.budget.spent - spent, time.monotonic() - began
+    return replace(outcome, work=before.work + work, seconds=before.seconds + seconds)
+
+
+def _informed(task: Task, step: Step, earlier: Sequence[Outcome]) -> Task:
+    """Its search for modes also starts from those that earlier attempts have found."""
+    found = (each.attempt.modes for each in earlier if each.attempt)
+    hints = [o.places[:1] for modes in found if modes and modes.are_several for o in modes.orbits]
+    hints = [h.to(task.reading.view.point) for h in (task.hints, *hints) if h is not None]
+    guess = task.guess if step.is_warm else None
+    return task._replace(hints=torch.cat(hints) if hints else None, guess=guess)
+
+
+def _facts_about(task: Task) -> Facts:
+    reading = task.reading
+    return Facts(
+        correction=task.correction,
+        is_one_density=not reading.obstacle,
+        has_parameters=bool(reading.parameters),
+        copula_is_cheaper=copula_is_cheaper(reading),
+        can_afford_mcmc=can_afford_mcmc(reading, 0, task.num_samples),
+        was_conditional=task.guess is not None,
+    )
+
+
+def _with_findings(facts: Facts, outcome: Outcome) -> Facts:
+    attempt, strategy = outcome.attempt, outcome.step.strategy
+    if isinstance(outcome.cut_by, NeedsFloat64):  # all that float32 showed is in doubt
+        return facts._replace(
+            in_float64=True,
+            is_model_at_fault=False,
+            has_conditional_fit=False,
+            several_modes_found_by=None,
+        )
+    if attempt and attempt.chains and outcome.verdict and outcome.verdict.is_model_at_fault:
+        facts = facts._replace(is_model_at_fault=True)
+    has_modes = attempt and (attempt.mode_count > 1 or attempt.misses_modes)
+    if attempt and has_modes and not facts.several_modes_found_by:
+        modes = attempt.modes
+        is_bimodal = bool(modes and modes.are_several and modes.has_bimodal_margins)
+        return facts._replace(several_modes_found_by=strategy, has_bimodal_margins=is_bimodal)
+    if strategy == "conditional" and outcome.verdict and not outcome.step.is_warm:
+        return facts._replace(has_conditional_fit=True)
+    return facts
+
+
+@contextmanager
+def _one_thread(is_small: bool) -> Iterator[None]:
+    """On small tensors, waking other threads costs more than they save."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1 if is_small else threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,1 +1,0 @@
-"""Algorithms that need only a batched log density: mode search, L-BFGS, the fixed-draw ELBO."""

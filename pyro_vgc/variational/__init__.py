@@ -1,0 +1,1 @@
+"""Building and placing each variational family, for the guide and for `fit` alike."""

@@ -1,0 +1,1 @@
+"""Models with seeded data and exact answers, and how draws from them are scored."""

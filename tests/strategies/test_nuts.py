@@ -1,0 +1,40 @@
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from posteriors import small
+from scipy import stats
+
+from pyro_vgc.inference.verdict import judge
+from pyro_vgc.strategies.attempt import Attempt
+from pyro_vgc.strategies.copula import copula
+from pyro_vgc.strategies.nuts import nuts
+
+
+def test_a_laplace_prior_needs_no_curvature(task_of, to_the_end, dtype):
+    def model():
+        steps = pyro.sample("steps", dist.Laplace(0.0, 0.1).expand([4]).to_event(1))
+        pyro.sample("total", dist.Normal(steps.sum(), 0.01))
+
+    attempt, _ = to_the_end(nuts(task_of(model), []))
+    assert not judge(attempt).problems and attempt.draws.points.dtype == dtype
+    assert stats.kstest(attempt.draws.points[:, 0], stats.laplace(0, 0.1).cdf).statistic < 0.04
+    assert attempt.log_evidence[0] == pytest.approx(0, abs=0.1)
+
+
+def test_chains_start_at_all_known_modes_and_are_seen_to_stay_apart(task_of, to_the_end, float64):
+    task = task_of(small.mixture([0.7, 0.3], [-1.5, 1.5], [0.05, 0.05]))
+    searched = next(each for each in copula(task, []) if isinstance(each, Attempt))
+    attempt, _ = to_the_end(nuts(task, [searched]))
+    first, second = judge(attempt).problems
+    assert "separate modes" in first.what and "not mixed" in second.what
+
+
+def test_chains_that_agree_are_told_of_a_mode_that_none_has_reached(task_of, to_the_end, float64):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 20.0))
+        sides = (dist.Normal(centre, 1.0).log_prob(x) for centre in (0.0, 25.0))
+        pyro.factor("either", torch.logaddexp(*sides))
+
+    attempt, _ = to_the_end(nuts(task_of(model), []))
+    assert "misses at least one" in judge(attempt).problems[0].what

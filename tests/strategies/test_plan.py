@@ -1,0 +1,62 @@
+import pytest
+
+from pyro_vgc.strategies.plan import Facts, plan
+from pyro_vgc.variational.options import Options
+
+LARGE = {"copula_is_cheaper": False}
+HUGE = LARGE | {"can_afford_mcmc": False, "has_conditional_fit": True}
+MODES = {"several_modes_found_by": "copula"}
+
+# The guide's options, the facts, and the steps. "?" marks a trial, and "*" a warm start.
+CASES = {
+    "small": ({}, {}, "copula? independent conditional copula nuts"),
+    "large": ({}, LARGE, "independent conditional copula? nuts copula"),
+    "too large for MCMC": ({}, HUGE, "independent conditional"),
+    "the same, with no structure": (
+        {},
+        HUGE | {"has_conditional_fit": False},
+        "independent conditional copula",
+    ),
+    "a model at fault": ({}, {"is_model_at_fault": True}, "copula? independent conditional copula"),
+    "uncorrected": ({}, {"correction": None}, "copula? conditional copula"),
+    "uncorrected and large": (
+        {},
+        LARGE | {"correction": None, "has_conditional_fit": True},
+        "conditional",
+    ),
+    "parameters to learn": (
+        {},
+        LARGE | {"has_parameters": True},
+        "copula? conditional copula nuts",
+    ),
+    "refit": (
+        {},
+        {"was_conditional": True},
+        "conditional* copula? independent conditional copula nuts",
+    ),
+    "refit in float64": (
+        {},
+        {"was_conditional": True, "in_float64": True},
+        "copula? independent conditional copula nuts",
+    ),
+    "minibatches": ({}, {"is_one_density": False}, "minibatch"),
+    "one copula asked for": ({"copula": "full"}, LARGE, "copula nuts"),
+    "conditional asked for": ({"copula": "conditional"}, {}, "conditional"),
+    "hyperparameters named": ({"hyperparameters": ["tau"]}, {}, "conditional copula"),
+    "a few modes": ({}, MODES, "copula nuts copula"),
+    "bimodal margins": ({}, MODES | {"has_bimodal_margins": True}, "bimodal copula nuts copula"),
+    "modes in the hyperparameters": (
+        {},
+        {"several_modes_found_by": "conditional"},
+        "conditional nuts conditional",
+    ),
+    "conditional asked for, with modes": ({"copula": "conditional"}, MODES, "conditional"),
+    "a mixture asked for": ({"copula": "mixture"}, MODES | {"has_bimodal_margins": True}, "copula"),
+}
+
+
+@pytest.mark.parametrize(("options", "facts", "expected"), CASES.values(), ids=CASES)
+def test_plan(options, facts, expected):
+    steps = plan(Options(**options), facts := Facts(**facts))
+    assert " ".join(s.strategy + "?" * s.is_trial + "*" * s.is_warm for s in steps) == expected
+    assert all(step.in_float64 == facts.in_float64 for step in steps)
