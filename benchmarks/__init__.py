@@ -1,1 +1,1 @@
-"""Benchmarks. Run each from the top of the checkout, as `python -m benchmarks.<name>`."""
+"""Benchmarks. From the top of the checkout, see `python -m benchmarks --help`."""

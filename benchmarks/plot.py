@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from benchmarks.summary import Summary
+from .summary import Summary
 
 # label, marker and colour (Okabe and Ito's, which survive colour blindness)
 STYLES = {
@@ -21,10 +21,10 @@ STYLES = {
     "stan_pathfinder": ("Stan Pathfinder, compiled", "X", "#56B4E9"),
 }
 COLUMNS = 4
-WORST_SHOWN = 10.0
+TARGET, WORST_SHOWN = 0.06, 10.0
 
 
-def save_plot(summary: Summary, problems: list[str], target: float, path: Path) -> None:
+def save_plot(summary: Summary, problems: list[str], path: Path) -> None:
     rows = math.ceil(len(problems) / COLUMNS)
     figure = Figure(figsize=(11, 2.4 * rows + 1.2), layout="constrained")
     panels = figure.subplots(rows, COLUMNS, sharex=True, sharey=True, squeeze=False).ravel()
@@ -40,18 +40,18 @@ def save_plot(summary: Summary, problems: list[str], target: float, path: Path) 
     }
     for axes, problem in zip(panels, problems, strict=False):
         axes.set(title=problem, xscale="log", yscale="log", ylim=(0.01, 1.6 * WORST_SHOWN))
-        axes.axhline(target, color="0.5", linestyle=":")
+        axes.axhline(TARGET, color="0.5", linestyle=":")
         axes.grid(alpha=0.25)
         absent = []
         for method, style in styles.items():
             if (entry := summary[method].get(problem)) is None:
                 continue
-            if (error := entry.error()) is None:
-                absent.append(f"{style['label']}: {'capped' if entry.capped else 'failed'}")
+            capped = entry.has("capped")
+            if (error := entry.middle("error")) is None:
+                absent.append(f"{style['label']}: {'capped' if capped else 'failed'}")
             else:
-                fill = "none" if entry.capped else "full"
-                clock = "compiled_seconds" if "compiled_seconds" in entry.finished[0] else "seconds"
-                axes.plot(entry.seconds(clock), min(error, WORST_SHOWN), fillstyle=fill, **style)
+                fill = "none" if capped else "full"
+                axes.plot(entry.seconds(), min(error, WORST_SHOWN), fillstyle=fill, **style)
         axes.text(0.03, 0.97, "\n".join(absent), transform=axes.transAxes, va="top", fontsize=7)
     for axes in panels[len(problems) :]:
         axes.set_visible(False)
@@ -60,7 +60,7 @@ def save_plot(summary: Summary, problems: list[str], target: float, path: Path) 
     figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False, fontsize=9)
     figure.supylabel("error, in posterior sds")
     figure.supxlabel(
-        f"seconds\nDotted: an error of {target}. Hollow: stopped at the time cap. "
+        f"seconds\nDotted: an error of {TARGET}. Hollow: stopped at the time cap. "
         f"Errors above {WORST_SHOWN:g} are drawn at {WORST_SHOWN:g}.",
         fontsize=10,
     )

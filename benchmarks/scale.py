@@ -1,9 +1,6 @@
 """How time and memory grow with the number of latents and with the number of rows."""
 
 import argparse
-import multiprocessing
-import resource
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -17,6 +14,7 @@ from torch import Tensor
 
 import pyro_vgc
 
+from .processes import in_new_process, peak_gib
 from .step_time import seconds_per_step, stepper
 
 
@@ -42,11 +40,6 @@ def minibatched(y: Tensor) -> None:
 
 def counts(latents: int) -> Tensor:
     return torch.poisson((1 + 0.5 * torch.randn(latents - 2)).exp().expand(5, -1))
-
-
-def peak_gib() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
 
 
 def step_row(latents: int) -> str:
@@ -112,9 +105,8 @@ def main() -> None:
     for name in parser.parse_args().tables:
         heading, row, sizes = TABLES[name]
         print(f"\n| {heading} | peak memory |\n" + "|---" * (heading.count("|") + 2) + "|")
-        for size in sizes:  # a new process each, so that the peak is its own
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                print(pool.apply(seeded_row, (row, size)), flush=True)
+        for size in sizes:
+            print(in_new_process(seeded_row, row, size), flush=True)
 
 
 if __name__ == "__main__":

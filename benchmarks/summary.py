@@ -1,12 +1,13 @@
-"""From single runs to one entry per method and problem, with medians over seeds."""
+"""From single runs to medians over seeds, counts of verdicts and ratios of times."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
+from typing import Any, NamedTuple
 
-from benchmarks.records import Record
-from benchmarks.timing import NUM_DRAWS
+from .methods import METHODS
+from .records import Record
+from .sets import SET_OF
 
 
 @dataclass
@@ -16,53 +17,64 @@ class Entry:
     runs: list[Record]
     clock: str
 
-    @property
-    def finished(self) -> list[Record]:
-        return [run for run in self.runs if "failure" not in run]
+    def values(self, field: str) -> list[Any]:
+        return [run[field] for run in self.runs if run.get(field) is not None]
 
-    @property
-    def capped(self) -> bool:
-        return any(run.get("capped") for run in self.runs)
+    def has(self, flag: str) -> bool:
+        return any(self.values(flag))
 
-    @property
-    def cut_before_draws(self) -> bool:
-        return any("error" not in run for run in self.finished)
+    def middle(self, field: str) -> float | None:
+        found = [v[self.clock] if isinstance(v, dict) else v for v in self.values(field)]
+        return median(found) if found else None
 
-    def middle(self, value: Callable[[Record], float | None]) -> float | None:
-        values = [found for run in self.finished if (found := value(run)) is not None]
-        return median(values) if values else None
-
-    def error(self) -> float | None:
-        return self.middle(lambda run: run.get("error"))
-
-    def seconds(self, field: str = "seconds") -> float | None:
-        return self.middle(lambda run: run[field][self.clock])
-
-    def seconds_per_effective_draw(self) -> float | None:
-        """The time of NUM_DRAWS draws over their ESS; a lower bound if `cut_before_draws`."""
-        return self.middle(self._per_effective_draw)
-
-    def _per_effective_draw(self, run: Record) -> float | None:
-        seconds = run["seconds"][self.clock]
-        if "error" not in run:  # credit the cut chain with a full run of independent draws
-            return seconds / NUM_DRAWS
-        if not (ess := run.get("ess")):
-            return None
-        if "warmup_seconds" in run:
-            # Scale a short chain up, so that it does not pay for its warm-up several times over.
-            warmup, factor = run["warmup_seconds"][self.clock], NUM_DRAWS / run["num_draws"]
-            seconds, ess = warmup + (seconds - warmup) * factor, ess * factor
-        # fit may weigh more proposals than it returns, and only the returned draws count.
-        return seconds / (min(ess, NUM_DRAWS) if run["method"] == "fit" else ess)
+    def seconds(self) -> float | None:
+        """Without a peer's compilation."""
+        return self.middle("compiled_seconds") or self.middle("seconds")
 
 
-Summary = dict[str, dict[str, Entry]]  # by method, then by problem
+Entries = dict[str, Entry]  # by problem
+Summary = dict[str, Entries]  # by method, with the dtype if that is not the set's
 
 
-def summarise(records: list[Record], clock: str) -> Summary:
+def summarise(runs: list[Record], clock: str) -> Summary:
     summary: Summary = defaultdict(dict)
-    for record in sorted(records, key=lambda record: record["seed"]):
-        suffix = "" if record["dtype"] == "float64" else f" ({record['dtype']})"
-        entries = summary[record["method"] + suffix]
-        entries.setdefault(record["problem"], Entry([], clock)).runs.append(record)
+    for run in sorted(runs, key=lambda run: METHODS.index(run["method"])):
+        is_usual = run["dtype"] == SET_OF[run["problem"]].dtype
+        entries = summary[run["method"] + ("" if is_usual else f" ({run['dtype']})")]
+        entries.setdefault(run["problem"], Entry([], clock)).runs.append(run)
     return dict(summary)
+
+
+class Verdicts(NamedTuple):
+    right_and_reliable: str  # of the runs on proper posteriors, failed ones included
+    wrong_but_reliable: str  # of the wrong answers
+    false_alarms: str  # of the right answers
+    error: float | None  # the largest marked reliable, as is the gap
+    evidence_gap: float | None
+
+
+def count_verdicts(runs: list[Record], tolerance: float) -> Verdicts:
+    answers = [run for run in runs if "error" in run]
+    right = [run["reliable"] for run in answers if run["error"] <= tolerance]
+    wrong = [run["reliable"] for run in answers if run["error"] > tolerance]
+    vouched = [run for run in answers if run["reliable"]]
+    return Verdicts(
+        f"{sum(right)} of {sum(not run.get('improper') for run in runs)}",
+        f"{sum(wrong)} of {len(wrong)}",
+        f"{len(right) - sum(right)} of {len(right)}",
+        max((run["error"] for run in vouched), default=None),
+        max((run["evidence_gap"] for run in vouched if "evidence_gap" in run), default=None),
+    )
+
+
+def time_ratios(ours: Entries, peers: Entries, field: str) -> dict[str, float]:
+    """The peer's time over ours, by problem. Only whole first calls in a new process count."""
+    return {
+        name: theirs / mine
+        for name, entry in ours.items()
+        if name in peers
+        and not (entry.has("one_process") or entry.has("max_seconds"))
+        and not peers[name].has("one_process")
+        and (mine := entry.middle("seconds"))
+        and (theirs := peers[name].middle(field))
+    }

@@ -48,7 +48,7 @@ def built(name: str, seed: int) -> Program:
 def step_ratio(name: str, seed: int) -> float:
     program = built(name, seed)
     steppers = {who: stepper(program, who == "ours", OUR_RATE)[0] for who in ("ours", "peer")}
-    ours, peer = seconds_per_step(steppers, rounds=11, steps=24).values()
+    ours, peer = seconds_per_step(steppers, rounds=31, steps=24).values()
     return ours / peer
 
 
