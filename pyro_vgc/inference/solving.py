@@ -111,7 +111,8 @@ class Run:
 
         like = reading.view.point
         is_fp32 = like.dtype != widest_dtype(like.device) and not reading.obstacle
-        return Task(reading, options, self.count, self.correction, monitor, approximation, is_fp32)
+        task = Task(reading, options, self.count, self.correction, monitor, approximation, is_fp32)
+        return task._replace(threads=torch.get_num_threads())
 
     def solve(self, task: Task) -> Solution:
         """The best attempt, in the user's dtype even if it was made in float64."""

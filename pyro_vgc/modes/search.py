@@ -44,8 +44,7 @@ def search(
 
     `new_starts` proposes starts, given the new modes and whether several have mattered so far.
     """
-    most = min(_MOST_CANDIDATES, max(_FEWEST_CANDIDATES, _CANDIDATE_ELEMENTS // target.elements))
-    candidates = symmetries.candidates(_FEWEST_CANDIDATES if target.why_slow else most)
+    candidates = symmetry_candidates(target, symmetries)
     orbits: list[Orbit] = []
     for round_ in range(SEARCH.rounds):
         top = max(mode.log_mass for mode in [*modes, *(orbit.mode for orbit in orbits)])
@@ -65,6 +64,19 @@ def search(
         if not len(starts) or not (modes := [mode for mode in climb(starts) if mode.converged]):
             return orbits, True
     return orbits, False
+
+
+def symmetry_candidates(target: Target, symmetries: Relabeller) -> Tensor:
+    most = min(_MOST_CANDIDATES, max(_FEWEST_CANDIDATES, _CANDIDATE_ELEMENTS // target.elements))
+    return symmetries.candidates(_FEWEST_CANDIDATES if target.why_slow else most)
+
+
+def are_exact(target: Target, symmetries: Relabeller, codes: Tensor, points: Tensor) -> Tensor:
+    """For each code, whether it leaves the density as it is at all these points."""
+    images = (symmetries(code[None], points) for code in codes)
+    heights = target(torch.cat([points, *images])).view(-1, len(points))
+    slack = _EXACT + 10 * torch.finfo(points.dtype).eps * heights[0].abs()
+    return ((heights[1:] - heights[0]).abs() < slack).all(1).cpu()
 
 
 def _is_among(target: Target, mode: Mode, orbits: Sequence[Orbit]) -> bool:
@@ -97,9 +109,7 @@ def _orbit(target: Target, mode: Mode, symmetries: Relabeller, candidates: Tenso
     if not len(candidates):
         return Orbit(mode, codes[0][None], point, point[:0])
     trials = point + gaussian.colour(torch.randn(4, point.shape[1]).to(point))
-    heights = target(torch.cat([trials, *(symmetries(code[None], trials) for code in candidates)]))
-    slack = _EXACT + 10 * torch.finfo(point.dtype).eps * heights[:4].abs()
-    is_exact = ((heights[4:].view(-1, 4) - heights[:4]).abs() < slack).all(1)
+    is_exact = are_exact(target, symmetries, candidates, trials).to(point.device)
     places = point
     for code in codes:  # it grows until the group is closed
         for generator in candidates[is_exact.cpu()] if len(codes) <= SEARCH.most_modes else ():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,8 +18,9 @@ _MIN_TAIL_RATIO = 0.5
 _MAX_CUT = 0.025
 # The rate of rejection, overall, at which that limit holds.
 _USUAL_REJECTION = 0.03
-# White coordinates are all screened, and this many of the slowest are then judged in full.
-_JUDGED = 24
+# Many coordinates are all screened, and this many of the slowest are then judged in full: by the
+# halves of the chains, which show those that are stuck, and by this many stretches in all.
+_JUDGED, _STRETCHES = 24, 128
 
 
 class State(NamedTuple):
@@ -75,15 +76,12 @@ class Chains:
     @cached_property
     def _judged(self) -> tuple[Tensor, Tensor]:
         """The states (chains, iterations, k) of the coordinates that are judged, and which."""
-        hyper, places, size = self.history.point, self.history.place, self.field_noise.shape[1]
-        columns = torch.arange(size, device=hyper.device)
-        if size > _JUDGED:
-            pieces = self.field_noise.split(max(1, CHUNK_ELEMENTS // places.numel()), 1)
-            slowness = torch.cat([_slowness(piece[places].float()) for piece in pieces])
-            columns = slowness.nan_to_num(torch.inf).topk(_JUDGED).indices
-        states = torch.cat([hyper, self.field_noise[:, columns][places].to(hyper)], 2)
-        own = torch.arange(hyper.shape[2], device=hyper.device)
-        return states, torch.cat([own, len(own) + columns])
+        hyper, places, noise = self.history.point, self.history.place, self.field_noise
+        own = _slowest(hyper.shape[2], places.numel(), lambda columns: hyper[..., columns])
+        white = _slowest(noise.shape[1], places.numel(), lambda columns: noise[:, columns][places])
+        own, white = own.to(hyper.device), white.to(hyper.device)
+        states = torch.cat([hyper[..., own], noise[:, white][places].to(hyper)], 2)
+        return states, torch.cat([own, hyper.shape[2] + white])
 
     def _for_all(self, judged: Tensor, others: float | Tensor) -> Tensor:
         size = self.history.point.shape[2] + self.field_noise.shape[1]
@@ -139,6 +137,11 @@ class Chains:
             found.append(torch.maximum(*sides))
         return self._for_all(torch.cat(found), 0.0)
 
+    def halves(self) -> tuple["Chains", "Chains"]:
+        """Every other chain, and the rest."""
+        first, second = (Transition(*(each[k::2] for each in self.history)) for k in (0, 1))
+        return replace(self, history=first), replace(self, history=second)
+
     def thinned(self, count: int) -> Transition:
         """Evenly spaced iterations, enough for `count` draws in all."""
         chains, length = self.history.log_p.shape
@@ -146,13 +149,25 @@ class Chains:
         return Transition(*(field[:count, kept] for field in self.history))
 
 
+def _slowest(size: int, count: int, states_of: Callable[[slice], Tensor]) -> Tensor:
+    """Of this many coordinates, with `count` states each."""
+    if size <= 2 * _JUDGED:
+        return torch.arange(size)
+    width = max(1, CHUNK_ELEMENTS // count)
+    found = [_slowness(states_of(slice(first, first + width))) for first in range(0, size, width)]
+    return torch.cat(found, 1).nan_to_num(torch.inf).topk(_JUDGED).indices.unique()
+
+
 def _slowness(states: Tensor) -> Tensor:
-    """The variance of half chains' means, over what independent states would give."""
-    half, found = states.shape[1] // 2, []
-    for values in (states, states.abs()):
-        means = values[:, : 2 * half].unflatten(1, (2, half)).mean(2).flatten(0, 1)
-        variance = values.square().mean((0, 1)) - means.mean(0).square()
-        found.append(half * means.var(0) / variance)
+    """The variance of long and of short stretches' means, over that of the states."""
+    states = (states if states.itemsize > 2 else states.float()) - states[0, 0]
+    offsets, found = (states - states.mean((0, 1))).float(), []
+    parts = max(1, min(_STRETCHES // len(states), states.shape[1]) // 2)
+    length = states.shape[1] // (2 * parts)
+    for values in (offsets, offsets.abs()):
+        short = values[:, : 2 * parts * length].unflatten(1, (2, parts, length)).mean(3)
+        variance = values.square().mean((0, 1)) - short.mean((0, 1, 2)).square()
+        found.append(torch.stack([short.mean(2).var((0, 1)), short.var((0, 1, 2))]) / variance)
     return torch.maximum(*found)
 
 

@@ -15,6 +15,8 @@ from .transport import Transport
 
 # The most states of the chains that are used, and the error at which no other proposal is tried.
 _STATES, _FINE = 2000, 0.02
+# A larger error rests on a few draws where the two overlap, and is itself not to be trusted.
+_MOST_ERROR = 0.2
 # A fit's pool may have been only a pilot. Fresh draws are then this many, with this many numbers.
 _MORE_DRAWS, _MORE_ELEMENTS = 2**14, 2**24
 
@@ -22,7 +24,7 @@ _MORE_DRAWS, _MORE_ELEMENTS = 2**14, 2**24
 def log_evidence(
     chains: Chains, weights: Weights, transport: Transport | None = None
 ) -> tuple[float, float]:
-    """The estimate and its standard error, by the best of the proposals at hand."""
+    """The estimate and its standard error, by the best of the proposals at hand; or NaN."""
     few = chains.thinned(min(_STATES, CHUNK_ELEMENTS // weights.proposal.size))
     states = torch.cat([few.point, chains.field_noise[few.place].to(few.point)], 2).flatten(0, 1)
     ess, best = max(1, min(float(chains.ess.min()), len(states))), (math.nan, math.inf)
@@ -32,7 +34,7 @@ def log_evidence(
         best = found if found[1] < best[1] and math.isfinite(found[0]) else best
         if best[1] <= _FINE:
             break
-    return best
+    return best if best[1] < _MOST_ERROR else (math.nan, math.nan)
 
 
 def _proposals(

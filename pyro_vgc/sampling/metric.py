@@ -42,6 +42,14 @@ class Metric(NamedTuple):
     def white_gradient(self, gradients: np.ndarray) -> np.ndarray:
         return self._stretched(gradients * self.scale, self.stretch)
 
+    def own_gradient(self, white: np.ndarray) -> np.ndarray:
+        return np.asarray(self._stretched(white, 1 / self.stretch) / self.scale)
+
+    def strongest(self, count: int) -> "Metric":
+        """With no more directions than this."""
+        kept = np.argsort(-np.abs(np.log(self.stretch)))[:count]
+        return self._replace(directions=self.directions[kept], stretch=self.stretch[kept])
+
     def divergence(self, points: np.ndarray, gradients: np.ndarray) -> float:
         """Fisher's, of the draws' distribution from the Gaussian, less a constant."""
         white, slopes = self.whiten(points), self.white_gradient(gradients)

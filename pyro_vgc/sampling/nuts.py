@@ -6,7 +6,7 @@ position and is sent the density there. So all share each batch, and none waits 
 """
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,10 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..density.target import Target
+from ..density.target import UNTAPED, Target
 from .chains import State, Transition
+from .checks import Problem
 from .metric import Metric
 from .settings import NUTS
+
+# The work of a coroutine's step, and the most directions of the metric.
+_PYTHON, _MOST_DIRECTIONS = 3000, 640
 
 T = TypeVar("T")
 Coroutine = Generator[np.ndarray, tuple[float, np.ndarray], T]
@@ -44,7 +48,7 @@ class Run(NamedTuple):
     points: np.ndarray
     gradients: np.ndarray
     log_p: np.ndarray
-    # The share of the steps that were not halved; nil if one of them ended the trajectory.
+    # The mean over a trajectory's steps. One that was halved counts as nil.
     acceptance: np.ndarray
     is_stuck: np.ndarray
     diverging: np.ndarray
@@ -59,8 +63,8 @@ class _Trajectory:
 
     def __init__(self, random: np.random.Generator) -> None:
         self.random = random
-        self.diverged = self.is_broken = self.met_wall = False
-        self.steps = self.whole_steps = self.leapfrogs = 0
+        self.diverged = self.met_wall = False
+        self.steps, self.leapfrogs, self.accepted, self.first_energy = 0, 0, 0.0, 0.0
 
     def _leapfrogs(self, start: _Phase, length: float, halvings: int) -> Coroutine[_Phase]:
         position, momentum, gradient, log_p, _ = start
@@ -82,15 +86,14 @@ class _Trajectory:
                 break
         else:
             # A density of zero is a wall that the model put there, and no sign of trouble.
-            self.diverged = self.is_broken = math.isfinite(end.log_p)
+            self.diverged = math.isfinite(end.log_p)
             self.met_wall = not self.diverged
-            self.whole_steps += self.met_wall
+            self.accepted += self.met_wall
             return None
-        self.whole_steps += not halvings
+        self.accepted += 0.0 if halvings else math.exp(min(0.0, self.first_energy - end.energy))
         for fewer in reversed(range(halvings)):
             back = yield from self._leapfrogs(end, -length, fewer)
             if abs(back.energy - end.energy) <= NUTS.energy_error:
-                self.is_broken = True
                 return None
         return end
 
@@ -109,6 +112,7 @@ class _Trajectory:
     def sample(self, start: _Phase, step_size: float, max_depth: int) -> Coroutine[_Phase]:
         """By multinomial sampling, which favours each new half (Betancourt, 2017)."""
         ends, chosen, total = {-1: start, 1: start}, start, -start.energy
+        self.first_energy = start.energy
         for depth in range(max_depth):
             side = 1 if self.random.random() < 0.5 else -1
             if not (tree := (yield from self._tree(ends[side], side * step_size, depth))):
@@ -135,12 +139,31 @@ class Nuts:
     """A state's `own` are the iterations that were made ahead of it, in a block."""
 
     target: Target
-    metric: Metric
-    step_size: float
+    # How many suit it.
+    chains: int
+    metric: Metric = Metric.diagonal(np.zeros(0), np.zeros(0))  # noqa: RUF009
+    step_size: float = 1.0
     max_depth: int = NUTS.max_depth
     # Batches of gradients that an iteration has cost on average.
     cost: float = 1.0
+    # What is kept of each point. The chains go on from the points themselves.
+    align: Callable[[Tensor], Tensor] | None = None
     field_size = 0
+    most_gradients = NUTS.max_taped_gradients
+    most_directions = _MOST_DIRECTIONS
+
+    @property
+    def work(self) -> float:
+        """Of one chain's leapfrog step."""
+        runs = UNTAPED * self.chains if self.target.why_slow else 1
+        return self.target.work(self.chains, runs) / self.chains + _PYTHON
+
+    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self.target.value_and_gradient(points)
+
+    def audit(self, points: Tensor) -> Problem | None:
+        """Whether what the chains follow differs from the target at these points."""
+        return None
 
     def _chain(
         self, position: np.ndarray, iterations: int, rate: float, random: np.random.Generator
@@ -155,15 +178,9 @@ class Nuts:
                 start, step_size * random.uniform(0.8, 1.2), self.max_depth
             )
             position, _, gradient, log_p, _ = end
-            whole = 0.0 if path.is_broken else path.whole_steps / path.steps
-            step_size *= math.exp(rate * (whole - NUTS.whole_steps))
-            facts = (
-                whole,
-                end is start and not path.met_wall,
-                path.diverged,
-                step_size,
-                path.leapfrogs,
-            )
+            acceptance, is_stuck = path.accepted / path.steps, end is start and not path.met_wall
+            step_size *= math.exp(rate * (acceptance - NUTS.acceptance))
+            facts = acceptance, is_stuck, path.diverged, step_size, path.leapfrogs
             rows.append((position, gradient, log_p, *facts))
         return rows
 
@@ -191,18 +208,22 @@ class Nuts:
                     del waiting[chain]
         rows = ((*row, index) for index, own in enumerate(chains) for row in ended.get(own, ()))
         white, slopes, *facts = map(np.array, zip(*rows, strict=True))
-        inverse = Metric(0 * metric.loc, 1 / metric.scale, metric.directions, 1 / metric.stretch)
-        fields = metric.colour(white), inverse.colour(slopes), *facts
+        fields = metric.colour(white), metric.own_gradient(slopes), *facts
         return Run(*(f.reshape(len(ended), iterations, *f.shape[1:]) for f in fields)), batches
 
     def step(self, state: State) -> tuple[State, Transition]:
-        like, (*ahead,), batches = state.point, state.own, 0
-        if not ahead or not ahead[0].shape[1]:
-            run, batches = self.run(like, NUTS.block)
-            kept = run.points, *run[2:-1]
-            ahead = [like.new_tensor(field) for field in kept]
-        point, log_p, whole, is_stuck, diverged, size, steps = (field[:, 0] for field in ahead)
-        counts = steps.long()
-        moved = Transition(point, counts, log_p, whole, is_stuck, diverged > 0, size, counts)
-        own = tuple(field[:, 1:] for field in ahead)
-        return State(point, log_p, own, state.gradients + batches), moved
+        """A state's point is where the block ends."""
+        point, ahead, batches = state.point, state.own, 0
+        if not ahead or not len(ahead[0]):
+            run, batches = self.run(point, NUTS.block)
+            kept, log_p, *facts = (
+                torch.from_numpy(np.ascontiguousarray(field.swapaxes(0, 1)))
+                for field in (run.points, *run[2:-1])
+            )
+            point = (kept := kept.to(point))[-1]
+            kept = self.align(kept.flatten(0, 1)).view_as(kept) if self.align else kept
+            acceptance, is_stuck, diverged, size, steps = (each.to(point) for each in facts)
+            counts, log_p = steps.long(), log_p.to(state.log_p)
+            ahead = Transition(kept, counts, log_p, acceptance, is_stuck, diverged > 0, size, counts)
+        moved, own = Transition(*(field[0] for field in ahead)), tuple(each[1:] for each in ahead)
+        return State(point, moved.log_p, own, state.gradients + batches), moved

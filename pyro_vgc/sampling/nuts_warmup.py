@@ -1,5 +1,7 @@
 """Warm-up for NUTS: windows that each refit the metric and the step size to all chains at once."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..density.budget import GiveWay
-from ..density.target import Target
 from .chains import Sampler, State
 from .metric import Metric, fitted_metric
 from .nuts import Nuts, Run
@@ -17,29 +18,40 @@ from .warmup import shorter_steps
 # Iterations and the deepest tree of each window. Early ones are short: the metric is still poor.
 _WINDOWS = ((4, 3), (4, 4), (5, 4), (6, 5), (8, 5), (10, 6), (14, 6), (20, 7), (30, 8))
 _LAST_ITERATIONS = 12
+# Those iterations are for this many chains. Fewer chains need more, for as good a metric.
+_CHAINS = 24
 # The first climb's steps; their first and last length, and their noise, in units of the reach.
 _CLIMB_STEPS, _CLIMB_LENGTHS, _CLIMB_NOISE = 120, (0.3, 0.01), 0.3
-# How fast a log step size follows the share of whole steps, before and after the last metric.
+# How fast a log step size follows the acceptance, before and after the last metric.
 _RATES = (1.5, 0.5)
 # In early windows, a chain is lost this far below the median, plus a nat for each coordinate.
 _LOST_NATS, _SETTLED_WINDOWS = 30.0, 2
+# Before these windows, the chains are given the same labels.
+_ALIGNED = (4, 6, 8)
+
+# From the chains' points, a map of any points to images of equal density; or None.
+Aligner = Callable[[Tensor], Callable[[Tensor], Tensor] | None]
 
 
 @np.errstate(all="ignore")
-def warm_up_nuts(target: Target, points: Tensor, reach: Tensor | None) -> Sampler:
+def warm_up_nuts(
+    kernel: Nuts, points: Tensor, reach: Tensor | None, aligner: Aligner = lambda _: None
+) -> Sampler:
     """From `points` (chains, p) of finite density, which may be about `reach` (p,) from the mass.
 
     Without one they are known to be in it, and each chain keeps to its own way.
     """
-    target.record(points[0])
-    count = len(points)
-    points = points.clone() if reach is None else _climbed(target, points, reach)
-    slopes = target.value_and_gradient(points)[1].abs().median(0).values.cpu().double().numpy()
+    count, align = len(points), None
+    longer = max(1.0, math.sqrt(_CHAINS / count))
+    points = points.clone() if reach is None else _climbed(kernel, points, reach)
+    slopes = kernel.value_and_gradient(points)[1].abs().median(0).values.cpu().double().numpy()
     metric = Metric.diagonal(np.zeros_like(slopes), slopes.clip(1.0) ** -0.5)
-    kernel, batches = Nuts(target, metric, 0.5 * len(slopes) ** -0.25), 0
+    kernel, batches = replace(kernel, metric=metric, step_size=0.5 * len(slopes) ** -0.25), 0
     for index, (iterations, depth) in enumerate(_WINDOWS):
         is_early = reach is not None and index < len(_WINDOWS) - _SETTLED_WINDOWS
-        shallow = replace(kernel, max_depth=depth)
+        if index in _ALIGNED and (align := aligner(points)):
+            points = align(points)
+        shallow, iterations = replace(kernel, max_depth=depth), round(longer * iterations)
         run, spent = shallow.run(points, iterations, _RATES[0], is_early * count // 4)
         points[run.chain[:, 0]], batches = points.new_tensor(run.points[:, -1]), batches + spent
         if is_early:  # a lost chain would spoil the metric of all, so it starts again by another
@@ -49,22 +61,25 @@ def warm_up_nuts(target: Target, points: Tensor, reach: Tensor | None) -> Sample
             points[lost] = points[np.resize(run.chain[:, 0], len(lost))]
         late = slice(iterations // 4, None)
         metric = fitted_metric(run.points[:, late], run.gradients[:, late], kernel.metric)
+        metric = metric.strongest(kernel.most_directions)
         kernel = replace(kernel, metric=metric, step_size=_step_size(run))
     if np.median(run.leapfrogs[:, -1]) >= 2**depth - 1:
         raise GiveWay("its trajectories never turn, as where a posterior is improper")
-    run, spent = kernel.run(points, _LAST_ITERATIONS, _RATES[1])
-    kernel = replace(kernel, step_size=_step_size(run), cost=spent / _LAST_ITERATIONS)
+    if align:  # about the draws of a whole window
+        align = aligner(points.new_tensor(run.points[:, late]).flatten(0, 1))
+    run, spent = kernel.run(points, iterations := round(longer * _LAST_ITERATIONS), _RATES[1])
+    kernel = replace(kernel, step_size=_step_size(run), cost=spent / iterations, align=align)
     points = points.new_tensor(run.points[:, -1])
-    state = State(points, target(points), (), batches + spent)
-    most = min(NUTS.max_gradients, state.gradients + int(kernel.cost * NUTS.max_draws / count))
-    return Sampler(kernel, state, _after_divergences, max_gradients=most)
+    state = State(points, kernel.value_and_gradient(points)[0], (), batches + spent)
+    most = min(kernel.most_gradients, count * state.gradients + kernel.cost * NUTS.max_draws)
+    return Sampler(kernel, state, _after_divergences, max_gradients=int(most / count))
 
 
-def _climbed(target: Target, points: Tensor, reach: Tensor) -> Tensor:
+def _climbed(kernel: Nuts, points: Tensor, reach: Tensor) -> Tensor:
     """Chains come down a steep slope slowly. Steps of a set length do not, nor sink into a neck."""
     trend, last = torch.zeros_like(points), points
     for length in np.geomspace(*_CLIMB_LENGTHS, _CLIMB_STEPS):
-        values, gradients = target.value_and_gradient(points)
+        values, gradients = kernel.value_and_gradient(points)
         last = torch.where(values.isfinite()[:, None], points, last)
         trend = torch.lerp(trend, gradients.sign(), 0.5)
         points = last + length * reach * (trend + _CLIMB_NOISE * torch.randn_like(points))

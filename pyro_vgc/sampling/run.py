@@ -12,6 +12,9 @@ from .buffer import DrawBuffer
 from .chains import Chains, Sampler, Transition
 from .settings import LIMITS, MCMC
 
+# Transitions that show chains to be stuck, however much of the budget is left.
+_ENOUGH = 10_000
+
 
 def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
     """How many times longer the chains must be; R̂ − 1 falls as 1 / length if they mix at all."""
@@ -90,7 +93,8 @@ def run_chains(
             retries = retries - 1 if left / sampler.kernel.cost > 2 * first_block else 0
             continue
         needed = spent * _shortfall(chains, LIMITS.ess, LIMITS.r_hat)
-        if growth <= 1 or left <= 0 or (spent > left / 5 and needed > 1.5 * (spent + left)):
+        patience = 1.5 if spent > left / 5 else 4 if chains.transitions >= _ENOUGH else math.inf
+        if growth <= 1 or left <= 0 or needed > patience * (spent + left):
             return
         if chains.ess.min() < MCMC.random_walk * chains.transitions:
             sampler = sampler._replace(kernel=sampler.after_random_walk(sampler.kernel))

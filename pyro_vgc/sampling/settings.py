@@ -71,16 +71,24 @@ class Mcmc:
 
 @dataclass(frozen=True)
 class NoUTurn:
-    #: For each chain, warm-up included: a minute or two, at a tape's cost for each batch.
-    max_gradients: int = 50_000
-    #: Of all chains. If 1% of these are not effective, the chains are more likely stuck than slow.
-    max_draws: int = 100_000
-    max_depth: int = 9
+    #: Of all chains, warm-up included: about what NumPyro's deepest trees come to in 4,000 draws.
+    #: A tape's gradients cost far more, so it gets fewer.
+    max_gradients: int = 5_000_000
+    max_taped_gradients: int = 2_000_000
+    #: Of all chains. If 1 in 150 is not effective, the chains are more likely stuck than slow.
+    max_draws: int = 150_000
+    max_depth: int = 10
     #: A step is halved until it changes the energy by less than this, at most so many times.
-    energy_error: float = 1.0
-    most_halvings: int = 6
-    #: The share of the steps that warm-up aims to leave whole.
-    whole_steps: float = 0.8
+    energy_error: float = 2.5
+    most_halvings: int = 7
+    #: What warm-up aims at. A step that is halved counts as refused.
+    acceptance: float = 0.85
+    #: After divergences, the steps are shortened up to this many times.
+    retries: int = 2
+    #: Compiled chains are long and few. On a tape they are many, since a batch costs as one does,
+    #: but each costs some Python of its own.
+    native_chains: int = 8
+    most_chains: int = 40
     #: Iterations that each chain makes without waiting for the others.
     block: int = 25
 

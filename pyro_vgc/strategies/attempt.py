@@ -34,6 +34,8 @@ class Task(NamedTuple):
     hints: Tensor | None = None
     # Of a refit of a conditional copula: where the search for its peak starts (p,).
     guess: Tensor | None = None
+    # Those that torch had when the fit began, which compiled chains may use.
+    threads: int = 1
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ class Attempt:
     shares: tuple[tuple[float, int | None], ...] = ((1.0, None),)
     # What is wrong with the shares.
     problem: Problem | None = None
+    # Whether its chains were judged with their labels aligned.
+    is_relabelled: bool = False
 
     @classmethod
     def of(cls, only: Component, modes: Modes | None = None) -> "Attempt":

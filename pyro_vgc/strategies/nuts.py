@@ -10,64 +10,67 @@ import torch
 from torch import Tensor
 
 from ..modes.finding import Modes, find_modes_by_elbo
-from ..optimize.gaussian import Start
-from ..optimize.quantiles import moments_of
+from ..modes.labels import Labels, find_labels
+from ..modes.settings import SEARCH
+from ..modes.symmetries import Relabeller
 from ..sampling import checks
-from ..sampling.adaptive import Weights
 from ..sampling.chains import Chains
-from ..sampling.draws import Draws
-from ..sampling.evidence import log_evidence
-from ..sampling.importance import draw_pool
+from ..sampling.native_nuts import best_nuts
 from ..sampling.nuts_warmup import warm_up_nuts
-from ..sampling.proposal import Proposal
-from ..sampling.settings import LIMITS, NUTS
-from ..variational.copula import started_family
+from ..sampling.settings import NUTS
 from .attempt import Attempt, Attempts, Component, Task
 from .by_mode import missed_modes
-from .correction import batch_work, chain_count, sampled
-from .settings import SAMPLING, WEIGHING
+from .correction import chain_count, sampled
+from .from_chains import fitted_to, with_evidence
+from .settings import SAMPLING
 
 # Candidate starts for each chain, since some are impossible.
 _CANDIDATES = 4
-# The draws that the guide is fitted to.
-_FITTED_DRAWS = 4000
-# Bridge sampling's own estimate of its error is not to be trusted beyond this.
-_MOST_EVIDENCE_ERROR = 0.2
+# Draws at which the modes are looked for.
+_LOOKED_AT = 4000
 
 
 def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     """It applies unless there are more modes than chains. R̂ shows if chains stay in their own."""
     reading, monitor = task.reading, task.monitor
-    count = min(chain_count(reading.target), SAMPLING.most_nuts_chains)
     known = max(earlier, key=lambda attempt: attempt.mode_count, default=None)
-    if known and (known.mode_count > count or (known.misses_modes and known.mode_count == 1)):
-        return
     modes = known.modes if known and known.mode_count > 1 else None
+    if (known and known.misses_modes and not modes) or (modes and not _can_start_at(modes, task)):
+        return
     monitor.stage("warming up")
+    starts = _starts(task, NUTS.most_chains, modes, earlier)
+    kernel = best_nuts(reading.target, starts, chain_count(reading.target), task.threads)
+    count = max(kernel.chains, len(modes.orbits) if modes else 0)
     is_placed = modes is not None or any(map(len, _distant(earlier)))
     reach = None if is_placed else reading.region.scale.clamp(max=1.0)
-    with monitor.budget.allowing(NUTS.max_gradients / 2 * batch_work(reading.target, count)):
-        sampler = warm_up_nuts(reading.target, _starts(task, count, modes, earlier), reach)
+    relabeller, found = Relabeller(reading.view.layout), list[Labels | None]([None])
+
+    def aligner(points: Tensor):  # type: ignore[no-untyped-def]
+        found[0] = labels = find_labels(reading.target, relabeller, points)
+        return labels and labels.aligned
+
+    with monitor.budget.allowing(kernel.most_gradients / 2 * kernel.work):
+        sampler = warm_up_nuts(kernel, starts[:count], reach, aligner)
     monitor.stage("running MCMC")
-    for _, chains in sampled(task, sampler, SAMPLING.surplus, retries=1):
-        yield Attempt.of(fit := _fitted(task, chains), modes)
-    proposal = Proposal(fit.family.forward().quickened())
-    pool = draw_pool(reading.target, proposal, LIMITS.ess, most=4 * WEIGHING.pilot_draws)
-    weights = Weights(reading.target, proposal, pool, None)
-    evidence = log_evidence(chains, weights)
-    evidence = evidence if evidence[1] < _MOST_EVIDENCE_ERROR else (torch.nan, torch.nan)
-    fit = replace(fit, weights=weights, elbo=pool.elbo, problem=checks.poor_chains(chains))
-    if fit.problem and modes:
+    labels = found[0]
+    for _, chains in sampled(task, sampler, SAMPLING.surplus, retries=NUTS.retries):
+        yield _attempt(fit := fitted_to(task, chains), modes, labels)
+    fit = replace(with_evidence(task, fit, is_whole=not labels), problem=checks.poor_chains(chains))
+    fit = replace(fit, problem=kernel.audit(chains.thinned(16).point.flatten(0, 1)) or fit.problem)
+    if fit.problem and modes and (len(modes.orbits) > 1 or not labels):
         what = "the posterior has separate modes, whose shares the chains do not settle"
         fit = replace(fit, missed_modes=missed_modes(modes)._replace(what=what))
-    elif not fit.problem:  # chains that agree may all have missed a mode
+    elif not fit.problem and not modes:  # chains that agree may all have missed a mode
         monitor.stage("finding the modes")
-        modes = modes or find_modes_by_elbo(reading, fit.start)
-        points = chains.thinned(_FITTED_DRAWS).point.flatten(0, 1)
-        even = points.new_full((len(points),), 1 / len(points))
-        if modes.are_several and not modes.are_all_in(points, even):
+        modes = find_modes_by_elbo(reading, fit.start)
+        if not _covers(chains, modes, labels):
             fit = replace(fit, missed_modes=missed_modes(modes))
-    yield Attempt.of(replace(fit, bridged_evidence=evidence), modes)
+    yield _attempt(fit, modes, labels)
+
+
+def _can_start_at(modes: Modes, task: Task) -> bool:
+    """Margins with two modes each make too many to list, and chains that agree would prove nothing."""
+    return len(modes.splits) < SEARCH.many_splits and len(modes.orbits) <= NUTS.most_chains
 
 
 def _distant(earlier: Sequence[Attempt]) -> list[Tensor]:
@@ -77,26 +80,37 @@ def _distant(earlier: Sequence[Attempt]) -> list[Tensor]:
 def _starts(task: Task, count: int, modes: Modes | None, earlier: Sequence[Attempt]) -> Tensor:
     """At the known modes, or else about the prior's centre and wherever mass has been seen."""
     if modes:
-        return modes.places.repeat(count, 1)[:count]
+        firsts = torch.stack([orbit.places[0] for orbit in modes.orbits]).to(modes.places)
+        return torch.cat([firsts, modes.places.flip(0).repeat(count, 1)])[:count]
     centre, scale, _ = task.reading.region
     offsets = 2 * centre.new_empty(_CANDIDATES * count, len(centre)).uniform_() - 1
-    seen = torch.cat([offsets[:0], *_distant(earlier)])[: count // 4]
+    seen = torch.cat([offsets[:0], *_distant(earlier)])[: SAMPLING.fewest_chains // 4]
     points = torch.cat([seen, centre + scale.clamp(max=1.0) * offsets])
-    is_usable = task.reading.target.value_and_gradient(points)[0].isfinite()
-    return torch.cat([points[is_usable], centre.expand(count, -1)])[:count]
+    usable = []
+    for piece in points.split(count):
+        usable.append(piece[task.reading.target.value_and_gradient(piece)[0].isfinite()])
+        if sum(map(len, usable)) >= count:
+            break
+    return torch.cat([*usable, centre.expand(count, -1)])[:count]
 
 
-def _fitted(task: Task, chains: Chains) -> Component:
-    """One copula with the draws' means and covariance."""
-    reading, points = task.reading, chains.thinned(_FITTED_DRAWS).point.flatten(0, 1)
-    moments = moments_of(points)
-    family = started_family(reading, task.options, moments)
-    return Component(
-        reading,
-        reading.prototype.layout,
-        family,
-        Start(moments, [], True),
-        correction="mcmc",
-        draws=Draws.from_chains(chains, task.num_samples),
-        chains=chains,
-    )
+def _covers(chains: Chains, modes: Modes, labels: Labels | None) -> bool:
+    if not modes.are_several or (labels and len(modes.orbits) == 1 and not modes.splits):
+        return True
+    points = chains.thinned(_LOOKED_AT).point.flatten(0, 1)
+    points = labels.shuffled(points)[0] if labels else points
+    return modes.are_all_in(points, points.new_full((len(points),), 1 / len(points)))
+
+
+def _attempt(fit: Component, modes: Modes | None, labels: Labels | None) -> Attempt:
+    """Chains were judged with their labels aligned. The posterior has every labelling alike."""
+    attempt = Attempt.of(fit, modes)
+    if not labels or not attempt.draws:
+        return attempt
+    points, chosen = labels.shuffled(attempt.draws.points)
+    draws, count = replace(attempt.draws, points=points), len(labels.codes)
+    if not labels.is_whole:
+        return replace(attempt, draws=draws, shares=(), is_relabelled=True)
+    draws = replace(draws, statistics=draws.statistics | {"mode": chosen}, codes=labels.codes)
+    shares = (1 / count, None), *[(1 / count, 0)] * (count - 1)
+    return replace(attempt, draws=draws, shares=shares, is_relabelled=True)

@@ -58,8 +58,6 @@ class Sampling:
     fewest_chains: int = 8
     most_chains: int = 100
     slow_chains: int = 4
-    #: Each of NUTS's chains costs some Python of its own.
-    most_nuts_chains: int = 40
     #: Split HMC's warm-up is short and its draws are many, so fewer chains each run longer.
     split_elements: int = 600_000
     most_split_chains: int = 48

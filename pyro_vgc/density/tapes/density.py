@@ -71,11 +71,15 @@ class TapedDensity:
         if self.both is None and self.waste < 1 and not is_recorded():
             self.waste += 1 / _CALLS + len(points) * self.elements / _ELEMENTS
             if self.waste >= 1:
-                self.both = record(self._by_autograd, *self.examples)
+                self.with_gradients()
         if self.both:
             return self.both.giving(*wanted)(points)
         found = self._by_autograd(points)
         return [found[index] for index in wanted]
+
+    def with_gradients(self) -> Tape | None:
+        self.both = self.both or record(self._by_autograd, *self.examples)
+        return self.both
 
     @torch.enable_grad()
     def _by_autograd(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,76 @@
+"""A log density and its gradient as machine code, in float64."""
+
+import ctypes
+import re
+from functools import cached_property
+from importlib.resources import files
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tapes.tape import Tape
+from .compiler import library_of
+from .loops import fused
+from .lowering import lowered
+from .source import Source
+from .statements import Statement, Unsupported
+
+# In the budget's units of work: a plain statement's entry, the start of a loop, and the compiler's
+# time for a program and for each of its statements.
+ENTRY, _LOOP, COMPILING, _COMPILING_EACH = 0.05, 3.0, 2e7, 1e5
+# In plain entries: a call of one of these, and a routine's entry.
+_COSTLY = re.compile(r"\b(exp|log|sin|cos|tan|erf|pow|sigmoid|softplus)")
+_CALL, _ROUTINE = 8, 12
+
+
+def _entries(statement: Statement) -> float:
+    if not statement.is_routine:
+        return statement.size * (1 + _CALL * len(_COSTLY.findall(statement.formula)))
+    is_cubic = statement.formula.startswith(("cholesky", "solve"))
+    return statement.size * (_ROUTINE + is_cubic * statement.shape[-1 - is_cubic])
+
+
+class NativeDensity:
+    """Of a tape of values and gradients. Its costs are known before anything is compiled."""
+
+    def __init__(self, tape: Tape) -> None:
+        try:
+            code, argument, outputs = lowered(tape)
+        except (RuntimeError, TypeError, AttributeError, IndexError) as error:
+            raise Unsupported("it uses an operation in a rare form") from error
+        self._code, self.size = code, argument.addresses.numel()
+        #: The addresses of the point, the value and the gradient.
+        self.starts = [int(each.addresses.flatten()[0]) for each in (argument, *outputs)]
+        self._outputs = [code.sources_of(each.addresses.numpy())[0] for each in outputs]
+        self._loops = fused(code.all, self._outputs)
+        statements = [each for loop in self._loops for each in loop.statements]
+        #: Of one gradient, and of compiling.
+        self.work = ENTRY * sum(map(_entries, statements)) + _LOOP * len(self._loops)
+        self.first_work = COMPILING + _COMPILING_EACH * len(statements)
+
+    @cached_property
+    def built(self) -> tuple[ctypes.CDLL, np.ndarray, np.ndarray]:
+        """The library, whose `run` takes a workspace and then these two arrays."""
+        source = Source(self._loops, self._outputs)
+        library = library_of(files(__package__).joinpath("prelude.h").read_text() + source.text)
+        library.run.argtypes, library.run.restype = [ctypes.c_void_p] * 3, None
+        return library, source.constants.joined(), source.tables.joined()
+
+    def workspace(self) -> np.ndarray:
+        """Each thread needs its own."""
+        cells = np.zeros(self._code.size)
+        for block, values in self._code.constants:
+            cells[block.start : block.stop] = values
+        return cells
+
+    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        (library, *arrays), cells = self.built, self.workspace()
+        pointers = [each.ctypes.data for each in (cells, *arrays)]
+        point, value, gradient = (cells[start : start + self.size] for start in self.starts)
+        values, gradients = np.empty(len(points)), np.empty(points.shape)
+        for row, own in enumerate(points.detach().double().numpy()):
+            point[:] = own
+            library.run(*pointers)
+            values[row], gradients[row] = value[0], gradient
+        return torch.from_numpy(values), torch.from_numpy(gradients)

@@ -1,0 +1,92 @@
+"""Label switching: a density's exact symmetries, and draws with their labels made to agree.
+
+Draws are relabelled towards a pivot, as by Stephens (2000). Whatever is found from those does not
+depend on the labels that a chain happened to have.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..density.target import Target
+from .search import are_exact, symmetry_candidates
+from .settings import SEARCH
+from .symmetries import Relabeller
+
+# Refits of the pivot; and, in a group too large to list, the most moves towards it.
+_ROUNDS, _MOVES = 3, 12
+# Points at which a symmetry is tried.
+_TRIED = 4
+
+
+@dataclass(frozen=True)
+class Labels:
+    relabeller: Relabeller
+    # The identity first. Of a large group, only those that are nearest to it.
+    codes: Tensor
+    # The mean and the weight of each feature.
+    pivot: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.codes) <= SEARCH.most_modes
+
+    def about(self, points: Tensor) -> "Labels":
+        """With a pivot at the first of these points (n, p), refitted to them all."""
+        features = self.relabeller.features(points).double()
+        labels = replace(self, pivot=(features[0], torch.ones_like(features[0])))
+        for _ in range(_ROUNDS):
+            features = self.relabeller.features(labels.aligned(points)).double()
+            # Features that trade places share a weight, so that only the means decide.
+            spread = features.var(0)[self.codes.abs() - 1].mean(0)
+            labels = replace(self, pivot=(features.mean(0), 1 / spread.clamp(min=1e-24)))
+        return labels
+
+    def aligned(self, points: Tensor) -> Tensor:
+        """Each point's image that is nearest to the pivot."""
+        assert self.pivot is not None
+        (mean, weight), back = self.pivot, self.relabeller.inverse(self.codes)
+        pulls = (weight * mean)[back.abs() - 1] * back.sign().to(mean)
+        for _ in range(1 if self.is_whole else _MOVES):
+            best = (self.relabeller.features(points).to(pulls) @ pulls.T).argmax(1).cpu()
+            if not best.any():
+                break
+            points = self.relabeller(self.codes[best], points)
+        return points
+
+    def shuffled(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Draws of the whole posterior from aligned ones, and the index of each one's last code."""
+        for _ in range(1 if self.is_whole else _MOVES):
+            chosen = torch.randperm(len(points), device="cpu") % len(self.codes)
+            points = self.relabeller(self.codes[chosen], points)
+        return points, chosen.to(points.device)
+
+
+def find_labels(target: Target, relabeller: Relabeller, points: Tensor) -> Labels | None:
+    """From points (n, p) in the mass. A symmetry of one site, with no dip, is no matter of labels."""
+    tried, candidates = points[:_TRIED], symmetry_candidates(target, relabeller)
+    if not len(candidates):
+        return None
+    near = (target(relabeller(candidates, tried[:1])) - target(tried[:1])).abs() < 1
+    exact = candidates[near.cpu()][are_exact(target, relabeller, candidates[near.cpu()], tried)]
+    moved = exact != relabeller.identity
+    generators = []
+    for code, own in zip(exact, moved, strict=True):
+        is_least = not ((moved <= own).all(1) & (moved != own).any(1)).any()
+        sites = sum(bool(part.any()) for part in own.split(relabeller.sizes))
+        middle = (tried + relabeller(code[None], tried)) / 2
+        if (sites > 1 and is_least) or (target(middle) < target(tried)).all():
+            generators.append(code)
+    return Labels(relabeller, _group(relabeller, generators)).about(points) if generators else None
+
+
+def _group(relabeller: Relabeller, generators: list[Tensor]) -> Tensor:
+    """Breadth first, until it is closed or too large."""
+    codes, known = [relabeller.identity], {tuple(relabeller.identity.tolist())}
+    for code in codes:
+        for generator in generators if len(codes) <= SEARCH.most_modes else ():
+            if (key := tuple((product := relabeller.then(code, generator)).tolist())) not in known:
+                known.add(key)
+                codes.append(product)
+    return torch.stack(codes)

@@ -1,0 +1,81 @@
+"""One copula fitted to the draws of chains, and the evidence by a bridge between the two."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..family.modules import Family
+from ..memory import CHUNK_ELEMENTS
+from ..model.reading import Reading
+from ..optimize.gaussian import Start
+from ..optimize.quantiles import moments_of
+from ..sampling.adaptive import Weights
+from ..sampling.chains import Chains
+from ..sampling.draws import Draws
+from ..sampling.evidence import log_evidence
+from ..sampling.importance import draw_pool
+from ..sampling.proposal import Proposal
+from ..sampling.settings import LIMITS
+from ..variational.copula import started_family
+from ..variational.options import Options
+from .attempt import Component, Task
+from .settings import WEIGHING
+
+# The most and the fewest draws that a copula is fitted to.
+_MOST_DRAWS, _FEWEST_DRAWS = 4000, 500
+# The normal scores at which its margins meet the draws' quantiles. Further out, those are noise.
+_SCORES = tuple(step / 2 for step in range(-5, 6))
+
+
+def fitted_to(task: Task, chains: Chains) -> Component:
+    """With the draws' means and covariance alone, which is quick."""
+    reading, moments = task.reading, moments_of(_points(chains))
+    return Component(
+        reading,
+        reading.prototype.layout,
+        started_family(reading, task.options, moments),
+        Start(moments, [], True),
+        correction="mcmc",
+        draws=Draws.from_chains(chains, task.num_samples),
+        chains=chains,
+    )
+
+
+def with_evidence(task: Task, fit: Component, is_whole: bool) -> Component:
+    """And with the draws' own margins. Unless they cover the whole posterior, it has no evidence."""
+    reading, chains = fit.reading, fit.chains
+    assert chains is not None
+
+    def weights_of(family: Family) -> Weights:
+        proposal = Proposal(family.forward().quickened())
+        pool = draw_pool(reading.target, proposal, LIMITS.ess, most=4 * WEIGHING.pilot_draws)
+        return Weights(reading.target, proposal, pool, None)
+
+    # A bridge to the very draws that the proposal was fitted to would be too low, by its overfit.
+    taught, tested = chains.halves()
+    weights = weights_of(_with_margins(reading, task.options, _points(taught)))
+    return replace(
+        fit,
+        family=_with_margins(reading, task.options, _points(chains)),
+        weights=weights,
+        elbo=weights.pool.elbo,
+        bridged_evidence=log_evidence(tested, weights) if is_whole else (torch.nan, torch.nan),
+    )
+
+
+def _points(chains: Chains) -> Tensor:
+    room = 2 * CHUNK_ELEMENTS // chains.history.point.shape[2]
+    return chains.thinned(max(_FEWEST_DRAWS, min(_MOST_DRAWS, room))).point.flatten(0, 1)
+
+
+def _with_margins(reading: Reading, options: Options, points: Tensor) -> Family:
+    family = started_family(reading, options, moments := moments_of(points))
+    if len(family.parts) > 1 or reading.view.layout.size != reading.prototype.layout.size:
+        return family  # subsampled sites have their rows in another order
+    scores = points.new_tensor(_SCORES)
+    rows = (torch.special.ndtr(scores) * len(points)).long()
+    quantiles = points.T.contiguous().sort(1).values[:, rows].T
+    if (quantiles.diff(dim=0) > 0).all():  # unless chains are stuck
+        family.parts[0].start_at(moments, scores, quantiles)
+    return family
