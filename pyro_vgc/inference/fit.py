@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import arguments
 from ..guide.approximation import Approximation
 from ..model.program import Program
+from ..model.reading import carried_over
 from ..results.record import DEFAULT_DRAWS, Record
 from ..results.result import FitResult, refitters
 from ..strategies.attempt import Task
@@ -80,25 +81,12 @@ def _fitted(
     with run.isolated(progress) as monitor:
         task = run.read(program, options, monitor)
         if old and not (task.reading.view.given or task.reading.obstacle):
-            centre, was_conditional = _centre_of(old, task), old.layout.hyperparameters is not None
-            task = task._replace(hints=centre[None], guess=centre if was_conditional else None)
+            centre = carried_over(old.family.forward().centre()[None], old.layout, task.reading.view)
+            was_conditional = old.layout.hyperparameters is not None
+            task = task._replace(hints=centre, guess=centre[0] if was_conditional else None)
         solution = run.solve(task)
         conclude(monitor, solution.diagnostics)
     return run.result(task.reading.prototype.trace(), solution, monitor)
-
-
-def _centre_of(old: Approximation, task: Task) -> Tensor:
-    """All that a refit takes from an earlier result. New or changed sites have the prior's."""
-    view = task.reading.view
-    point, centre = view.point.clone(), old.layout.split(old.family.forward().centre())
-    now, then = (
-        {name: (site.free_shape, site.kind, site.turns) for name, site in layout.sites.items()}
-        for layout in (view.layout, old.layout)
-    )
-    for name, form in now.items():
-        if then.get(name) == form:
-            point[view.layout.spans[name]] = centre[name].reshape(-1).to(point)
-    return point
 
 
 def _options(caller: str, options: Mapping[str, Any]) -> Options:

@@ -10,8 +10,9 @@ from functools import cache
 import torch
 
 from ..density.budget import GiveWay, Spent
+from ..density.native.compiler import has_compiler
 from ..results.record import DEFAULT_DRAWS
-from ..sampling.settings import MCMC
+from ..sampling.settings import MCMC, NUTS
 from ..strategies import conditional, copula, minibatch, nuts, tables
 from ..strategies.attempt import Attempt, Attempts, PutOff, Strategy, Task
 from ..strategies.correction import batch_work, can_afford_mcmc, chain_count
@@ -45,6 +46,9 @@ class Outcome:
     cut_by: BaseException | None = None
     # Its further attempts, if it was put off.
     rest: Attempts | None = None
+    # Of this step alone: the work that it was allowed, and that it did.
+    allowed: float = 0.0
+    added: float = 0.0
     work: float = 0.0
     seconds: float = 0.0
 
@@ -62,10 +66,21 @@ def follow_plan(task: Task, in_float64: Callable[[], Task]) -> list[Outcome]:
     facts, budget, in_float64 = _facts_about(task), _budget_of(task), cache(in_float64)
     outcomes: dict[tuple[Name, bool, bool], Outcome] = {}
     history: list[Outcome] = []
-    while step := next((s for s in plan(task.options, facts) if _is_open(s, outcomes)), None):
-        before = outcomes.pop(_key(step), Outcome(step))
-        allowance = min(step.share * budget - before.work, budget - task.monitor.budget.spent)
-        outcomes[_key(step)] = last = _take(step, task, in_float64, before, history, allowance)
+    floor = _usual_floor(task)
+
+    def allowance(step: Step) -> float:
+        before = outcomes.get(_key(step), Outcome(step))
+        left = min(step.share * budget - before.work, budget - task.monitor.budget.spent)
+        shortcuts = sum(each.added for each in history if each.step.is_shortcut)
+        return min(left, floor - shortcuts) if step.is_shortcut else left
+
+    while step := next(
+        (s for s in plan(task.options, facts) if _is_open(s, outcomes, allowance(s))), None
+    ):
+        allowed, before = allowance(step), outcomes.pop(_key(step), Outcome(step))
+        outcomes[_key(step)] = last = _take(step, task, in_float64, before, history, allowed)
+        if step.strategy == "nuts":
+            floor = max(floor, last.work + (last.put_off.work if last.put_off else 0.0))
         history.append(last)
         if last.is_reliable or last.is_interrupted:
             break
@@ -84,13 +99,22 @@ def _key(step: Step) -> tuple[Name, bool, bool]:
     return step.strategy, step.is_warm, step.in_float64
 
 
-def _is_open(step: Step, outcomes: dict[tuple[Name, bool, bool], Outcome]) -> bool:
-    """If its strategy is new, was put off, or ran out of a smaller share than this step's."""
+def _usual_floor(task: Task) -> float:
+    """What NUTS costs on most models whose gradient costs as much as this one's."""
+    target, count = task.reading.target, min(chain_count(task.reading.target), NUTS.most_chains)
+    is_native = not target.why_slow and has_compiler()
+    gradients = PLANNING.native_gradients if is_native else PLANNING.taped_gradients
+    work = PLANNING.floor_work + gradients * batch_work(target, count) / count
+    return work * max(1, task.num_samples / DEFAULT_DRAWS)
+
+
+def _is_open(step: Step, outcomes: dict[tuple[Name, bool, bool], Outcome], allowed: float) -> bool:
+    """If its strategy is new, was put off, or ran out of far less than it is now allowed."""
     if (last := outcomes.get(_key(step))) is None:
         return True
     if last.put_off:
         return not step.is_trial
-    return isinstance(last.cut_by, Spent) and step.share > last.step.share
+    return isinstance(last.cut_by, Spent) and allowed > PLANNING.second_chance * max(0, last.allowed)
 
 
 def _take(
@@ -126,6 +150,7 @@ def _take(
     except (GiveWay, OutOfTime, KeyboardInterrupt) as reason:
         outcome = replace(outcome, cut_by=reason.with_traceback(None))
     work, seconds = monitor.budget.spent - spent, time.monotonic() - began
+    outcome = replace(outcome, allowed=allowance, added=work)
     return replace(outcome, work=before.work + work, seconds=before.seconds + seconds)
 
 

@@ -17,6 +17,7 @@ from .batching import MODEL_FAILURES
 from .circles import find_turns, with_turns
 from .discrete import check_enumerable
 from .hyperparameters import find_hyperparameters
+from .layout import Layout
 from .log_joint import LogJoint
 from .parameters import ModelParameters
 from .program import has_hidden_latents, skips_rows
@@ -156,3 +157,16 @@ def search_points(view: Prototype, count: int) -> tuple[Tensor, Tensor]:
         else:
             points.append(2 * point - points[-1])
     return torch.stack(points[:count]), scale
+
+
+def carried_over(points: Tensor, layout: Layout, view: Prototype) -> Tensor:
+    """Points (n, p) of another layout, in the view's. New or changed sites have the prior's centre."""
+    found, pieces = view.point.repeat(len(points), 1), layout.split(points)
+    now, then = (
+        {name: (site.free_shape, site.kind, site.turns) for name, site in own.sites.items()}
+        for own in (view.layout, layout)
+    )
+    for name, form in now.items():
+        if then.get(name) == form:
+            found[:, view.layout.spans[name]] = pieces[name].reshape(len(points), -1).to(found)
+    return found

@@ -28,7 +28,7 @@ class State(NamedTuple):
 
     point: Tensor
     log_p: Tensor
-    own: tuple[Tensor, ...] = ()
+    own: tuple[Any, ...] = ()
     gradients: int = 0
 
 

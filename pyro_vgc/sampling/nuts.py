@@ -214,7 +214,7 @@ class Nuts:
     def step(self, state: State) -> tuple[State, Transition]:
         """A state's point is where the block ends."""
         point, ahead, batches = state.point, state.own, 0
-        if not ahead or not len(ahead[0]):
+        if not ahead:
             run, batches = self.run(point, NUTS.block)
             kept, log_p, *facts = (
                 torch.from_numpy(np.ascontiguousarray(field.swapaxes(0, 1)))
@@ -224,6 +224,6 @@ class Nuts:
             kept = self.align(kept.flatten(0, 1)).view_as(kept) if self.align else kept
             acceptance, is_stuck, diverged, size, steps = (each.to(point) for each in facts)
             counts, log_p = steps.long(), log_p.to(state.log_p)
-            ahead = Transition(kept, counts, log_p, acceptance, is_stuck, diverged > 0, size, counts)
-        moved, own = Transition(*(field[0] for field in ahead)), tuple(each[1:] for each in ahead)
-        return State(point, moved.log_p, own, state.gradients + batches), moved
+            block = kept, counts, log_p, acceptance, is_stuck, diverged > 0, size, counts
+            ahead = tuple(map(Transition, *block))
+        return State(point, ahead[0].log_p, ahead[1:], state.gradients + batches), ahead[0]

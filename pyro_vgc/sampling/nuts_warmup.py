@@ -20,12 +20,16 @@ _WINDOWS = ((4, 3), (4, 4), (5, 4), (6, 5), (8, 5), (10, 6), (14, 6), (20, 7), (
 _LAST_ITERATIONS = 12
 # Those iterations are for this many chains. Fewer chains need more, for as good a metric.
 _CHAINS = 24
-# The first climb's steps; their first and last length, and their noise, in units of the reach.
-_CLIMB_STEPS, _CLIMB_LENGTHS, _CLIMB_NOISE = 120, (0.3, 0.01), 0.3
+# The first climb's steps; their first and last length, and the first sd, in units of the reach.
+_CLIMB_STEPS, _CLIMB_LENGTHS, _FIRST_SD = 150, (0.3, 0.01), 0.1
+# How fast its log sds move, and the most by which one falls in a step, in those units.
+_SD_RATE, _MOST_FALL = 0.1, 5.0
 # How fast a log step size follows the acceptance, before and after the last metric.
 _RATES = (1.5, 0.5)
-# In early windows, a chain is lost this far below the median, plus a nat for each coordinate.
+# In early windows, a chain is lost this far below the best fifth, plus a nat for each coordinate.
 _LOST_NATS, _SETTLED_WINDOWS = 30.0, 2
+# Chains that have spread over this many of the metric's units in the last window follow no peak.
+_SPREADING = 100.0
 # Before these windows, the chains are given the same labels.
 _ALIGNED = (4, 6, 8)
 
@@ -56,14 +60,15 @@ def warm_up_nuts(
         points[run.chain[:, 0]], batches = points.new_tensor(run.points[:, -1]), batches + spent
         if is_early:  # a lost chain would spoil the metric of all, so it starts again by another
             heights = run.log_p[:, -1]
-            is_lost = heights < np.median(heights) - _LOST_NATS - len(slopes)
+            is_lost = heights < np.quantile(heights, 0.8, method='lower') - _LOST_NATS - len(slopes)
             lost, run = run.chain[is_lost, 0], Run(*(field[~is_lost] for field in run))
             points[lost] = points[np.resize(run.chain[:, 0], len(lost))]
         late = slice(iterations // 4, None)
         metric = fitted_metric(run.points[:, late], run.gradients[:, late], kernel.metric)
-        metric = metric.strongest(kernel.most_directions)
+        metric, earlier = metric.strongest(kernel.most_directions), kernel.metric
         kernel = replace(kernel, metric=metric, step_size=_step_size(run))
-    if np.median(run.leapfrogs[:, -1]) >= 2**depth - 1:
+    is_spreading = (run.points.std((0, 1)) > _SPREADING * earlier.scale).any()
+    if is_spreading and np.median(run.leapfrogs[:, -1]) >= 2**depth - 1:
         raise GiveWay("its trajectories never turn, as where a posterior is improper")
     if align:  # about the draws of a whole window
         align = aligner(points.new_tensor(run.points[:, late]).flatten(0, 1))
@@ -76,14 +81,23 @@ def warm_up_nuts(
 
 
 def _climbed(kernel: Nuts, points: Tensor, reach: Tensor) -> Tensor:
-    """Chains come down a steep slope slowly. Steps of a set length do not, nor sink into a neck."""
-    trend, last = torch.zeros_like(points), points
+    """A draw from each chain's own mean-field Gaussian, fitted roughly by the ELBO.
+
+    Chains come down a steep slope slowly, and out of a funnel's neck more slowly still. Steps of a
+    set length come down any slope, and the entropy keeps them out of the neck.
+    """
+    trend, sd = torch.zeros_like(points), _FIRST_SD * reach.expand_as(points)
+    centre = valid = points
     for length in np.geomspace(*_CLIMB_LENGTHS, _CLIMB_STEPS):
-        values, gradients = kernel.value_and_gradient(points)
-        last = torch.where(values.isfinite()[:, None], points, last)
-        trend = torch.lerp(trend, gradients.sign(), 0.5)
-        points = last + length * reach * (trend + _CLIMB_NOISE * torch.randn_like(points))
-    return last
+        offsets = sd * torch.randn_like(centre)
+        values, gradients = kernel.value_and_gradient(torch.cat([centre + offsets, centre - offsets]))
+        (is_up, is_down), (up, down) = values.isfinite()[:, None].chunk(2), gradients.chunk(2)
+        valid = torch.where(is_up, centre + offsets, torch.where(is_down, centre - offsets, valid))
+        widening = (1 + offsets * (up - down) / 2).clamp(-_MOST_FALL, _MOST_FALL)
+        sd = (sd * (_SD_RATE * widening.where(is_up & is_down, -1.0)).exp()).minimum(reach)
+        trend = torch.lerp(trend, (up + down).sign(), 0.5)
+        centre = centre.where(is_up | is_down, valid) + length * reach * trend
+    return valid
 
 
 def _step_size(run: Run) -> float:

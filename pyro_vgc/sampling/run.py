@@ -66,8 +66,7 @@ def run_chains(
     points, size = sampler.state.point, sampler.kernel.field_size
     block = first_block = max(30, math.ceil(wanted_draws / len(points)))
     most = MAX_KEPT_ELEMENTS // max(1, points.shape[1] - size, size)
-    if size:
-        most = min(most, MCMC.states_per_draw * max(wanted_draws, 4 * LIMITS.ess))
+    most = min(most, MCMC.states_per_draw * max(wanted_draws, 4 * LIMITS.ess))
     most = max(most, 2 * (first_block + 1) * len(points))
     stretch, cuts = None, 0
     while True:

@@ -66,7 +66,7 @@ class Mcmc:
     #: With fewer effective draws per iteration, trajectories are too short to beat a random walk.
     random_walk: float = 0.15
     #: States are thinned beyond this many for each draw that is wanted.
-    states_per_draw: int = 16
+    states_per_draw: int = 8
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,8 @@ class NoUTurn:
     #: A tape's gradients cost far more, so it gets fewer.
     max_gradients: int = 5_000_000
     max_taped_gradients: int = 2_000_000
-    #: Of all chains. If 1 in 150 is not effective, the chains are more likely stuck than slow.
-    max_draws: int = 150_000
+    #: Of all chains. If 1 in 200 is not effective, the chains are more likely stuck than slow.
+    max_draws: int = 200_000
     max_depth: int = 10
     #: A step is halved until it changes the energy by less than this, at most so many times.
     energy_error: float = 2.5

@@ -123,6 +123,8 @@ class PutOff(NamedTuple):
     """The strategy would go on, but others that cost less should have their turn first."""
 
     why: str
+    # What the rest is likely to cost, if that is known.
+    work: float = 0.0
 
 
 # A strategy takes the attempts before it, and yields ever better ones of its own, since it may be

@@ -24,6 +24,9 @@ from .settings import WEIGHING
 
 # The most and the fewest draws that a copula is fitted to.
 _MOST_DRAWS, _FEWEST_DRAWS = 4000, 500
+# Up to this many coordinates, the bridge's proposal has the draws' margins too. With more, those
+# cost seconds to invert, and no bridge reaches a proposal whose log weights have a larger sd.
+_SHAPED_PROPOSAL, _MOST_SPREAD = 40, 5.0
 # The normal scores at which its margins meet the draws' quantiles. Further out, those are noise.
 _SCORES = tuple(step / 2 for step in range(-5, 6))
 
@@ -47,20 +50,22 @@ def with_evidence(task: Task, fit: Component, is_whole: bool) -> Component:
     reading, chains = fit.reading, fit.chains
     assert chains is not None
 
-    def weights_of(family: Family) -> Weights:
-        proposal = Proposal(family.forward().quickened())
-        pool = draw_pool(reading.target, proposal, LIMITS.ess, most=4 * WEIGHING.pilot_draws)
-        return Weights(reading.target, proposal, pool, None)
-
     # A bridge to the very draws that the proposal was fitted to would be too low, by its overfit.
     taught, tested = chains.halves()
-    weights = weights_of(_with_margins(reading, task.options, _points(taught)))
+    family = started_family(reading, task.options, moments_of(_points(taught)))
+    if is_small := reading.view.layout.size <= _SHAPED_PROPOSAL:
+        family = _with_margins(reading, task.options, _points(taught))
+    proposal = Proposal(family.forward().quickened())
+    most = WEIGHING.pilot_draws * (4 if is_small else 1)
+    pool = draw_pool(reading.target, proposal, LIMITS.ess, most=most)
+    weights = Weights(reading.target, proposal, pool, None)
+    is_near = is_whole and (is_small or pool.log_weight_sd < _MOST_SPREAD)
     return replace(
         fit,
         family=_with_margins(reading, task.options, _points(chains)),
         weights=weights,
-        elbo=weights.pool.elbo,
-        bridged_evidence=log_evidence(tested, weights) if is_whole else (torch.nan, torch.nan),
+        elbo=pool.elbo,
+        bridged_evidence=log_evidence(tested, weights) if is_near else (torch.nan, torch.nan),
     )
 
 

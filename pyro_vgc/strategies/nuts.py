@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..model.reading import Reading, carried_over
 from ..modes.finding import Modes, find_modes_by_elbo
 from ..modes.labels import Labels, find_labels
 from ..modes.settings import SEARCH
@@ -18,7 +19,7 @@ from ..sampling.chains import Chains
 from ..sampling.native_nuts import best_nuts
 from ..sampling.nuts_warmup import warm_up_nuts
 from ..sampling.settings import NUTS
-from .attempt import Attempt, Attempts, Component, Task
+from .attempt import Attempt, Attempts, Component, PutOff, Task
 from .by_mode import missed_modes
 from .correction import chain_count, sampled
 from .from_chains import fitted_to, with_evidence
@@ -51,10 +52,12 @@ def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
 
     with monitor.budget.allowing(kernel.most_gradients / 2 * kernel.work):
         sampler = warm_up_nuts(kernel, starts[:count], reach, aligner)
+    work = sampler.kernel.cost * sampler.kernel.work * SAMPLING.usual_iterations * task.num_samples
+    yield PutOff("its trajectories are long", work)
     monitor.stage("running MCMC")
     labels = found[0]
-    for _, chains in sampled(task, sampler, SAMPLING.surplus, retries=NUTS.retries):
-        yield _attempt(fit := fitted_to(task, chains), modes, labels)
+    for _, chains in sampled(task, sampler, SAMPLING.nuts_surplus, retries=NUTS.retries):
+        yield Attempt.of(fit := fitted_to(task, chains), modes)
     fit = replace(with_evidence(task, fit, is_whole=not labels), problem=checks.poor_chains(chains))
     fit = replace(fit, problem=kernel.audit(chains.thinned(16).point.flatten(0, 1)) or fit.problem)
     if fit.problem and modes and (len(modes.orbits) > 1 or not labels):
@@ -78,20 +81,29 @@ def _distant(earlier: Sequence[Attempt]) -> list[Tensor]:
 
 
 def _starts(task: Task, count: int, modes: Modes | None, earlier: Sequence[Attempt]) -> Tensor:
-    """At the known modes, or else about the prior's centre and wherever mass has been seen."""
+    """At the known modes. Or else by turns: about the prior's centre, about zero as in Stan, and
+    where earlier attempts have been. Any of those may be absurd, and warm-up drops such chains."""
     if modes:
         firsts = torch.stack([orbit.places[0] for orbit in modes.orbits]).to(modes.places)
         return torch.cat([firsts, modes.places.flip(0).repeat(count, 1)])[:count]
-    centre, scale, _ = task.reading.region
-    offsets = 2 * centre.new_empty(_CANDIDATES * count, len(centre)).uniform_() - 1
-    seen = torch.cat([offsets[:0], *_distant(earlier)])[: SAMPLING.fewest_chains // 4]
-    points = torch.cat([seen, centre + scale.clamp(max=1.0) * offsets])
-    usable = []
-    for piece in points.split(count):
-        usable.append(piece[task.reading.target.value_and_gradient(piece)[0].isfinite()])
+    reading, (centre, scale, _) = task.reading, task.reading.region
+    places = [centre, torch.zeros_like(centre), *_centres(reading, earlier)[-1:]]
+    usable = [torch.cat([centre[None][:0], *_distant(earlier)])[: SAMPLING.fewest_chains // 4]]
+    for _ in range(_CANDIDATES):
+        offsets = scale.clamp(max=1.0) * centre.new_empty(count, len(centre)).uniform_(-1, 1)
+        points = torch.stack(places).repeat(count, 1)[:count] + offsets
+        usable.append(points[reading.target.value_and_gradient(points)[0].isfinite()])
         if sum(map(len, usable)) >= count:
             break
     return torch.cat([*usable, centre.expand(count, -1)])[:count]
+
+
+def _centres(reading: Reading, earlier: Sequence[Attempt]) -> list[Tensor]:
+    found = (
+        carried_over(each.family.forward().centre()[None], each.layout, reading.view)[0]
+        for each in earlier
+    )
+    return [centre for centre in found if centre.isfinite().all()]
 
 
 def _covers(chains: Chains, modes: Modes, labels: Labels | None) -> bool:

@@ -49,6 +49,8 @@ class Step(NamedTuple):
     # Whether it starts where an earlier result lay.
     is_warm: bool = False
     in_float64: bool = False
+    # Whether NUTS can stand in for it. All such steps together may cost only as much as NUTS.
+    is_shortcut: bool = False
 
 
 def plan(options: Options, facts: Facts) -> list[Step]:
@@ -66,7 +68,7 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
     may_condition = options.wants_conditional or options.leaves_choice
     is_free = options.copula == "auto" and may_condition and not options.wants_conditional
     share = PLANNING.conditional_share if _has_floor(options, facts) else PLANNING.last_share
-    conditional = Step("conditional", share)
+    conditional = Step("conditional", share, is_shortcut=is_free and _has_floor(options, facts))
     steps = []
     if facts.was_conditional and may_condition and not (facts.in_float64 or facts.has_parameters):
         steps.append(conditional._replace(is_warm=True))
@@ -83,8 +85,9 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
         steps.append(conditional)
     if _has_floor(options, facts):  # on a large model, NUTS does better than HMC from one copula
         is_trial = is_free and not has_trial and facts.correction == "auto"
-        copula = Step("copula", PLANNING.copula_share)
-        return [*steps, copula._replace(is_trial=is_trial), Step("nuts"), *[copula] * is_trial]
+        copula = Step("copula", PLANNING.copula_share, is_shortcut=is_free)
+        first = [*steps, copula._replace(is_trial=is_trial)]
+        return [*first, Step("nuts", is_trial=True), Step("nuts"), *[copula] * is_trial]
     # Without MCMC, a costly copula will not succeed where the conditional one has failed.
     if has_trial or _may_sample(facts) or not facts.has_conditional_fit:
         return [*steps, Step("copula", PLANNING.last_share)]

@@ -15,7 +15,14 @@ class Planning:
     #: That of a strategy which no other can stand in for.
     last_share: float = 0.3
     #: Of a conditional copula's share, for finding it. One that takes longer seldom serves.
-    finding_share: float = 0.25
+    finding_share: float = 0.35
+    #: Until NUTS has shown its cost: its usual work whatever the model, and its usual gradients
+    #: in units of a tape's, compiled and not. The shortcuts together may spend as much as it would.
+    floor_work: float = 3.5e8
+    native_gradients: float = 5e4
+    taped_gradients: float = 3e5
+    #: A shortcut that has run out starts afresh once it can have this many times what it had.
+    second_chance: float = 2.5
     #: The least that a conditional copula costs: points evaluated, and batches that they come in.
     laplace_points: int = 1000
     laplace_batches: int = 60
@@ -64,6 +71,9 @@ class Sampling:
     #: Effective draws that chains aim at, for each that is kept: HMC's, and the others'.
     hmc_surplus: float = 0.75
     surplus: float = 0.35
+    nuts_surplus: float = 0.3
+    #: NUTS's usual iterations for each draw that is kept.
+    usual_iterations: float = 2.0
 
 
 PLANNING, WEIGHING, SAMPLING = Planning(), Weighing(), Sampling()
