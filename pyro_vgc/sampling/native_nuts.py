@@ -19,6 +19,7 @@ from ..density.native.compiler import has_compiler, library_of
 from ..density.native.density import ENTRY, NativeDensity
 from ..density.native.statements import Unsupported
 from ..density.target import Target
+from . import flows
 from .checks import Problem
 from .nuts import Nuts, Run
 from .settings import NUTS
@@ -33,13 +34,14 @@ _FEW_DIRECTIONS = 24
 _AUDITED, _TOLERANCE = 8, 1e-5
 
 _POINTERS = """density cells constants tables point value gradient uniform generator loc scale
-    directions stretch room"""
+    directions stretch rates shifts room"""
+_COUNTS = "size rank flows flow_steps max_depth most_halvings"
 
 
 class _Chain(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in _POINTERS.split()),
-        *((name, ctypes.c_long) for name in ("size", "rank", "max_depth", "most_halvings")),
+        *((name, ctypes.c_long) for name in _COUNTS.split()),
         *((name, ctypes.c_double) for name in ("energy_error", "acceptance", "rate", "step_size")),
     )
 
@@ -70,6 +72,8 @@ class _Runner:
             "cells": cells,
             "constants": constants,
             "tables": tables,
+            "rates": np.ascontiguousarray(kernel.flows.rates),
+            "shifts": np.ascontiguousarray(kernel.flows.shifts),
             "room": np.empty(vectors * density.size),
             **dict(zip(("point", "value", "gradient"), (cells[s:] for s in density.starts), strict=True)),
             **{name: np.ascontiguousarray(each, float) for name, each in metric._asdict().items()},
@@ -81,6 +85,8 @@ class _Runner:
             generator=generator.state_address,
             size=density.size,
             rank=len(metric.stretch),
+            flows=len(kernel.flows.rates),
+            flow_steps=flows.STEPS,
             max_depth=kernel.max_depth,
             most_halvings=NUTS.most_halvings,
             energy_error=NUTS.energy_error,
@@ -90,7 +96,7 @@ class _Runner:
         )
 
     def fill(self, rows: np.ndarray) -> None:
-        momenta = self.random.standard_normal((len(rows), len(self.position)))
+        momenta = self.random.standard_normal((len(rows), len(self.position) + self.chain.flows))
         position, momentum, out = (each.ctypes.data for each in (self.position, momenta, rows))
         _library().run(ctypes.addressof(self.chain), position, len(rows), momentum, out)
 

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..density.target import UNTAPED, Target
 from .chains import State, Transition
 from .checks import Problem
+from .flows import STEPS, Flows
 from .metric import Metric
 from .settings import NUTS
 
@@ -142,6 +143,7 @@ class Nuts:
     # How many suit it.
     chains: int
     metric: Metric = Metric.diagonal(np.zeros(0), np.zeros(0))  # noqa: RUF009
+    flows: Flows = Flows.none()  # noqa: RUF009
     step_size: float = 1.0
     max_depth: int = NUTS.max_depth
     # Batches of gradients that an iteration has cost on average.
@@ -165,6 +167,28 @@ class Nuts:
         """Whether what the chains follow differs from the target at these points."""
         return None
 
+    def _follow(
+        self,
+        index: int,
+        position: np.ndarray,
+        gradient: np.ndarray,
+        log_p: float,
+        random: np.random.Generator,
+    ) -> Coroutine[tuple[np.ndarray, np.ndarray, float]]:
+        """HMC along one flow."""
+        flows, metric, time = self.flows, self.metric, 0.0
+        start, size = metric.colour(position), random.uniform(0.4, 1.2)
+        momentum = first = random.standard_normal()
+        slope = flows.slope(index, start, metric.own_gradient(gradient))
+        for _ in range(STEPS):
+            time += size * (momentum := momentum + size / 2 * slope)
+            height, white = yield (end := metric.whiten(point := flows.moved(index, start, time)))
+            if not math.isfinite(height):
+                return position, gradient, log_p
+            momentum += size / 2 * (slope := flows.slope(index, point, metric.own_gradient(white)))
+        gain = height - log_p + time * flows.rates[index].sum() - (momentum * momentum - first**2) / 2
+        return (end, white, height) if -random.exponential() < gain else (position, gradient, log_p)
+
     def _chain(
         self, position: np.ndarray, iterations: int, rate: float, random: np.random.Generator
     ) -> Coroutine[list[Any]]:
@@ -178,6 +202,9 @@ class Nuts:
                 start, step_size * random.uniform(0.8, 1.2), self.max_depth
             )
             position, _, gradient, log_p, _ = end
+            for index in range(len(self.flows.rates)):
+                position, gradient, log_p = yield from self._follow(index, position, gradient, log_p, random)
+                path.leapfrogs += STEPS
             acceptance, is_stuck = path.accepted / path.steps, end is start and not path.met_wall
             step_size *= math.exp(rate * (acceptance - NUTS.acceptance))
             facts = acceptance, is_stuck, path.diverged, step_size, path.leapfrogs

@@ -1,15 +1,17 @@
 """Warm-up for NUTS: windows that each refit the metric and the step size to all chains at once."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..density.budget import GiveWay
-from .chains import Sampler, State
+from . import flows
+from .chains import Chains, Sampler, State
 from .metric import Metric, fitted_metric
 from .nuts import Nuts, Run
 from .settings import NUTS
@@ -39,7 +41,11 @@ Aligner = Callable[[Tensor], Callable[[Tensor], Tensor] | None]
 
 @np.errstate(all="ignore")
 def warm_up_nuts(
-    kernel: Nuts, points: Tensor, reach: Tensor | None, aligner: Aligner = lambda _: None
+    kernel: Nuts,
+    points: Tensor,
+    reach: Tensor | None,
+    sites: Sequence[slice] = (),
+    aligner: Aligner = lambda _: None,
 ) -> Sampler:
     """From `points` (chains, p) of finite density, which may be about `reach` (p,) from the mass.
 
@@ -72,12 +78,14 @@ def warm_up_nuts(
         raise GiveWay("its trajectories never turn, as where a posterior is improper")
     if align:  # about the draws of a whole window
         align = aligner(points.new_tensor(run.points[:, late]).flatten(0, 1))
+    kernel = _with_flows(kernel, run.points, flows.autocorrelations(run.points), sites, points)
     run, spent = kernel.run(points, iterations := round(longer * _LAST_ITERATIONS), _RATES[1])
     kernel = replace(kernel, step_size=_step_size(run), cost=spent / iterations, align=align)
     points = points.new_tensor(run.points[:, -1])
     state = State(points, kernel.value_and_gradient(points)[0], (), batches + spent)
     most = min(kernel.most_gradients, count * state.gradients + kernel.cost * NUTS.max_draws)
-    return Sampler(kernel, state, _after_divergences, max_gradients=int(most / count))
+    slow = partial(_after_random_walk, sites)
+    return Sampler(kernel, state, _after_divergences, slow, max_gradients=int(most / count))
 
 
 def _climbed(kernel: Nuts, points: Tensor, reach: Tensor) -> Tensor:
@@ -98,6 +106,29 @@ def _climbed(kernel: Nuts, points: Tensor, reach: Tensor) -> Tensor:
         trend = torch.lerp(trend, (up + down).sign(), 0.5)
         centre = centre.where(is_up | is_down, valid) + length * reach * trend
     return valid
+
+
+@np.errstate(all="ignore")
+def _with_flows(
+    kernel: Nuts, points: np.ndarray, correlations: np.ndarray, sites: Sequence[slice], like: Tensor
+) -> Nuts:
+    """From chains (chains, iterations, p), and their autocorrelations from one step to the next."""
+    if not (chosen := flows.slow_coordinates(correlations, kernel.flows)):
+        return kernel
+    count = min(flows.MOST_DRAWS, flows.MOST_ELEMENTS // points.shape[2])
+    points = points[:, :: math.ceil(points[..., 0].size / count)].astype(float)
+    gradients = kernel.value_and_gradient(like.new_tensor(points).flatten(0, 1))[1]
+    gradients = gradients.cpu().double().numpy().reshape(points.shape)
+    # A third of what NUTS moves them by: a flow costs less than a trajectory.
+    paces = (1 - correlations) / 3
+    paces[kernel.flows.coordinates] = 0.0
+    return replace(kernel, flows=flows.fitted_flows(points, gradients, chosen, paces, sites))
+
+
+def _after_random_walk(sites: Sequence[slice], kernel: Nuts, chains: Chains) -> Nuts:
+    """More draws show better flows, and which coordinates need one."""
+    points, shares = chains.history.point, chains.ess.cpu().double().numpy() / chains.transitions
+    return _with_flows(kernel, points.cpu().numpy(), (1 - shares) / (1 + shares), sites, points)
 
 
 def _step_size(run: Run) -> float:

@@ -11,7 +11,7 @@ from ..density.target import Target
 from ..family import normal
 from ..family.gaussians import Moments
 from ..family.maps import Fit
-from .chains import Sampler, State, Transition
+from .chains import Chains, Sampler, State, Transition
 from .hmc import HMC, SplitHMC, potential_of
 from .settings import MCMC
 from .transport import Transport
@@ -34,7 +34,7 @@ def _adapted(kernel: HMC, moved: Transition, goal: tuple[float, float], age: int
     return kernel.step_size * math.exp(-2 * shortfall / math.sqrt(1 + age / 2))
 
 
-def _lengthened(kernel: HMC) -> HMC:
+def _lengthened(kernel: HMC, chains: Chains) -> HMC:
     return replace(kernel, duration=min(2 * kernel.duration, kernel.max_steps * kernel.step_size))
 
 

@@ -51,7 +51,7 @@ def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
         return labels and labels.aligned
 
     with monitor.budget.allowing(kernel.most_gradients / 2 * kernel.work):
-        sampler = warm_up_nuts(kernel, starts[:count], reach, aligner)
+        sampler = warm_up_nuts(kernel, starts[:count], reach, [*reading.view.layout.spans.values()], aligner)
     work = sampler.kernel.cost * sampler.kernel.work * SAMPLING.usual_iterations * task.num_samples
     yield PutOff("its trajectories are long", work)
     monitor.stage("running MCMC")

@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 from contextlib import suppress
+from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -27,14 +28,15 @@ def has_compiler() -> bool:
 
 
 def library_of(source: str) -> ctypes.CDLL:
-    """By the fastest flags that this system takes."""
+    """Of the source after `prelude.h`, by the fastest flags that this system takes."""
+    prelude = files(__package__).joinpath("prelude.h").read_text()
     has_vectors = platform.machine() == "x86_64" and platform.libc_ver()[0] == "glibc"
     for flags in (*[_X86] * has_vectors, _GCC, _PLAIN.replace("-O1", "-O2")):
         with (
             suppress(OSError, subprocess.CalledProcessError),
             TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         ):
-            (path := Path(folder, "density.c")).write_text(source)
+            (path := Path(folder, "density.c")).write_text(prelude + source)
             built = path.with_suffix(".so")
             command = [*_command(), str(path), "-o", str(built), *flags.split(), "-lm"]
             subprocess.run(command, check=True, capture_output=True, stdin=subprocess.DEVNULL)

@@ -3,7 +3,6 @@
 import ctypes
 import re
 from functools import cached_property
-from importlib.resources import files
 
 import numpy as np
 import torch
@@ -53,7 +52,7 @@ class NativeDensity:
     def built(self) -> tuple[ctypes.CDLL, np.ndarray, np.ndarray]:
         """The library, whose `run` takes a workspace and then these two arrays."""
         source = Source(self._loops, self._outputs)
-        library = library_of(files(__package__).joinpath("prelude.h").read_text() + source.text)
+        library = library_of(source.text)
         library.run.argtypes, library.run.restype = [ctypes.c_void_p] * 3, None
         return library, source.constants.joined(), source.tables.joined()
 

@@ -3,7 +3,7 @@
 #define INFINITY __builtin_inf()
 #define NAN __builtin_nan("")
 #define INLINE static inline __attribute__((always_inline))
-#define APART static __attribute__((noinline))
+#define APART static __attribute__((noinline, unused))
 #define SIMD _Pragma("omp simd")
 
 /* glibc has forms of these for vectors, but declares them only if NaN may be ignored. */
