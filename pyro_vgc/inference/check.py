@@ -307,6 +307,7 @@ def _compared(reading: Reading, drawn: _Drawn, truth: Solution, count: int) -> S
         failed_fraction=pool.failed_fraction,
         r_hat=None,
         divergences=None,
+        transitions=None,
         attempts=(),
         modes=known.modes if len(known.modes) == 1 else (),
     )

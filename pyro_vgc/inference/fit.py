@@ -1,20 +1,21 @@
-"""`fit` and `refit`: one call from a model to checked draws."""
+"""`fit`, `refit` and `resume`: one call from a model to checked draws."""
 
 import difflib
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from pyro.infer.autoguide import AutoGuide
-from torch import Tensor
 
 from .. import arguments
 from ..guide.approximation import Approximation
 from ..model.program import Program
 from ..model.reading import carried_over
 from ..results.record import DEFAULT_DRAWS, Record
-from ..results.result import FitResult, refitters
+from ..results.result import FitResult, fitters
 from ..strategies.attempt import Task
 from ..variational.options import Options
+from .resuming import resumption_of
 from .solving import Run, conclude
 
 
@@ -57,36 +58,82 @@ def fit(
     return _fitted(run, program, _options("fit", guide_options), progress)
 
 
-@refitters.append
 def _refit(record: Record, args: Sequence[Any], given: Mapping[str, Any]) -> FitResult:
     old, options = record.approximation, dict(given)
-    if old.model is None:
-        raise ValueError("the result's model could not be pickled. Call fit(model, ...) instead.")
     run = Run.checked(
         options.pop("num_samples", record.num_samples),
         options.pop("seed", record.seed),
         options.pop("correction", "auto"),
         options.pop("max_seconds", None),
     )
-    program = Program(old.model, args, arguments.checked_kwargs(options.pop("model_kwargs", None)))
+    program = Program(
+        _model_of(record), args, arguments.checked_kwargs(options.pop("model_kwargs", None))
+    )
     progress = options.pop("progress", True)
     chosen = _options("refit", vars(old.options) | options)
-    may_start = record.diagnostics.reliable and not options
-    return _fitted(run, program, chosen, progress, old if may_start else None)
+    is_warm = record.diagnostics.reliable and not options
+    return _fitted(run, program, chosen, progress, partial(_started_at, old) if is_warm else None)
+
+
+def _resume(
+    record: Record,
+    effort: float,
+    acceptance: float | None,
+    num_samples: int | None,
+    seed: int | None,
+    max_seconds: float | None,
+    progress: bool,
+) -> FitResult:
+    arguments.check_positive("effort", effort)
+    if acceptance is not None:
+        arguments.check_positive("target_accept_prob", acceptance)
+        if acceptance >= 1:
+            raise ValueError(f"target_accept_prob must be below 1, as 0.95 is; got {acceptance!r}.")
+    count = record.num_samples if num_samples is None else num_samples
+    run = Run.checked(
+        count, (record.seed + 1) % 2**32 if seed is None else seed, "auto", max_seconds
+    )
+    old = record.approximation
+    program = Program(_model_of(record), *(old.call or ((), {})))
+
+    def resumed(task: Task) -> Task:
+        task = _started_at(old, task) if record.diagnostics.reliable else task
+        return task._replace(resumption=resumption_of(record, task.reading, effort, acceptance))
+
+    return _fitted(run, program, old.options, progress, resumed)
+
+
+fitters.update(refit=_refit, resume=_resume)
+
+
+def _model_of(record: Record) -> Callable[..., Any]:
+    if record.approximation.model is None:
+        raise ValueError("the result's model could not be pickled. Call fit(model, ...) instead.")
+    return record.approximation.model
 
 
 def _fitted(
-    run: Run, program: Program, options: Options, progress: bool, old: Approximation | None = None
+    run: Run,
+    program: Program,
+    options: Options,
+    progress: bool,
+    informed: Callable[[Task], Task] | None = None,
 ) -> FitResult:
     with run.isolated(progress) as monitor:
         task = run.read(program, options, monitor)
-        if old and not (task.reading.view.given or task.reading.obstacle):
-            centre = carried_over(old.family.forward().centre()[None], old.layout, task.reading.view)
-            was_conditional = old.layout.hyperparameters is not None
-            task = task._replace(hints=centre, guess=centre[0] if was_conditional else None)
+        task = informed(task) if informed and not task.reading.obstacle else task
         solution = run.solve(task)
         conclude(monitor, solution.diagnostics)
     return run.result(task.reading.prototype.trace(), solution, monitor)
+
+
+def _started_at(old: Approximation, task: Task) -> Task:
+    """The centre is all that a refit takes from an earlier result."""
+    if task.reading.view.given:
+        return task
+    centre = carried_over(old.family.forward().centre()[None], old.layout, task.reading.view)
+    was_conditional = old.layout.hyperparameters is not None
+    return task._replace(hints=centre, guess=centre[0] if was_conditional else None)
 
 
 def _options(caller: str, options: Mapping[str, Any]) -> Options:

@@ -71,8 +71,8 @@ def follow_plan(task: Task, in_float64: Callable[[], Task]) -> list[Outcome]:
     def allowance(step: Step) -> float:
         before = outcomes.get(_key(step), Outcome(step))
         left = min(step.share * budget - before.work, budget - task.monitor.budget.spent)
-        shortcuts = sum(each.added for each in history if each.step.is_shortcut)
-        return min(left, floor - shortcuts) if step.is_shortcut else left
+        shortcuts = sum(each.added for each in history if math.isfinite(each.step.claim))
+        return min(left, step.claim * floor - shortcuts)
 
     while step := next(
         (s for s in plan(task.options, facts) if _is_open(s, outcomes, allowance(s))), None
@@ -91,8 +91,12 @@ def follow_plan(task: Task, in_float64: Callable[[], Task]) -> list[Outcome]:
 def _budget_of(task: Task) -> float:
     """A multiple of the most that MCMC may do. A family that the user insists on has no limit."""
     gradient = batch_work(task.reading.target, chain_count(task.reading.target))
-    runs = PLANNING.budget * max(1, task.num_samples / DEFAULT_DRAWS)
+    runs = PLANNING.budget * _effort(task)
     return math.inf if task.options.needs_all_rows else runs * MCMC.max_gradients * gradient
+
+
+def _effort(task: Task) -> float:
+    return task.resumption.effort * max(1, task.num_samples / DEFAULT_DRAWS)
 
 
 def _key(step: Step) -> tuple[Name, bool, bool]:
@@ -105,7 +109,7 @@ def _usual_floor(task: Task) -> float:
     is_native = not target.why_slow and has_compiler()
     gradients = PLANNING.native_gradients if is_native else PLANNING.taped_gradients
     work = PLANNING.floor_work + gradients * batch_work(target, count) / count
-    return work * max(1, task.num_samples / DEFAULT_DRAWS)
+    return work * _effort(task)
 
 
 def _is_open(step: Step, outcomes: dict[tuple[Name, bool, bool], Outcome], allowed: float) -> bool:
@@ -114,7 +118,9 @@ def _is_open(step: Step, outcomes: dict[tuple[Name, bool, bool], Outcome], allow
         return True
     if last.put_off:
         return not step.is_trial
-    return isinstance(last.cut_by, Spent) and allowed > PLANNING.second_chance * max(0, last.allowed)
+    return isinstance(last.cut_by, Spent) and allowed > PLANNING.second_chance * max(
+        0, last.allowed
+    )
 
 
 def _take(
@@ -172,6 +178,7 @@ def _facts_about(task: Task) -> Facts:
         copula_is_cheaper=copula_is_cheaper(reading),
         can_afford_mcmc=can_afford_mcmc(reading, 0, task.num_samples),
         was_conditional=task.guess is not None,
+        has_chains=task.resumption.states is not None,
     )
 
 

@@ -132,7 +132,7 @@ class Run:
             draws = draws and replace(draws, points=draws.points.float())
             if lost := _lost_in_float32(reading, points, approximation):
                 judged = judged._replace(problems=[lost, *judged.problems])
-        return Solution(approximation, draws, verdict.diagnose(attempt, judged, reports))
+        return Solution(approximation, draws, verdict.diagnose(task, attempt, judged, reports))
 
     def result(self, trace: Trace | None, solution: Solution, monitor: Monitor) -> FitResult:
         """It warns, on behalf of the user's own call, if the draws are not reliable."""

@@ -13,11 +13,12 @@ from ..model.reading import Reading
 from ..randomness import even_sample
 from ..results.diagnostics import AttemptReport, Diagnostics, Mode
 from ..sampling import checks
-from ..sampling.checks import Problem
+from ..sampling.checks import Problem, Remedy
 from ..sampling.draws import Draws
 from ..sampling.settings import LIMITS
-from ..strategies.attempt import Attempt, Component
+from ..strategies.attempt import Attempt, Component, Task
 from ..strategies.by_mode import missed_modes
+from .advice import NAMED_SITES, advice
 
 _HOW = {
     None: "the variational fit needs no correction",
@@ -26,8 +27,6 @@ _HOW = {
 }
 # In plausible ranges: chains that spread so far without mixing follow an improper direction.
 _RUN_OFF = 30.0
-# More names would bury the remedy.
-_NAMED_SITES = 3
 # Draws, and numbers in them, that are made only to see whether the dtype and the data allow them.
 _LOOKED_AT, _LOOKED_AT_ELEMENTS = 256, 2**18
 
@@ -71,7 +70,7 @@ def _problems_of(fit: Component) -> tuple[list[Problem], bool]:
         fit.problem,
     ]
     if not fit.converged and not fit.chains:
-        remedy = "Check that the posterior is proper, and compare with NUTS"
+        remedy = "Check that the posterior is proper"
         found.append(Problem("the fit never settled", weights.proposal.scale, remedy))
     problems = [
         p._replace(where=distribution.in_order(p.where)) if isinstance(p.where, Tensor) else p
@@ -126,7 +125,7 @@ def in_words(problems: Sequence[Problem], layout: Layout, how: str) -> tuple[str
     faults, sites = [], list[str]()
     for what, where, _ in problems:
         worst = layout.worst_sites(where) if isinstance(where, Tensor) else where
-        sites += (named := worst[:_NAMED_SITES])
+        sites += (named := worst[:NAMED_SITES])
         faults.append(f"{what} (worst sites: {', '.join(map(repr, named))})" if named else what)
     if not faults:
         return f"Reliable: {how}.", ()
@@ -135,16 +134,20 @@ def in_words(problems: Sequence[Problem], layout: Layout, how: str) -> tuple[str
 
 
 def diagnose(
-    attempt: Attempt, verdict: Verdict, attempts: tuple[AttemptReport, ...]
+    task: Task, attempt: Attempt, verdict: Verdict, attempts: tuple[AttemptReport, ...]
 ) -> Diagnostics:
     heaviest, modes = attempt.components[0], tuple(Mode(*each) for each in attempt.shares)
     why_slow = heaviest.reading.target.why_slow
-    text, sites = in_words(verdict.problems, attempt.layout, _HOW[attempt.correction])
-    if any(mode.relabels is not None for mode in modes):
-        text += " Means that pool relabelled modes are meaningless."
+    problems = [each._replace(remedy=advice(task, each.remedy)) for each in verdict.problems[:1]]
+    how = _HOW[attempt.correction]
+    text, sites = in_words([*problems, *verdict.problems[1:]], attempt.layout, how)
+    if not problems and (count := attempt.chains.divergences if attempt.chains else 0):
+        text += f" {count} transition{'s' * (count > 1)} diverged, too few to move a margin."
+    if attempt.is_relabelled or any(mode.relabels is not None for mode in modes):
+        text += " The labels mean nothing, and means that pool relabelled modes are meaningless."
     if heaviest.reading.view.program.in_float64:
         text += " The model was run in float64."
-    if not modes:
+    if not modes and not attempt.is_relabelled:
         text += " Some margins have several modes, whose combinations were not counted."
     if verdict.unchecked:
         text += f" Not checked: {'; '.join(verdict.unchecked)}."
@@ -164,6 +167,8 @@ def diagnose(
         log_evidence_error=error,
         r_hat=float(chains.r_hat.max()) if chains else None,
         divergences=chains.divergences if chains else None,
+        transitions=chains.transitions if chains else None,
+        misses_modes=any(each.remedy is Remedy.MODES for each in verdict.problems),
         failed_fraction=pool.failed_fraction if pool else None,
         worst_sites=sites,
         unchecked=tuple(verdict.unchecked),

@@ -23,6 +23,7 @@ _JOINS = re.compile(
     r"Add(?!c|m|b|r)|Sub|Rsub|Cat|Stack|Where|Copy|Index|Scatter|Put|Masked|Clamp|Maximum|Minimum"
     r"|Logaddexp"
 )
+_CURVES = re.compile(r"Exp(?!and)|Sigmoid|Tanh|Softplus|Sin|Cos")
 
 
 def find_hyperparameters(target: LogJoint, point: Tensor) -> tuple[str, ...]:
@@ -30,7 +31,8 @@ def find_hyperparameters(target: LogJoint, point: Tensor) -> tuple[str, ...]:
     sizes = {name: site.size for name, site in target.layout.sites.items()}
     names = list(sizes)
     partners: dict[str, int] = defaultdict(int)
-    for own, other in _products(target, point):
+    products, curved = _products(target, point)
+    for own, other in products:
         # A lone site counts even if the other factor has it too, as in a recursion.
         apart = own if own.bit_count() == 1 else own & ~other
         if apart.bit_count() <= MOST_HYPERPARAMETERS:
@@ -46,6 +48,9 @@ def find_hyperparameters(target: LogJoint, point: Tensor) -> tuple[str, ...]:
         }
         best = max(reach, key=reach.__getitem__, default=None)
         if best is None or reach[best] < _LEAST_REACH:
+            # A rate that multiplies one amplitude can still bend a ridge away from any copula.
+            rates = (n for n in _members(curved, names)[::-1] if sizes[n] == 1 and reach.get(n, 0))
+            chosen = chosen or [*rates][:1]
             return tuple(name for name in names if name in chosen)
         chosen.append(best)
 
@@ -58,14 +63,14 @@ def _members(bits: int, names: list[str]) -> list[str]:
     return found
 
 
-def _products(target: LogJoint, point: Tensor) -> set[tuple[int, int]]:
-    """For the factors of each product, the sites that they depend on, as bits."""
+def _products(target: LogJoint, point: Tensor) -> tuple[set[tuple[int, int]], int]:
+    """As bits: the sites that the factors of each product depend on, and those inside a curve."""
     with torch.enable_grad():
         pieces = {n: p.clone().requires_grad_() for n, p in target.layout.split(point).items()}
         root = target.of_sites(pieces).grad_fn
     bits = {id(piece): 1 << index for index, piece in enumerate(pieces.values())}
     sites: dict[Any, int] = {}
-    products, stack = set(), [root] if root is not None else []
+    curved, products, stack = 0, set(), [root] if root is not None else []
     while stack:
         node = stack[-1]
         inputs = [earlier for earlier, _ in node.next_functions if earlier is not None]
@@ -76,9 +81,11 @@ def _products(target: LogJoint, point: Tensor) -> set[tuple[int, int]]:
         sites[stack.pop()] = own = bits.get(id(getattr(node, "variable", None)), 0)
         for factor in factors:
             sites[node] = own = own | factor
+        if _CURVES.match(node.name().rpartition(":")[2]) and own.bit_count() == 1:
+            curved |= own
         if len(factors) > 1 and not _JOINS.match(node.name().rpartition(":")[2]):
             products |= {(a, b) for a in factors for b in factors if a != b}
-    return products
+    return products, curved
 
 
 def field_blocks(layout: Layout, device: torch.device) -> list[Tensor]:

@@ -205,8 +205,7 @@ def find_modes_by_laplace(
     target, structure = laplace.curvature.target, laplace.curvature.structure
 
     def columns(point: Tensor, scale: Tensor) -> Tensor:
-        if laplace.is_gaussian:
-            return structure.field[:0]
+        # A field that looks Gaussian about its peak may still have other peaks.
         scale = torch.zeros_like(point).index_put((structure.field,), marginal.peak.node.width[0])
         return nonconcave_columns(target, point, scale, region, _MOST_LINES)
 

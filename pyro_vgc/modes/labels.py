@@ -4,6 +4,8 @@ Draws are relabelled towards a pivot, as by Stephens (2000). Whatever is found f
 depend on the labels that a chain happened to have.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -39,21 +41,33 @@ class Labels:
         for _ in range(_ROUNDS):
             features = self.relabeller.features(labels.aligned(points)).double()
             # Features that trade places share a weight, so that only the means decide.
-            spread = features.var(0)[self.codes.abs() - 1].mean(0)
+            spread = features.var(0)[self.codes.abs().to(points.device) - 1].mean(0)
             labels = replace(self, pivot=(features.mean(0), 1 / spread.clamp(min=1e-24)))
         return labels
 
     def aligned(self, points: Tensor) -> Tensor:
         """Each point's image that is nearest to the pivot."""
-        assert self.pivot is not None
-        (mean, weight), back = self.pivot, self.relabeller.inverse(self.codes)
-        pulls = (weight * mean)[back.abs() - 1] * back.sign().to(mean)
         for _ in range(1 if self.is_whole else _MOVES):
-            best = (self.relabeller.features(points).to(pulls) @ pulls.T).argmax(1).cpu()
-            if not best.any():
+            if not (best := self._nearest(points)).any():
                 break
             points = self.relabeller(self.codes[best], points)
         return points
+
+    def restricted(self, target: Target) -> Target:
+        """A density with the same mass, all of it among the aligned points. The group is whole."""
+
+        def log_density(points: Tensor) -> Tensor:
+            is_aligned = self._nearest(points).to(points.device) == 0
+            return (target(points) + math.log(len(self.codes))).where(is_aligned, -math.inf)
+
+        return Target(log_density, target.elements, target.operations)
+
+    def _nearest(self, points: Tensor) -> Tensor:
+        """The index of the code that takes each point nearest to the pivot."""
+        assert self.pivot is not None
+        (mean, weight), back = self.pivot, self.relabeller.inverse(self.codes).to(points.device)
+        pulls = (weight * mean)[back.abs() - 1] * back.sign()
+        return (self.relabeller.features(points).to(pulls) @ pulls.T).argmax(1).cpu()
 
     def shuffled(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Draws of the whole posterior from aligned ones, and the index of each one's last code."""
@@ -90,3 +104,15 @@ def _group(relabeller: Relabeller, generators: list[Tensor]) -> Tensor:
                 known.add(key)
                 codes.append(product)
     return torch.stack(codes)
+
+
+class Aligner:
+    """It finds the labels afresh at each call, as warm-up's chains settle, and keeps the last."""
+
+    def __init__(self, target: Target, relabeller: Relabeller) -> None:
+        self.target, self.relabeller = target, relabeller
+        self.labels: Labels | None = None
+
+    def __call__(self, points: Tensor) -> Callable[[Tensor], Tensor] | None:
+        self.labels = find_labels(self.target, self.relabeller, points)
+        return self.labels.aligned if self.labels else None

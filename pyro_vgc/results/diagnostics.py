@@ -75,10 +75,15 @@ class Diagnostics:
     moves: tuple[tuple[str, float], ...] = ()
     #: What was tried, in the order in which the attempts ended.
     attempts: tuple[AttemptReport, ...] = ()
+    #: Those of MCMC behind the draws, which may be thinned. `divergences` are among these.
+    transitions: int | None = None
+    #: Whether the draws are known to miss a mode, or to give the modes doubtful shares.
+    misses_modes: bool = False
 
     def _repr_html_(self) -> str:
         shown = vars(self) | {"modes": tuple(mode.share for mode in self.modes)}
         shown["moves"] = tuple(f"{name}: {size:.2g}" for name, size in self.moves)
+        shown["misses_modes"] = self.misses_modes or None
         shown["attempts"] = tuple(map(str, self.attempts))
         shown = {n: v for n, v in shown.items() if v not in (None, ()) and n != "verdict"}
         return markup.block(markup.paragraphs([self.verdict]), markup.figures(shown))

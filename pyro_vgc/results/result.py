@@ -29,8 +29,8 @@ from .summary import Summary, attempt_lines, mode_lines, summarise
 
 _TABULATED_SIZE = 1000
 
-# `inference` builds on this package, so it hands in the function behind `FitResult.refit`.
-refitters: list[Callable[[Record, Sequence[Any], Mapping[str, Any]], "FitResult"]] = []
+# `inference` builds on this package, so it hands in the functions behind `refit` and `resume`.
+fitters: dict[str, Callable[..., "FitResult"]] = {}
 
 
 class FitResult:
@@ -130,7 +130,30 @@ class FitResult:
         It takes the options of `fit`. The guide's options, `num_samples` and `seed` are this
         fit's unless given; none of the model's arguments carries over, so repeat `model_kwargs`.
         """
-        return refitters[0](self._record, args, options)
+        return fitters["refit"](self._record, args, options)
+
+    def resume(
+        self,
+        *,
+        effort: float = 4.0,
+        target_accept_prob: float | None = None,
+        num_samples: int | None = None,
+        seed: int | None = None,
+        progress: bool = True,
+        max_seconds: float | None = None,
+    ) -> "FitResult":
+        """Go on from where the fit stopped, and give a new result. This one stays as it is.
+
+        Chains go on from their last draws, by NUTS. Its own earlier draws are kept if they are
+        sound. A fit that had no chains, or several modes, starts afresh with the larger budget.
+
+        :param effort: the most work that it may do, as a multiple of `fit`'s.
+        :param target_accept_prob: NUTS aims at 0.85. A higher one gives shorter steps.
+        :param num_samples: this result's unless given.
+        :param seed: the one after this result's unless given.
+        """
+        settings = num_samples, seed, max_seconds
+        return fitters["resume"](self._record, effort, target_accept_prob, *settings, progress)
 
     def summary(self, prob: float = 0.9, *, mode: int | None = None) -> Summary:
         """A table of the latent sites and the verdict, as text; its `table` is a DataFrame."""

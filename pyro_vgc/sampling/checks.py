@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import torch
@@ -22,15 +23,14 @@ _LEVELS = 1000
 # The numbers in the heaviest draws, from which the coordinates at fault are found.
 _BLAME_ELEMENTS = 2**20
 
-MODES_REMEDY = (
-    "Drop any init_loc_fn or copula, so that fit can cover a few modes; if there are many, order "
-    "the labels or narrow the prior. One chain of NUTS would miss modes too"
-)
-_REPARAMETERISE = (
-    "Try a non-centred form (poutine.reparam with LocScaleReparam) or tighter priors, "
-    "and compare with NUTS"
-)
-MCMC_REMEDY = f"Use correction='mcmc'. {_REPARAMETERISE}"
+
+class Remedy(Enum):
+    """Those whose words depend on the model and the options."""
+
+    MODES = auto()
+    MCMC = auto()
+    LONGER = auto()
+    SHORTER_STEPS = auto()
 
 
 class Problem(NamedTuple):
@@ -38,7 +38,7 @@ class Problem(NamedTuple):
 
     what: str
     where: Tensor | Sequence[str]
-    remedy: str
+    remedy: str | Remedy
 
 
 def failing_model(pool: Pool, is_table: bool = False) -> Problem | None:
@@ -87,10 +87,10 @@ def psis_failure(proposal: Proposal, pool: Pool) -> Problem | None:
     else:
         return None
     if pool.points is None:
-        return Problem(what, [], MCMC_REMEDY)
+        return Problem(what, [], Remedy.MCMC)
     weights, rows = pool.weights.topk(min(len(pool), max(8, _BLAME_ELEMENTS // proposal.size)))
     offsets = (pool.whole(rows) - proposal.centre) / proposal.scale
-    return Problem(what, weights.to(offsets) @ offsets.square().clamp(max=1e6), MCMC_REMEDY)
+    return Problem(what, weights.to(offsets) @ offsets.square().clamp(max=1e6), Remedy.MCMC)
 
 
 def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:
@@ -112,7 +112,7 @@ def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:
     if not over:
         return None
     what = f"the uncorrected fit is off by about {gaps[over[0]]:.2f} standard deviations"
-    return Problem(what, over, "Use correction='auto', or NUTS")
+    return Problem(what, over, "Use correction='auto'")
 
 
 def differing_margins(
@@ -144,12 +144,12 @@ def poor_chains(chains: Chains) -> Problem | None:
         shift = (points[diverging].mean(0) - points.mean(0)).abs() / points.std(0)
         shift = torch.cat([shift, shift.new_zeros(chains.field_noise.shape[1])])
         what = f"{chains.divergences} of {chains.transitions} MCMC transitions diverged"
-        return Problem(what, shift, _REPARAMETERISE)
+        return Problem(what, shift, Remedy.SHORTER_STEPS)
     if chains.cut_tails.any() and chains.r_hat.max() < LIMITS.r_hat:
         what = "the MCMC chains stop short of a tail that they cannot enter"
-        return Problem(what, chains.cut_tails, _REPARAMETERISE)
+        return Problem(what, chains.cut_tails, Remedy.SHORTER_STEPS)
     r_hat, ess = float(chains.r_hat.max()), float(chains.ess.min())
     if r_hat < LIMITS.r_hat and ess >= LIMITS.ess:
         return None
     what = f"the MCMC chains have not mixed (R-hat {r_hat:.2f}, {ess:.0f} effective draws)"
-    return Problem(what, 1 / chains.ess, _REPARAMETERISE)
+    return Problem(what, 1 / chains.ess, Remedy.LONGER)

@@ -14,7 +14,7 @@ from ..family import normal
 from ..optimize.newton import Mode
 from ..randomness import matched_normal, scattered_normal
 from .adaptive import Weights
-from .checks import MCMC_REMEDY, MODES_REMEDY, Problem
+from .checks import Problem, Remedy
 from .settings import LIMITS
 
 # In spreads of the fit. Each is 2.5 times the last, which leaves no gap between them.
@@ -55,7 +55,7 @@ def about_modes(weights: Weights, modes: Sequence[Mode]) -> Problem | None:
         return None
     share = float(1 - 1 / (1 + masses.sum()))
     what = f"the posterior has separate modes, and the fit misses at least {share:.1%} of its mass"
-    return Problem(what, _offsets(weights, gaussians[int(masses.argmax())].loc), MODES_REMEDY)
+    return Problem(what, _offsets(weights, gaussians[int(masses.argmax())].loc), Remedy.MODES)
 
 
 def at_points(weights: Weights, probes: Tensor) -> Problem | None:
@@ -63,7 +63,7 @@ def at_points(weights: Weights, probes: Tensor) -> Problem | None:
     if not (missed := _log_missed(weights, probes).isfinite()).any():
         return None
     offsets = _offsets(weights, probes[missed]).amax(0)
-    return Problem("the posterior has mass far from the fit", offsets, MCMC_REMEDY)
+    return Problem("the posterior has mass far from the fit", offsets, Remedy.MCMC)
 
 
 def distant_points(weights: Weights) -> Tensor:
@@ -112,4 +112,4 @@ def where_whitening_fails(
         return None
     where = torch.cat([masses.to(offsets) @ offsets[some], offsets.new_zeros(proposal.field_size)])
     what = f"the fit fails at about {min(masses.sum(), 1):.1%} of the hyperparameters' mass"
-    return Problem(what, where, MCMC_REMEDY)
+    return Problem(what, where, Remedy.MCMC)

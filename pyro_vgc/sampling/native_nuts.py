@@ -75,7 +75,11 @@ class _Runner:
             "rates": np.ascontiguousarray(kernel.flows.rates),
             "shifts": np.ascontiguousarray(kernel.flows.shifts),
             "room": np.empty(vectors * density.size),
-            **dict(zip(("point", "value", "gradient"), (cells[s:] for s in density.starts), strict=True)),
+            **dict(
+                zip(
+                    ("point", "value", "gradient"), (cells[s:] for s in density.starts), strict=True
+                )
+            ),
             **{name: np.ascontiguousarray(each, float) for name, each in metric._asdict().items()},
         }
         self.chain = _Chain(
@@ -90,7 +94,7 @@ class _Runner:
             max_depth=kernel.max_depth,
             most_halvings=NUTS.most_halvings,
             energy_error=NUTS.energy_error,
-            acceptance=NUTS.acceptance,
+            acceptance=kernel.acceptance,
             rate=rate,
             step_size=kernel.step_size,
         )
@@ -128,10 +132,16 @@ class NativeNuts(Nuts):
 
     def audit(self, points: Tensor) -> Problem | None:
         exact = self.target.in_float64(points[0]) or self.target
-        tolerance = _TOLERANCE if exact is not self.target or points.itemsize == 8 else _TOLERANCE**0.5
+        tolerance = (
+            _TOLERANCE if exact is not self.target or points.itemsize == 8 else _TOLERANCE**0.5
+        )
         wide = points.double() if exact is not self.target else points
-        for own, known in zip(self.value_and_gradient(wide), exact.value_and_gradient(wide), strict=True):
-            own, known = (each.reshape(len(points), -1).nan_to_num(0.0, 0.0, 0.0) for each in (own, known))
+        for own, known in zip(
+            self.value_and_gradient(wide), exact.value_and_gradient(wide), strict=True
+        ):
+            own, known = (
+                each.reshape(len(points), -1).nan_to_num(0.0, 0.0, 0.0) for each in (own, known)
+            )
             if ((own - known).norm(dim=1) > tolerance * (1 + known.norm(dim=1))).any():
                 what = "the compiled density differs from the model's at some of the draws"
                 return Problem(what, [], "Set the environment's CC to false, and please report it")
@@ -144,7 +154,9 @@ class NativeNuts(Nuts):
         """No chain waits for another here, so none is spared. A batch is a gradient of each."""
         starts, size = self.metric.whiten(points.cpu().double().numpy()), points.shape[1]
         seeds = torch.randint(2**62, (len(starts),)).tolist()
-        runners = [_Runner(self, start, rate, seed) for start, seed in zip(starts, seeds, strict=True)]
+        runners = [
+            _Runner(self, start, rate, seed) for start, seed in zip(starts, seeds, strict=True)
+        ]
         rows = np.empty((len(starts), iterations, 2 * size + 6))
         length = max(1, int(_PIECE / self.work / 2**self.max_depth))
         with ThreadPoolExecutor(self.threads) as pool:

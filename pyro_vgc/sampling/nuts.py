@@ -145,6 +145,9 @@ class Nuts:
     metric: Metric = Metric.diagonal(np.zeros(0), np.zeros(0))  # noqa: RUF009
     flows: Flows = Flows.none()  # noqa: RUF009
     step_size: float = 1.0
+    acceptance: float = NUTS.acceptance
+    # The multiple of the usual gradients and draws that it may make.
+    effort: float = 1.0
     max_depth: int = NUTS.max_depth
     # Batches of gradients that an iteration has cost on average.
     cost: float = 1.0
@@ -186,7 +189,9 @@ class Nuts:
             if not math.isfinite(height):
                 return position, gradient, log_p
             momentum += size / 2 * (slope := flows.slope(index, point, metric.own_gradient(white)))
-        gain = height - log_p + time * flows.rates[index].sum() - (momentum * momentum - first**2) / 2
+        gain = (
+            height - log_p + time * flows.rates[index].sum() - (momentum * momentum - first**2) / 2
+        )
         return (end, white, height) if -random.exponential() < gain else (position, gradient, log_p)
 
     def _chain(
@@ -203,10 +208,12 @@ class Nuts:
             )
             position, _, gradient, log_p, _ = end
             for index in range(len(self.flows.rates)):
-                position, gradient, log_p = yield from self._follow(index, position, gradient, log_p, random)
+                position, gradient, log_p = yield from self._follow(
+                    index, position, gradient, log_p, random
+                )
                 path.leapfrogs += STEPS
             acceptance, is_stuck = path.accepted / path.steps, end is start and not path.met_wall
-            step_size *= math.exp(rate * (acceptance - NUTS.acceptance))
+            step_size *= math.exp(rate * (acceptance - self.acceptance))
             facts = acceptance, is_stuck, path.diverged, step_size, path.leapfrogs
             rows.append((position, gradient, log_p, *facts))
         return rows

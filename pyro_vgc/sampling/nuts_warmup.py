@@ -66,7 +66,7 @@ def warm_up_nuts(
         points[run.chain[:, 0]], batches = points.new_tensor(run.points[:, -1]), batches + spent
         if is_early:  # a lost chain would spoil the metric of all, so it starts again by another
             heights = run.log_p[:, -1]
-            is_lost = heights < np.quantile(heights, 0.8, method='lower') - _LOST_NATS - len(slopes)
+            is_lost = heights < np.quantile(heights, 0.8, method="lower") - _LOST_NATS - len(slopes)
             lost, run = run.chain[is_lost, 0], Run(*(field[~is_lost] for field in run))
             points[lost] = points[np.resize(run.chain[:, 0], len(lost))]
         late = slice(iterations // 4, None)
@@ -85,7 +85,9 @@ def warm_up_nuts(
     state = State(points, kernel.value_and_gradient(points)[0], (), batches + spent)
     most = min(kernel.most_gradients, count * state.gradients + kernel.cost * NUTS.max_draws)
     slow = partial(_after_random_walk, sites)
-    return Sampler(kernel, state, _after_divergences, slow, max_gradients=int(most / count))
+    return Sampler(
+        kernel, state, _after_divergences, slow, max_gradients=int(kernel.effort * most / count)
+    )
 
 
 def _climbed(kernel: Nuts, points: Tensor, reach: Tensor) -> Tensor:
@@ -98,7 +100,9 @@ def _climbed(kernel: Nuts, points: Tensor, reach: Tensor) -> Tensor:
     centre = valid = points
     for length in np.geomspace(*_CLIMB_LENGTHS, _CLIMB_STEPS):
         offsets = sd * torch.randn_like(centre)
-        values, gradients = kernel.value_and_gradient(torch.cat([centre + offsets, centre - offsets]))
+        values, gradients = kernel.value_and_gradient(
+            torch.cat([centre + offsets, centre - offsets])
+        )
         (is_up, is_down), (up, down) = values.isfinite()[:, None].chunk(2), gradients.chunk(2)
         valid = torch.where(is_up, centre + offsets, torch.where(is_down, centre - offsets, valid))
         widening = (1 + offsets * (up - down) / 2).clamp(-_MOST_FALL, _MOST_FALL)

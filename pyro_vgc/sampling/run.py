@@ -33,6 +33,17 @@ class _Stretch:
     iterations: int = 0
     divergences: int = 0
 
+    @classmethod
+    def after(cls, earlier: Chains, sampler: Sampler, buffer: DrawBuffer) -> "_Stretch":
+        count, length = earlier.history.log_p.shape
+        iterations = earlier.transitions // count
+        began = sampler.state.gradients - int(iterations * sampler.kernel.cost)
+        stride = max(1, round(iterations / length))
+        stretch = cls(began, buffer, [], stride, iterations, earlier.divergences)
+        for moved in map(Transition, *(each.unbind(1) for each in earlier.history)):
+            stretch._keep(moved, moved.point[:, :0])
+        return stretch
+
     def extend(self, sampler: Sampler, block: int, may_abandon: bool) -> tuple[Sampler, Chains]:
         state, count = sampler.state, len(sampler.state.point)
         allowed = LIMITS.divergent_share * count * max(self.iterations + block, 50)
@@ -60,15 +71,26 @@ class _Stretch:
 
 
 def run_chains(
-    sampler: Sampler, *, wanted_ess: float, wanted_draws: int, retries: int = MCMC.retries
+    sampler: Sampler,
+    *,
+    wanted_ess: float,
+    wanted_draws: int,
+    retries: int = MCMC.retries,
+    earlier: Chains | None = None,
 ) -> Iterator[tuple[Sampler, Chains]]:
-    """After each block of iterations. The chains share their memory with the next block's."""
+    """After each block of iterations. The chains share their memory with the next block's.
+
+    They begin with any `earlier` ones, which have no white coordinates.
+    """
     points, size = sampler.state.point, sampler.kernel.field_size
     block = first_block = max(30, math.ceil(wanted_draws / len(points)))
     most = MAX_KEPT_ELEMENTS // max(1, points.shape[1] - size, size)
     most = min(most, MCMC.states_per_draw * max(wanted_draws, 4 * LIMITS.ess))
     most = max(most, 2 * (first_block + 1) * len(points))
     stretch, cuts = None, 0
+    if earlier:
+        most = max(most, 2 * earlier.history.log_p.numel())
+        stretch = _Stretch.after(earlier, sampler, DrawBuffer(size, wanted_draws, most, points))
     while True:
         began = sampler.state.gradients
         stretch = stretch or _Stretch(began, DrawBuffer(size, wanted_draws, most, points))

@@ -20,6 +20,20 @@ from ..variational.options import Options
 from .monitor import Monitor
 
 
+class Resumption(NamedTuple):
+    """How an earlier result is to go on."""
+
+    # The multiple of the usual budget, and any acceptance that NUTS is to aim at.
+    effort: float = 1.0
+    acceptance: float | None = None
+    # Of chains that NUTS goes on from (chains, iterations, p).
+    states: Tensor | None = None
+    # If those states are to be kept: their statistics, and the transitions behind them.
+    statistics: dict[str, Tensor] | None = None
+    transitions: int = 0
+    divergences: int = 0
+
+
 class Task(NamedTuple):
     reading: Reading
     options: Options
@@ -36,6 +50,7 @@ class Task(NamedTuple):
     guess: Tensor | None = None
     # Those that torch had when the fit began, which compiled chains may use.
     threads: int = 1
+    resumption: Resumption = Resumption()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..modes.finding import Modes
 from ..optimize.newton import Mode
 from ..randomness import even_sample
-from ..sampling.checks import MODES_REMEDY, Problem
+from ..sampling.checks import Problem, Remedy
 from ..sampling.draws import Draws
 from ..sampling.settings import LIMITS
 from ..variational.conditional import ConditionalFit, why_partial
@@ -60,7 +60,7 @@ def missed_modes(found: Modes, seen: Problem | None = None) -> Problem:
         what = "the posterior has separate modes, and the search keeps finding more that matter"
     elif seen:
         return seen
-    return Problem(what, layout.worst_sites(badness), MODES_REMEDY)
+    return Problem(what, layout.worst_sites(badness), Remedy.MODES)
 
 
 def _mixture(
@@ -111,7 +111,7 @@ def _doubtful_shares(shares: Tensor, errors: Tensor) -> Problem | None:
     if (spread <= LIMITS.share_error * (shares * (1 - shares)).sqrt() + _LEAST_SHARE).all():
         return None
     what = f"the shares of the separate modes are uncertain by about {spread.max():.2g}"
-    return Problem(what, [], MODES_REMEDY)
+    return Problem(what, [], Remedy.MODES)
 
 
 def _pooled(

@@ -76,18 +76,21 @@ def corrected(task: Task, fit: Component, mcmc: Mcmc) -> Attempts:
     else:
         draws, problem = Draws.resampled(weights.pool, count), weights.failure
         if not problem and weights.pool.ess < min(weights.least_ess, LIMITS.ess):
-            problem = Problem("importance sampling gave too few draws", [], checks.MCMC_REMEDY)
+            problem = Problem("importance sampling gave too few draws", [], checks.Remedy.MCMC)
         fit = replace(fit, correction="importance", draws=draws, problem=problem)
     yield Attempt.of(fit)
 
 
 def sampled(
-    task: Task, sampler: Sampler, surplus: float, retries: int
+    task: Task, sampler: Sampler, surplus: float, retries: int, earlier: Chains | None = None
 ) -> Iterator[tuple[Sampler, Chains]]:
     """The chains after each block, until they suffice for the task."""
     count = task.num_samples
     ess = max(1.2 * LIMITS.ess, surplus * count)
-    for latest, chains in run_chains(sampler, wanted_ess=ess, wanted_draws=count, retries=retries):
+    blocks = run_chains(
+        sampler, wanted_ess=ess, wanted_draws=count, retries=retries, earlier=earlier
+    )
+    for latest, chains in blocks:
         task.monitor.progress.note(f"R-hat {chains.r_hat.max():.3f}, ESS {chains.ess.min():.0f}")
         yield latest, chains
 

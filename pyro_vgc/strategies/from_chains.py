@@ -1,5 +1,6 @@
 """One copula fitted to the draws of chains, and the evidence by a bridge between the two."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..family.modules import Family
 from ..memory import CHUNK_ELEMENTS
 from ..model.reading import Reading
+from ..modes.labels import Labels
 from ..optimize.gaussian import Start
 from ..optimize.quantiles import moments_of
 from ..sampling.adaptive import Weights
@@ -45,11 +47,15 @@ def fitted_to(task: Task, chains: Chains) -> Component:
     )
 
 
-def with_evidence(task: Task, fit: Component, is_whole: bool) -> Component:
-    """And with the draws' own margins. Unless they cover the whole posterior, it has no evidence."""
+def with_evidence(task: Task, fit: Component, labels: Labels | None = None) -> Component:
+    """And with the draws' own margins. Any `labels` are those that the chains were aligned by."""
     reading, chains = fit.reading, fit.chains
     assert chains is not None
-
+    target, is_whole = reading.target, labels is None or labels.is_whole
+    if labels and is_whole:
+        log_p = chains.history.log_p + math.log(len(labels.codes))
+        target = labels.restricted(target)
+        chains = replace(chains, history=chains.history._replace(log_p=log_p))
     # A bridge to the very draws that the proposal was fitted to would be too low, by its overfit.
     taught, tested = chains.halves()
     family = started_family(reading, task.options, moments_of(_points(taught)))
@@ -57,14 +63,14 @@ def with_evidence(task: Task, fit: Component, is_whole: bool) -> Component:
         family = _with_margins(reading, task.options, _points(taught))
     proposal = Proposal(family.forward().quickened())
     most = WEIGHING.pilot_draws * (4 if is_small else 1)
-    pool = draw_pool(reading.target, proposal, LIMITS.ess, most=most)
-    weights = Weights(reading.target, proposal, pool, None)
+    pool = draw_pool(target, proposal, LIMITS.ess, most=most)
+    weights = Weights(target, proposal, pool, None)
     is_near = is_whole and (is_small or pool.log_weight_sd < _MOST_SPREAD)
     return replace(
         fit,
         family=_with_margins(reading, task.options, _points(chains)),
-        weights=weights,
-        elbo=pool.elbo,
+        weights=weights._replace(target=reading.target),
+        elbo=None if labels else pool.elbo,
         bridged_evidence=log_evidence(tested, weights) if is_near else (torch.nan, torch.nan),
     )
 

@@ -10,6 +10,7 @@ import torch
 from ..density.budget import Budget, GiveWay, Spent
 from ..density.slices import second_peaks
 from ..family.modules import Family
+from ..laplace.settings import SUITS
 from ..model.layout import Layout
 from ..model.reading import Reading, search_points
 from ..modes.finding import find_modes_by_elbo, find_modes_by_laplace, find_modes_by_newton
@@ -72,7 +73,7 @@ def _strategies(reading: Reading, options: Options, may_condition: bool) -> list
 
 
 def _conditional(reading: Reading, options: Options, earlier: list[_Candidate]) -> _Candidate:
-    if earlier and not is_hierarchy(reading, options):
+    if earlier and not is_hierarchy(reading, options, SUITS.least_guide_field):
         raise GiveWay("with no hyperparameters, it would add nothing to one copula")
     layout, family, _ = fit_conditional_copula(reading, options)
     if options.wants_conditional:

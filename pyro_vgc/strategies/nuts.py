@@ -11,15 +11,16 @@ from torch import Tensor
 
 from ..model.reading import Reading, carried_over
 from ..modes.finding import Modes, find_modes_by_elbo
-from ..modes.labels import Labels, find_labels
+from ..modes.labels import Aligner, Labels
 from ..modes.settings import SEARCH
 from ..modes.symmetries import Relabeller
 from ..sampling import checks
-from ..sampling.chains import Chains
+from ..sampling.chains import Chains, Sampler, Transition
 from ..sampling.native_nuts import best_nuts
+from ..sampling.nuts import Nuts
 from ..sampling.nuts_warmup import warm_up_nuts
 from ..sampling.settings import NUTS
-from .attempt import Attempt, Attempts, Component, PutOff, Task
+from .attempt import Attempt, Attempts, Component, PutOff, Resumption, Task
 from .by_mode import missed_modes
 from .correction import chain_count, sampled
 from .from_chains import fitted_to, with_evidence
@@ -36,29 +37,19 @@ def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     reading, monitor = task.reading, task.monitor
     known = max(earlier, key=lambda attempt: attempt.mode_count, default=None)
     modes = known.modes if known and known.mode_count > 1 else None
-    if (known and known.misses_modes and not modes) or (modes and not _can_start_at(modes, task)):
+    if (known and known.misses_modes and not modes) or (modes and not _can_start_at(modes)):
         return
     monitor.stage("warming up")
-    starts = _starts(task, NUTS.most_chains, modes, earlier)
-    kernel = best_nuts(reading.target, starts, chain_count(reading.target), task.threads)
-    count = max(kernel.chains, len(modes.orbits) if modes else 0)
-    is_placed = modes is not None or any(map(len, _distant(earlier)))
-    reach = None if is_placed else reading.region.scale.clamp(max=1.0)
-    relabeller, found = Relabeller(reading.view.layout), list[Labels | None]([None])
-
-    def aligner(points: Tensor):  # type: ignore[no-untyped-def]
-        found[0] = labels = find_labels(reading.target, relabeller, points)
-        return labels and labels.aligned
-
-    with monitor.budget.allowing(kernel.most_gradients / 2 * kernel.work):
-        sampler = warm_up_nuts(kernel, starts[:count], reach, [*reading.view.layout.spans.values()], aligner)
-    work = sampler.kernel.cost * sampler.kernel.work * SAMPLING.usual_iterations * task.num_samples
+    aligner = Aligner(reading.target, Relabeller(reading.view.layout))
+    sampler = _warmed_up(task, modes, earlier, aligner)
+    kernel, labels = sampler.kernel, aligner.labels
+    kept = None if modes else _kept(task.resumption, kernel, reading.view.point)
+    work = kernel.cost * kernel.work * SAMPLING.usual_iterations * task.num_samples
     yield PutOff("its trajectories are long", work)
     monitor.stage("running MCMC")
-    labels = found[0]
-    for _, chains in sampled(task, sampler, SAMPLING.nuts_surplus, retries=NUTS.retries):
+    for _, chains in sampled(task, sampler, SAMPLING.nuts_surplus, NUTS.retries, kept):
         yield Attempt.of(fit := fitted_to(task, chains), modes)
-    fit = replace(with_evidence(task, fit, is_whole=not labels), problem=checks.poor_chains(chains))
+    fit = replace(with_evidence(task, fit, labels), problem=checks.poor_chains(chains))
     fit = replace(fit, problem=kernel.audit(chains.thinned(16).point.flatten(0, 1)) or fit.problem)
     if fit.problem and modes and (len(modes.orbits) > 1 or not labels):
         what = "the posterior has separate modes, whose shares the chains do not settle"
@@ -71,7 +62,47 @@ def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     yield _attempt(fit, modes, labels)
 
 
-def _can_start_at(modes: Modes, task: Task) -> bool:
+def _warmed_up(
+    task: Task, modes: Modes | None, earlier: Sequence[Attempt], aligner: Aligner
+) -> Sampler:
+    reading, (effort, acceptance, states, statistics, *_) = task.reading, task.resumption
+    target, states = reading.target, None if modes else states
+    starts = _starts(task, NUTS.most_chains, modes, earlier) if states is None else states[:, -1]
+    starts = starts.to(reading.view.point)
+    kernel = best_nuts(target, starts, chain_count(target), task.threads)
+    kernel = replace(kernel, effort=effort, acceptance=acceptance or kernel.acceptance)
+    count = max(kernel.chains, len(modes.orbits) if modes else 0)
+    is_placed = modes or states is not None or any(map(len, _distant(earlier)))
+    reach = None if is_placed else reading.region.scale.clamp(max=1.0)
+    starts = starts if states is not None and statistics else starts[:count]
+    with task.monitor.budget.allowing(effort * kernel.most_gradients / 2 * kernel.work):
+        return warm_up_nuts(kernel, starts, reach, [*reading.view.layout.spans.values()], aligner)
+
+
+def _kept(resumption: Resumption, kernel: Nuts, like: Tensor) -> Chains | None:
+    """The chains of the result that is resumed, if they count."""
+    *_, states, statistics, transitions, divergences = resumption
+    if states is None or statistics is None or states.dtype != like.dtype:
+        return None
+    points = kernel.align(states.flatten(0, 1)) if kernel.align else states.flatten(0, 1)
+    acceptance, diverging, step_size, steps = (
+        statistics[name] for name in ("acceptance_rate", "diverging", "step_size", "n_steps")
+    )
+    fields = (
+        points,
+        steps,
+        kernel.target(points),
+        acceptance,
+        0 * acceptance,
+        diverging,
+        step_size,
+        steps,
+    )
+    history = Transition(*(each.unflatten(0, states.shape[:2]) for each in fields))
+    return Chains(history, points[:, :0], divergences, transitions)
+
+
+def _can_start_at(modes: Modes) -> bool:
     """Margins with two modes each make too many to list, and chains that agree would prove nothing."""
     return len(modes.splits) < SEARCH.many_splits and len(modes.orbits) <= NUTS.most_chains
 

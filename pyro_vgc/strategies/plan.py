@@ -9,6 +9,7 @@ one has: independent, conditional, copula (a trial), nuts, copula.
 A strategy that does not apply, as its docstring says, ends at once and leaves no record.
 """
 
+import math
 from typing import Literal, NamedTuple
 
 from ..model.reading import Reading
@@ -30,6 +31,8 @@ class Facts(NamedTuple):
     can_afford_mcmc: bool = True
     # Whether this is a refit of a result that had a conditional copula.
     was_conditional: bool = False
+    # Whether it resumes a result whose chains NUTS can go on from.
+    has_chains: bool = False
     # Attempts find the rest. This is True once float32 has proved too coarse.
     in_float64: bool = False
     has_conditional_fit: bool = False
@@ -49,8 +52,9 @@ class Step(NamedTuple):
     # Whether it starts where an earlier result lay.
     is_warm: bool = False
     in_float64: bool = False
-    # Whether NUTS can stand in for it. All such steps together may cost only as much as NUTS.
-    is_shortcut: bool = False
+    # If NUTS can stand in for it: the share of NUTS's cost that it and all such steps before it
+    # may spend together.
+    claim: float = math.inf
 
 
 def plan(options: Options, facts: Facts) -> list[Step]:
@@ -60,6 +64,8 @@ def plan(options: Options, facts: Facts) -> list[Step]:
         steps = _for_several_modes(options, facts)
     else:
         steps = _for_one_mode(options, facts)
+    if facts.has_chains and not facts.has_parameters and not facts.several_modes_found_by:
+        steps = [Step("nuts"), *steps]
     return [step._replace(in_float64=facts.in_float64) for step in steps]
 
 
@@ -68,24 +74,27 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
     may_condition = options.wants_conditional or options.leaves_choice
     is_free = options.copula == "auto" and may_condition and not options.wants_conditional
     share = PLANNING.conditional_share if _has_floor(options, facts) else PLANNING.last_share
-    conditional = Step("conditional", share, is_shortcut=is_free and _has_floor(options, facts))
+    claim = 1.0 if is_free and _has_floor(options, facts) else math.inf
+    conditional = Step("conditional", share, claim=claim)
     steps = []
     if facts.was_conditional and may_condition and not (facts.in_float64 or facts.has_parameters):
         steps.append(conditional._replace(is_warm=True))
     if facts.has_parameters:  # only this strategy learns them, and the others must wait for that
         steps.append(Step("copula", is_trial=True))
     elif facts.copula_is_cheaper and may_condition and not options.wants_conditional:
-        steps.append(Step("copula", PLANNING.trial_share, is_trial=True))
+        steps.append(
+            Step("copula", PLANNING.trial_share, is_trial=True, claim=claim * PLANNING.trial_claim)
+        )
     has_trial = any(step.is_trial for step in steps)
     if is_free and facts.correction == "auto" and not facts.has_parameters:
-        steps.append(Step("independent", PLANNING.tables_share))
+        steps.append(Step("independent", PLANNING.tables_share, claim=claim))
     if options.copula == "conditional":
         return [*steps, Step("conditional")]
     if may_condition:
         steps.append(conditional)
     if _has_floor(options, facts):  # on a large model, NUTS does better than HMC from one copula
         is_trial = is_free and not has_trial and facts.correction == "auto"
-        copula = Step("copula", PLANNING.copula_share, is_shortcut=is_free)
+        copula = Step("copula", PLANNING.copula_share, claim=claim)
         first = [*steps, copula._replace(is_trial=is_trial)]
         return [*first, Step("nuts", is_trial=True), Step("nuts"), *[copula] * is_trial]
     # Without MCMC, a costly copula will not succeed where the conditional one has failed.
@@ -107,7 +116,7 @@ def _for_several_modes(options: Options, facts: Facts) -> list[Step]:
     if facts.several_modes_found_by == "conditional":
         finder = Step("conditional", PLANNING.conditional_share)
     if _has_floor(options, facts):  # what looked like modes may be no obstacle to chains
-        steps += [finder, Step("nuts")]
+        steps += [finder._replace(is_trial=not facts.has_bimodal_margins), Step("nuts")]
     return [*steps, finder._replace(share=PLANNING.last_share)]
 
 

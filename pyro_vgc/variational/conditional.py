@@ -61,9 +61,9 @@ def fit_conditional_copula(
     raise GiveWay(why)
 
 
-def is_hierarchy(reading: Reading, options: Options) -> bool:
+def is_hierarchy(reading: Reading, options: Options, least_field: int = SUITS.least_field) -> bool:
     try:
-        return bool(_with_hyperparameters(reading, options).hyperparameters)
+        return bool(_with_hyperparameters(reading, options, least_field).hyperparameters)
     except GiveWay:
         return False
 
@@ -76,7 +76,9 @@ def why_partial(reading: Reading) -> tuple[str, str] | None:
     return reading.obstacle
 
 
-def _with_hyperparameters(reading: Reading, options: Options) -> Layout:
+def _with_hyperparameters(
+    reading: Reading, options: Options, least_field: int = SUITS.least_field
+) -> Layout:
     layout, given = reading.prototype.layout, options.hyperparameters
     if reason := why_partial(reading):
         raise GiveWay(*reason)
@@ -86,7 +88,7 @@ def _with_hyperparameters(reading: Reading, options: Options) -> Layout:
     if size > SUITS.most_hyper:
         why = f"the hyperparameters have {size} coordinates, and the most is {SUITS.most_hyper}"
         raise GiveWay(why, "List fewer sites in hyperparameters")
-    if layout.size - size < (1 if options.wants_conditional else SUITS.least_field):
+    if layout.size - size < (1 if options.wants_conditional else least_field):
         raise GiveWay("no site is left for the field", "List fewer sites in hyperparameters")
     return replace(layout, hyperparameters=names)
 

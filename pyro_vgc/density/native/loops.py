@@ -78,7 +78,9 @@ def stride_of(line: np.ndarray) -> int | None:
 
 def is_separable(addresses: np.ndarray) -> bool:
     """Whether each is the sum of a part for its row and a part for its column."""
-    return len(addresses) == 1 or bool((addresses - addresses[:, :1] == addresses[0] - addresses[0, 0]).all())
+    return len(addresses) == 1 or bool(
+        (addresses - addresses[:, :1] == addresses[0] - addresses[0, 0]).all()
+    )
 
 
 def inner_stride(addresses: np.ndarray) -> int | None:

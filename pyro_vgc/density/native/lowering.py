@@ -34,7 +34,9 @@ def lowered(tape: Tape) -> tuple[Statements, Cells, list[Cells]]:
 
 
 def _has_cells(value: Any) -> bool:
-    return isinstance(value, Cells) or (type(value) in (list, tuple) and any(map(_has_cells, value)))
+    return isinstance(value, Cells) or (
+        type(value) in (list, tuple) and any(map(_has_cells, value))
+    )
 
 
 def _result(code: Statements, node: Node, args: list[Any]) -> Any:

@@ -33,7 +33,13 @@ def _dims(x: Any, dim: Dims) -> list[int]:
 
 
 def _reduced(
-    join: str, formula: str, code: Statements, x: Any, dim: Dims = None, keepdim: Any = False, *_: Any
+    join: str,
+    formula: str,
+    code: Statements,
+    x: Any,
+    dim: Dims = None,
+    keepdim: Any = False,
+    *_: Any,
 ) -> Cells:
     dims = _dims(x, dim)
     kept = [1 if axis in dims else size for axis, size in enumerate(x.shape)]
@@ -64,7 +70,9 @@ def _extreme(
     """With a dimension, the first place of it too."""
     if dim is None:
         return reduce(code, x)
-    ranks = _places([size if axis == dim % len(x.shape) else 1 for axis, size in enumerate(x.shape)])
+    ranks = _places(
+        [size if axis == dim % len(x.shape) else 1 for axis, size in enumerate(x.shape)]
+    )
     hits = code.map("pick({0} == {1}, {2}, INFINITY)", x, top := reduce(code, x, dim, True), ranks)
     first = _amin(code, hits, dim, keepdim)
     return Cells(top.addresses.view(first.shape)), first
@@ -96,7 +104,9 @@ def _product(code: Statements, left: Any, right: Any) -> Cells:
     if len(left.shape) == 1:
         return Cells(_product(code, moved(left, lambda row: row[None]), right).addresses[..., 0, :])
     pair = moved(left, lambda a: a[..., None]), moved(right, lambda b: b.unsqueeze(-3))
-    rows = [max(a, b) for a, b in zip(*(_padded(p.shape[:-3], left, right) for p in pair), strict=True)]
+    rows = [
+        max(a, b) for a, b in zip(*(_padded(p.shape[:-3], left, right) for p in pair), strict=True)
+    ]
     shape = (*rows, left.shape[-2], right.shape[-1])
     if left.shape[-1] == 1:
         return Cells(code.map("{0} * {1}", *pair).addresses.view(shape))
@@ -138,7 +148,10 @@ def _solve_triangular(
     a, b = code.cells(matrix).addresses, code.cells(sides).addresses
     a, b, upper = (a, b, upper) if left else (a.mT, b.mT, not upper)
     a, b = (a.flip(-1, -2), b.flip(-2)) if upper else (a, b)
-    a, b = (each.expand(*torch.broadcast_tensors(a[..., 0, 0], b[..., 0, 0])[0].shape, -1, -1) for each in (a, b))
+    a, b = (
+        each.expand(*torch.broadcast_tensors(a[..., 0, 0], b[..., 0, 0])[0].shape, -1, -1)
+        for each in (a, b)
+    )
     *batch, size, columns = b.shape
     call = f"solve_lower({math.prod(batch)}, {size}, {columns}, "
     found = code.call(call, [Cells(a), Cells(b)], b.shape).addresses
