@@ -26,8 +26,6 @@ _MOST_PEAKS = 3
 _OPEN_MASS = 1e-3
 # Of two dependent coordinates, each trial moves only one with a chance of a half.
 _INDEPENDENCE_TRIALS = 12
-# At an absurd point slopes are larger, and their rounding would hide any dependence.
-_USUAL_SLOPE = 100.0
 
 
 class Region(NamedTuple):
@@ -164,11 +162,7 @@ def is_separable(target: Target, points: Tensor) -> tuple[bool, bool]:
     values, slopes = target.value_and_gradient(
         torch.cat([points, middle, torch.where(masks, first, second)])
     )
-    slack = (
-        1e3
-        * torch.finfo(points.dtype).eps
-        * (slopes[:2].abs().amax(0) + slopes.abs().median().clamp(max=_USUAL_SLOPE))
-    )
+    slack = 1e3 * torch.finfo(points.dtype).eps * (slopes[:2].abs().amax(0) + slopes.abs().median())
     is_apart = ((slopes[3:] - torch.where(masks, slopes[0], slopes[1])).abs() <= slack).all()
     is_linear = ((slopes[2] - torch.lerp(slopes[0], slopes[1], 0.3)).abs() <= slack).all()
     return bool(values.isfinite().all() and is_apart), bool(is_linear)

@@ -1,4 +1,4 @@
-"""What `resume` takes from an earlier result: where its chains stand, and the draws that they made."""
+"""What `resume` takes from an earlier result: where its chains stand, and their draws."""
 
 import torch
 

@@ -160,7 +160,7 @@ def search_points(view: Prototype, count: int) -> tuple[Tensor, Tensor]:
 
 
 def carried_over(points: Tensor, layout: Layout, view: Prototype) -> Tensor:
-    """Points (n, p) of another layout, in the view's. New or changed sites have the prior's centre."""
+    """Points (n, p) of another layout, in the view's. Changed sites have the prior's centre."""
     found, pieces = view.point.repeat(len(points), 1), layout.split(points)
     now, then = (
         {name: (site.free_shape, site.kind, site.turns) for name, site in own.sites.items()}

@@ -5,7 +5,6 @@ depend on the labels that a chain happened to have.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -50,7 +49,8 @@ class Labels:
         for _ in range(1 if self.is_whole else _MOVES):
             if not (best := self._nearest(points)).any():
                 break
-            points = self.relabeller(self.codes[best], points)
+            moved = self.relabeller(self.codes[best], points)
+            points = moved.where(best.to(points.device)[:, None] > 0, points)
         return points
 
     def restricted(self, target: Target) -> Target:
@@ -78,7 +78,7 @@ class Labels:
 
 
 def find_labels(target: Target, relabeller: Relabeller, points: Tensor) -> Labels | None:
-    """From points (n, p) in the mass. A symmetry of one site, with no dip, is no matter of labels."""
+    """From points (n, p) in the mass. A symmetry of one site counts only if there is a dip."""
     tried, candidates = points[:_TRIED], symmetry_candidates(target, relabeller)
     if not len(candidates):
         return None
@@ -113,6 +113,6 @@ class Aligner:
         self.target, self.relabeller = target, relabeller
         self.labels: Labels | None = None
 
-    def __call__(self, points: Tensor) -> Callable[[Tensor], Tensor] | None:
+    def __call__(self, points: Tensor) -> Labels | None:
         self.labels = find_labels(self.target, self.relabeller, points)
-        return self.labels.aligned if self.labels else None
+        return self.labels

@@ -43,7 +43,7 @@ class Sampler(NamedTuple):
     state: State
     # Given the states (chains, iterations, p) so far.
     after_divergences: Callable[["Sampler", Tensor], "Sampler"] = lambda sampler, states: sampler
-    after_random_walk: Callable[[Any, "Chains"], Any] = lambda kernel, chains: kernel
+    after_random_walk: Callable[["Sampler", "Chains"], "Sampler"] = lambda sampler, _: sampler
     # A map from white noise to the posterior, if warm-up has learnt one.
     transport: Any = None
     max_gradients: int = MCMC.max_gradients

@@ -14,7 +14,7 @@ import numpy as np
 # A coordinate is slow with this autocorrelation, as found at this lag. So many are tried.
 _SLOW, _LAG, _MOST_FLOWS = 0.72, 3, 5
 _RIDGES = (1e-5, 1e-3, 0.01, 0.1, 1.0)
-# A site of this many coordinates may move as one, at a ridge that is smaller by this factor squared.
+# A site of this many coordinates may move as one, at a ridge that is less by this factor squared.
 _LONG_SITE, _AS_ONE = 4, 30.0
 # More draws would cost more to decompose than they gain, as would more numbers in them.
 MOST_DRAWS, MOST_ELEMENTS = 1200, 2**22

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -35,8 +36,13 @@ _SPREADING = 100.0
 # Before these windows, the chains are given the same labels.
 _ALIGNED = (4, 6, 8)
 
-# From the chains' points, a map of any points to images of equal density; or None.
-Aligner = Callable[[Tensor], Callable[[Tensor], Tensor] | None]
+
+class Symmetry(Protocol):
+    """Maps of points (n, p) to images of equal density."""
+
+    def aligned(self, points: Tensor) -> Tensor: ...
+
+    def shuffled(self, points: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 @np.errstate(all="ignore")
@@ -45,13 +51,13 @@ def warm_up_nuts(
     points: Tensor,
     reach: Tensor | None,
     sites: Sequence[slice] = (),
-    aligner: Aligner = lambda _: None,
+    symmetry_at: Callable[[Tensor], Symmetry | None] = lambda _: None,
 ) -> Sampler:
     """From `points` (chains, p) of finite density, which may be about `reach` (p,) from the mass.
 
     Without one they are known to be in it, and each chain keeps to its own way.
     """
-    count, align = len(points), None
+    count, symmetry = len(points), None
     longer = max(1.0, math.sqrt(_CHAINS / count))
     points = points.clone() if reach is None else _climbed(kernel, points, reach)
     slopes = kernel.value_and_gradient(points)[1].abs().median(0).values.cpu().double().numpy()
@@ -59,8 +65,8 @@ def warm_up_nuts(
     kernel, batches = replace(kernel, metric=metric, step_size=0.5 * len(slopes) ** -0.25), 0
     for index, (iterations, depth) in enumerate(_WINDOWS):
         is_early = reach is not None and index < len(_WINDOWS) - _SETTLED_WINDOWS
-        if index in _ALIGNED and (align := aligner(points)):
-            points = align(points)
+        if index in _ALIGNED and (symmetry := symmetry_at(points)):
+            points = symmetry.aligned(points)
         shallow, iterations = replace(kernel, max_depth=depth), round(longer * iterations)
         run, spent = shallow.run(points, iterations, _RATES[0], is_early * count // 4)
         points[run.chain[:, 0]], batches = points.new_tensor(run.points[:, -1]), batches + spent
@@ -76,18 +82,22 @@ def warm_up_nuts(
     is_spreading = (run.points.std((0, 1)) > _SPREADING * earlier.scale).any()
     if is_spreading and np.median(run.leapfrogs[:, -1]) >= 2**depth - 1:
         raise GiveWay("its trajectories never turn, as where a posterior is improper")
-    if align:  # about the draws of a whole window
-        align = aligner(points.new_tensor(run.points[:, late]).flatten(0, 1))
+    if symmetry:  # about the draws of a whole window
+        symmetry = symmetry_at(points.new_tensor(run.points[:, late]).flatten(0, 1))
     kernel = _with_flows(kernel, run.points, flows.autocorrelations(run.points), sites, points)
-    run, spent = kernel.run(points, iterations := round(longer * _LAST_ITERATIONS), _RATES[1])
-    kernel = replace(kernel, step_size=_step_size(run), cost=spent / iterations, align=align)
+    kernel = replace(kernel, align=symmetry.aligned if symmetry else None)
+    kernel, state = _tuned(kernel, points, batches, round(longer * _LAST_ITERATIONS))
+    most = min(kernel.most_gradients, count * state.gradients + kernel.cost * NUTS.max_draws)
+    slow, most = partial(_after_random_walk, sites, symmetry), kernel.effort * most / count
+    return Sampler(kernel, state, _after_divergences, slow, max_gradients=int(most))
+
+
+def _tuned(kernel: Nuts, points: Tensor, batches: int, iterations: int) -> tuple[Nuts, State]:
+    """With its step size, for the metric that it has."""
+    run, spent = kernel.run(points, iterations, _RATES[1])
     points = points.new_tensor(run.points[:, -1])
     state = State(points, kernel.value_and_gradient(points)[0], (), batches + spent)
-    most = min(kernel.most_gradients, count * state.gradients + kernel.cost * NUTS.max_draws)
-    slow = partial(_after_random_walk, sites)
-    return Sampler(
-        kernel, state, _after_divergences, slow, max_gradients=int(kernel.effort * most / count)
-    )
+    return replace(kernel, step_size=_step_size(run), cost=spent / iterations), state
 
 
 def _climbed(kernel: Nuts, points: Tensor, reach: Tensor) -> Tensor:
@@ -129,10 +139,24 @@ def _with_flows(
     return replace(kernel, flows=flows.fitted_flows(points, gradients, chosen, paces, sites))
 
 
-def _after_random_walk(sites: Sequence[slice], kernel: Nuts, chains: Chains) -> Nuts:
-    """More draws show better flows, and which coordinates need one."""
-    points, shares = chains.history.point, chains.ess.cpu().double().numpy() / chains.transitions
-    return _with_flows(kernel, points.cpu().numpy(), (1 - shares) / (1 + shares), sites, points)
+def _after_random_walk(
+    sites: Sequence[slice], symmetry: Symmetry | None, sampler: Sampler, chains: Chains
+) -> Sampler:
+    """More draws show better flows. Chains that switch labels need a metric that suits them all."""
+    (kernel, state, *_), points = sampler, chains.history.point
+    if symmetry and not torch.equal(symmetry.aligned(state.point), state.point):
+        few = chains.thinned(flows.MOST_DRAWS).point
+        mixed = symmetry.shuffled(few.flatten(0, 1))[0]
+        pair = mixed, kernel.value_and_gradient(mixed)[1]
+        metric = fitted_metric(
+            *(x.view_as(few).cpu().double().numpy() for x in pair), kernel.metric
+        )
+        kernel = replace(kernel, metric=metric.strongest(0), flows=flows.Flows.none())
+        kernel, state = _tuned(kernel, state.point, state.gradients, 2 * _LAST_ITERATIONS)
+        return sampler._replace(kernel=kernel, state=state)
+    shares = chains.ess.cpu().double().numpy() / chains.transitions
+    kernel = _with_flows(kernel, points.cpu().numpy(), (1 - shares) / (1 + shares), sites, points)
+    return sampler._replace(kernel=kernel)
 
 
 def _step_size(run: Run) -> float:

@@ -118,6 +118,6 @@ def run_chains(
         if growth <= 1 or left <= 0 or needed > patience * (spent + left):
             return
         if chains.ess.min() < MCMC.random_walk * chains.transitions:
-            sampler = sampler._replace(kernel=sampler.after_random_walk(sampler.kernel, chains))
+            sampler = sampler.after_random_walk(sampler, chains)
         more = stretch.iterations * min(1.1 * growth - 1, 1.5)
         block = max(10, math.ceil(min(more, left / sampler.kernel.cost)))

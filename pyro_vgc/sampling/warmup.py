@@ -34,8 +34,10 @@ def _adapted(kernel: HMC, moved: Transition, goal: tuple[float, float], age: int
     return kernel.step_size * math.exp(-2 * shortfall / math.sqrt(1 + age / 2))
 
 
-def _lengthened(kernel: HMC, chains: Chains) -> HMC:
-    return replace(kernel, duration=min(2 * kernel.duration, kernel.max_steps * kernel.step_size))
+def _lengthened(sampler: Sampler, chains: Chains) -> Sampler:
+    kernel = sampler.kernel
+    duration = min(2 * kernel.duration, kernel.max_steps * kernel.step_size)
+    return sampler._replace(kernel=replace(kernel, duration=duration))
 
 
 def shorter_steps(sampler: Sampler, points: Tensor) -> Sampler:

@@ -103,7 +103,7 @@ def _kept(resumption: Resumption, kernel: Nuts, like: Tensor) -> Chains | None:
 
 
 def _can_start_at(modes: Modes) -> bool:
-    """Margins with two modes each make too many to list, and chains that agree would prove nothing."""
+    """Margins with two modes each make too many, so chains that agree would prove nothing."""
     return len(modes.splits) < SEARCH.many_splits and len(modes.orbits) <= NUTS.most_chains
 
 

@@ -26,8 +26,12 @@ def separability(reading: Reading) -> tuple[bool, bool]:
     with aside():
         centre, scale, _ = reading.region
         reading.target.record(centre)
-        points = centre + scale.clamp(max=1.0) * torch.randn(2, len(centre)).to(centre) / 2
-        return is_separable(reading.target, points)
+        offsets = scale.clamp(max=1.0) * torch.randn(2, len(centre)).to(centre) / 2
+        is_apart, is_gaussian = is_separable(reading.target, centre + offsets)
+        # A vague prior's centre can be so absurd that the data are flat there.
+        if is_apart and reading.target(offsets).isfinite().all():
+            is_apart = is_separable(reading.target, offsets)[0]
+        return is_apart, is_gaussian
 
 
 def tabulate_all(reading: Reading, point: Tensor, scale: Tensor) -> Tabulated | None:

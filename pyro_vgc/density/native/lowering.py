@@ -14,9 +14,9 @@ from .pointwise import formula_of, pointwise
 from .statements import Cells, Statements, Unsupported
 
 # These only move the entries of their first argument, or pad them with zeros.
-_MOVES = """alias detach clone expand permute t transpose squeeze unsqueeze select slice narrow split
-    split_with_sizes unbind diagonal diag_embed flip roll repeat tril triu unfold index_select cat
-    stack select_backward slice_backward diagonal_backward""".split()  # noqa: SIM905
+_MOVES = """alias detach clone expand permute t transpose squeeze unsqueeze select slice narrow
+    split split_with_sizes unbind diagonal diag_embed flip roll repeat tril triu unfold index_select
+    cat stack select_backward slice_backward diagonal_backward""".split()  # noqa: SIM905
 # These need nothing of their first argument but its shape.
 _FACTORIES = "zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty"
 
