@@ -14,9 +14,11 @@ from .backend import PYRO, Data
 from .methods import ABLATIONS, AUTOGUIDES, with_pyro
 from .problem import Problem
 from .records import Record
-from .score import Draws, error, scored_part
+from .score import Draws, error, scored_part, tail_errors
 from .sources import Sources
 from .timing import Outcome
+
+LEAST_ESS = 1000  # what `fit` needs before it vouches for chains
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,10 @@ def run_method(job: Job, problem: Problem, data: Data) -> Outcome:
         from .methods import with_numpyro
 
         return with_numpyro.nuts(problem, data, job.seed, settings.dense_mass)
+    if job.method == "nutpie_nuts":
+        from .methods import with_nutpie
+
+        return with_nutpie.nuts(problem, data, job.seed)
     if job.method.startswith("stan"):
         from .methods import with_stan
 
@@ -85,4 +91,10 @@ def measure(job: Job) -> Record:
         draws |= with_pyro.deterministic_sites(PYRO.bind(problem.model, data), draws, missing)
     if reference and job.method.endswith("nuts"):
         record["ess"] = smallest_bulk_ess(scored_part(draws, reference))
-    return record | {"error": error(draws, reference, problem.views), "improper": not reference}
+    settings = sets.SET_OF[job.problem]
+    if settings.is_stretched and "compiled_seconds" in record:
+        factor = max(1.0, LEAST_ESS / record["ess"])
+        record["compiled_seconds"] = {k: v * factor for k, v in record["compiled_seconds"].items()}
+    scoring = reference, problem.views, settings.on_scores
+    record |= tail_errors(draws, *scoring) if reference else {}
+    return record | {"error": error(draws, *scoring), "improper": not reference}

@@ -20,6 +20,8 @@ def cells(entry: Entry) -> dict[str, str]:
     verdicts, is_compiled = entry.values("reliable"), entry.has("compiled_seconds")
     return {
         "error": "improper" if entry.has("improper") else number(entry.middle("error"), 3),
+        "in sd": number(entry.middle("sd_error"), 3),
+        "at 1% and 99%": number(entry.middle("tail_error"), 2),
         "seconds": ">" * entry.has("capped") + number(entry.seconds(), 2),
         "with compilation": number(entry.middle("seconds"), 1) * is_compiled,
         "`get_samples`, s": number(entry.middle("draw_seconds"), 2),

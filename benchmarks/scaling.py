@@ -5,6 +5,7 @@ above. `get_samples()` is shown apart: 4,000 draws of 100,000 latents alone take
 """
 
 import argparse
+from functools import partial
 
 from .backend import PYRO
 from .measure import prepare
@@ -14,10 +15,17 @@ from .problem import Problem
 from .processes import in_new_process, peak_gib
 from .records import Record
 from .score import error
-from .sets import exact
-from .tables import heading, row
+from .sets import counts, exact
+from .tables import heading, number, row
 
-KINDS = {"groups": exact.groups, "steps": exact.chain}
+KINDS = {
+    "groups": exact.groups,
+    "steps": exact.chain,
+    "poisson": counts.groups,
+    "binary": partial(counts.groups, is_binary=True),
+    "logistic": counts.logistic,
+    "crossed": counts.crossed,
+}
 VERDICT = ("error", "reliable", "correction")
 FIGURES = {"seconds": "`fit`, s", "peak_gib": "peak, GiB", "added": "above imports, GiB"}
 
@@ -33,7 +41,9 @@ def measure(problem: Problem, options: argparse.Namespace) -> Record:
         "seconds": outcome.seconds["wall"],
         "added": outcome.facts["peak_gib"] - before,
         "drawing": (outcome.facts["draw_seconds"]["wall"], peak_gib()),
-        "error": error(outcome.draws, problem.reference(data), problem.views),
+        "error": error(outcome.draws, problem.reference(data), problem.views)
+        if callable(problem.reference)
+        else None,
     }
 
 
@@ -53,7 +63,7 @@ def main() -> None:
             run, cells = in_new_process(measure, KINDS[kind](size), options), []
             for key in FIGURES:
                 cells += [f"{run[key]:.2f}", f"{run[key] / last[key]:.1f}" if last[key] else ""]
-            verdict = f"{run['error']:.3f}", "yes" if run["reliable"] else "no", run["correction"]
+            verdict = number(run["error"], 3), "yes" if run["reliable"] else "no", run["correction"]
             row(f"{size:,}", *verdict, *cells, *(f"{figure:.2f}" for figure in run["drawing"]))
             last = run
 

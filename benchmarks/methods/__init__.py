@@ -14,7 +14,12 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 }
 AUTOGUIDES = ["AutoNormal", "AutoMultivariateNormal", "AutoIAFNormal"]
 # Each with the optional package that it needs.
-COMPILED = {"numpyro_nuts": "numpyro", "stan_nuts": "cmdstanpy", "stan_pathfinder": "cmdstanpy"}
+COMPILED = {
+    "numpyro_nuts": "numpyro",
+    "nutpie_nuts": "nutpie",
+    "stan_nuts": "cmdstanpy",
+    "stan_pathfinder": "cmdstanpy",
+}
 WITH_VERDICT = ["fit", "refit", *ABLATIONS]
 METHODS = [*WITH_VERDICT, "guide", *AUTOGUIDES, "pyro_nuts", *COMPILED]
 

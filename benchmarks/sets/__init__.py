@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from ..problem import Problem
-from . import blind, dynamics, exact, held_out, real, shapes, small, verdicts
+from . import applied, blind, counts, dynamics, exact, held_out, real, shapes, small, verdicts
 
 # A function stands for a problem whose data and answer are worked out together, on demand.
 Listed = Problem | Callable[[], Problem]
@@ -20,6 +20,8 @@ class ProblemSet:
     dense_mass: bool = False  # for NumPyro's NUTS as the peer
     times_draws: bool = False  # whether our time includes `get_samples()`
     has_rows: bool = False  # whether the last rows can be left out, for `refit`
+    on_scores: bool = False  # whether errors are on the reference's normal scores
+    is_stretched: bool = False  # whether a peer's time is stretched to the ESS that `fit` needs
     pyro_only: bool = False  # whether the models call Pyro directly
 
 
@@ -28,6 +30,8 @@ SETS = {
     "exact": ProblemSet(exact.PROBLEMS, tolerance=0.08),
     "real": ProblemSet(real.PROBLEMS),
     "held-out": ProblemSet(held_out.PROBLEMS),
+    "applied": ProblemSet(applied.PROBLEMS, tolerance=0.15, on_scores=True, is_stretched=True),
+    "counts": ProblemSet(counts.PROBLEMS),
     "shapes": ProblemSet(shapes.PROBLEMS, tolerance=0.08),
     "dynamics": ProblemSet(dynamics.PROBLEMS),
     "easy": ProblemSet(verdicts.EASY, dtype="float32", pyro_only=True),

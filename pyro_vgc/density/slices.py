@@ -154,7 +154,9 @@ def nonconcave_columns(
     return columns[(far > near).any(1)]
 
 
-def is_separable(target: Target, points: Tensor) -> tuple[bool, bool]:
+def is_separable(
+    target: Target, points: Tensor, ignored: Tensor | None = None
+) -> tuple[bool, bool]:
     """Whether the coordinates are independent, and whether Gaussian, as far as two points show."""
     first, second = points
     masks = torch.rand(_INDEPENDENCE_TRIALS, len(first), device=points.device) < 0.5
@@ -162,6 +164,7 @@ def is_separable(target: Target, points: Tensor) -> tuple[bool, bool]:
     values, slopes = target.value_and_gradient(
         torch.cat([points, middle, torch.where(masks, first, second)])
     )
+    slopes = slopes if ignored is None else slopes.index_fill(1, ignored, 0.0)
     slack = 1e3 * torch.finfo(points.dtype).eps * (slopes[:2].abs().amax(0) + slopes.abs().median())
     is_apart = ((slopes[3:] - torch.where(masks, slopes[0], slopes[1])).abs() <= slack).all()
     is_linear = ((slopes[2] - torch.lerp(slopes[0], slopes[1], 0.3)).abs() <= slack).all()

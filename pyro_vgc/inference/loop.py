@@ -13,7 +13,7 @@ from ..density.budget import GiveWay, Spent
 from ..density.native.compiler import has_compiler
 from ..results.record import DEFAULT_DRAWS
 from ..sampling.settings import MCMC, NUTS
-from ..strategies import conditional, copula, minibatch, nuts, tables
+from ..strategies import conditional, copula, groups, minibatch, nuts, tables
 from ..strategies.attempt import Attempt, Attempts, PutOff, Strategy, Task
 from ..strategies.correction import batch_work, can_afford_mcmc, chain_count
 from ..strategies.monitor import OutOfTime
@@ -27,6 +27,7 @@ STRATEGIES: dict[Name, tuple[Strategy, str]] = {
     "conditional": (conditional.conditional, "a conditional copula"),
     "independent": (tables.independent, "tables of independent margins"),
     "bimodal": (tables.bimodal, "tables of multimodal margins"),
+    "groups": (groups.groups, "groups one at a time"),
     "nuts": (nuts.nuts, "NUTS"),
     "minibatch": (minibatch.minibatch, "steps on minibatches"),
 }

@@ -84,7 +84,7 @@ def _problems_of(fit: Component) -> tuple[list[Problem], bool]:
 
 
 def some_points(fit: GaussianCopulaDistribution, draws: Draws | None) -> Tensor:
-    if draws and fit.field_size:
+    if draws and (fit.field_size or draws.field_map):
         return draws.evenly(max(32, min(_LOOKED_AT, _LOOKED_AT_ELEMENTS // fit.size))).whole(fit)
     return draws.points if draws else even_sample(fit, _LOOKED_AT, fit.like)[0]
 

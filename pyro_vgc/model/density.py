@@ -55,7 +55,21 @@ def total(terms: Tensor) -> Tensor:
 @unvalidated()
 def log_prob(visit: Visit) -> Tensor:
     """The site's log density per batch element, masked but not scaled."""
-    message, fn = visit.message, visit.fn
+    return _log_prob(visit, visit.fn)
+
+
+@unvalidated()
+def elementwise_log_prob(visit: Visit) -> Tensor:
+    """Scaled, and for each independent element where no mask or scale is shaped for the batch."""
+    mask, scale = visit.message["mask"], visit.message["scale"]
+    if isinstance(visit.fn, dist.MaskedDistribution) and visit.fn._mask is False:
+        return visit.value.new_zeros(0)
+    is_plain = mask is None and not isinstance(scale, Tensor)
+    return _log_prob(visit, _without_events(visit.fn) if is_plain else visit.fn) * scale
+
+
+def _log_prob(visit: Visit, fn: Any) -> Tensor:
+    message = visit.message
     if (terms := _own_log_prob(inner := _without_events(fn), visit)) is not None:
         dims = len(fn.event_shape) - len(inner.event_shape)
         if dims:

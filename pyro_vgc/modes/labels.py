@@ -19,6 +19,8 @@ from .symmetries import Relabeller
 _ROUNDS, _MOVES = 3, 12
 # Points at which a symmetry is tried.
 _TRIED = 4
+# In nats: chains cross a dip that is less than this on the straight way.
+_CROSSED = 15.0
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Labels:
     relabeller: Relabeller
     # The identity first. Of a large group, only those that are nearest to it.
     codes: Tensor
+    # Whether chains can cross from one labelling to another.
+    overlap: bool = False
     # The mean and the weight of each feature.
     pivot: tuple[Tensor, Tensor] | None = None
 
@@ -52,6 +56,11 @@ class Labels:
             moved = self.relabeller(self.codes[best], points)
             points = moved.where(best.to(points.device)[:, None] > 0, points)
         return points
+
+    def placed(self, points: Tensor) -> Tensor:
+        """Chains that may cross need a metric that suits every labelling. Others share one."""
+        points = self.aligned(points)
+        return self.shuffled(points)[0] if self.overlap else points
 
     def restricted(self, target: Target) -> Target:
         """A density with the same mass, all of it among the aligned points. The group is whole."""
@@ -85,14 +94,18 @@ def find_labels(target: Target, relabeller: Relabeller, points: Tensor) -> Label
     near = (target(relabeller(candidates, tried[:1])) - target(tried[:1])).abs() < 1
     exact = candidates[near.cpu()][are_exact(target, relabeller, candidates[near.cpu()], tried)]
     moved = exact != relabeller.identity
-    generators = []
+    generators, dips = [], []
     for code, own in zip(exact, moved, strict=True):
         is_least = not ((moved <= own).all(1) & (moved != own).any(1)).any()
         sites = sum(bool(part.any()) for part in own.split(relabeller.sizes))
-        middle = (tried + relabeller(code[None], tried)) / 2
-        if (sites > 1 and is_least) or (target(middle) < target(tried)).all():
+        dip = target(tried) - target((tried + relabeller(code[None], tried)) / 2)
+        if (sites > 1 and is_least) or (dip > 0).all():
             generators.append(code)
-    return Labels(relabeller, _group(relabeller, generators)).about(points) if generators else None
+            dips.append(float(dip.median()))
+    if not generators:
+        return None
+    overlap = all(dip < _CROSSED for dip in dips)
+    return Labels(relabeller, _group(relabeller, generators), overlap).about(points)
 
 
 def _group(relabeller: Relabeller, generators: list[Tensor]) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..family.maps import Conditional
 from .chains import Chains
+from .field_map import FieldMap
 from .importance import Pool
 
 # Noise of up to this many numbers is copied, so that the draws which were not chosen are freed.
@@ -29,6 +30,8 @@ class Draws:
     noise: Tensor | None = None
     places: Tensor | None = None
     codes: Tensor | None = None
+    # The fields of a `FieldMap`, if that and not the fit makes the field from its noise.
+    field_map: tuple[Tensor, ...] | None = None
 
     @classmethod
     def resampled(cls, pool: Pool, count: int) -> "Draws":
@@ -66,7 +69,9 @@ class Draws:
     def take(self, rows: Tensor, chains: int = 1) -> "Draws":
         statistics = {name: values[rows] for name, values in self.statistics.items()}
         places = None if self.noise is None else rows if self.places is None else self.places[rows]
-        return Draws(self.points[rows], chains, statistics, self.noise, places, self.codes)
+        return replace(
+            self, points=self.points[rows], chains=chains, statistics=statistics, places=places
+        )
 
     def evenly(self, count: int) -> "Draws":
         """This many, spread over all chains."""
@@ -86,4 +91,6 @@ class Draws:
         if self.noise is None:
             return self.points[rows]
         noise = self.noise[rows if self.places is None else self.places[rows]]
+        if self.field_map:
+            return FieldMap(*self.field_map).complete(self.points[rows], noise)
         return fit.complete(self.points[rows], noise.to(self.points))[0]

@@ -162,12 +162,12 @@ class NativeNuts(Nuts):
         with ThreadPoolExecutor(self.threads) as pool:
             for first in range(0, iterations, length):
                 piece = rows[:, first : first + length]
-                [*(pool.map if self.threads > 1 else map)(_Runner.fill, runners, piece)]  # type: ignore[operator]
+                [*(pool.map if self.threads > 1 else map)(_Runner.fill, runners, piece)]
                 self.target.budget.spend(self.work * piece[..., -1].sum())
         white, slopes = rows[..., :size], rows[..., size : 2 * size]
         facts = np.moveaxis(rows[..., 2 * size :], -1, 0)
         chain = np.broadcast_to(np.arange(len(rows))[:, None], facts[0].shape)
-        run = Run(self.metric.colour(white), self.metric.own_gradient(slopes), *facts, chain)
+        run = Run(self.metric.colour(white), self.metric.own_gradient(slopes), *(*facts, chain))
         return run, round(facts[-1].sum() / len(rows))
 
 

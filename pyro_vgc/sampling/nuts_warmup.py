@@ -7,12 +7,12 @@ from functools import partial
 from typing import Protocol
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..density.budget import GiveWay
 from . import flows
 from .chains import Chains, Sampler, State
+from .climb import climbed
 from .metric import Metric, fitted_metric
 from .nuts import Nuts, Run
 from .settings import NUTS
@@ -23,10 +23,6 @@ _WINDOWS = ((4, 3), (4, 4), (5, 4), (6, 5), (8, 5), (10, 6), (14, 6), (20, 7), (
 _LAST_ITERATIONS = 12
 # Those iterations are for this many chains. Fewer chains need more, for as good a metric.
 _CHAINS = 24
-# The first climb's steps; their first and last length, and the first sd, in units of the reach.
-_CLIMB_STEPS, _CLIMB_LENGTHS, _FIRST_SD = 150, (0.3, 0.01), 0.1
-# How fast its log sds move, and the most by which one falls in a step, in those units.
-_SD_RATE, _MOST_FALL = 0.1, 5.0
 # How fast a log step size follows the acceptance, before and after the last metric.
 _RATES = (1.5, 0.5)
 # In early windows, a chain is lost this far below the best fifth, plus a nat for each coordinate.
@@ -42,7 +38,8 @@ class Symmetry(Protocol):
 
     def aligned(self, points: Tensor) -> Tensor: ...
 
-    def shuffled(self, points: Tensor) -> tuple[Tensor, Tensor]: ...
+    def placed(self, points: Tensor) -> Tensor:
+        """With the labels that chains are to have, which the metric is then fitted to."""
 
 
 @np.errstate(all="ignore")
@@ -59,14 +56,18 @@ def warm_up_nuts(
     """
     count, symmetry = len(points), None
     longer = max(1.0, math.sqrt(_CHAINS / count))
-    points = points.clone() if reach is None else _climbed(kernel, points, reach)
+    points = (
+        points.clone()
+        if reach is None
+        else climbed(kernel.value_and_gradient, points, reach).points
+    )
     slopes = kernel.value_and_gradient(points)[1].abs().median(0).values.cpu().double().numpy()
     metric = Metric.diagonal(np.zeros_like(slopes), slopes.clip(1.0) ** -0.5)
     kernel, batches = replace(kernel, metric=metric, step_size=0.5 * len(slopes) ** -0.25), 0
     for index, (iterations, depth) in enumerate(_WINDOWS):
         is_early = reach is not None and index < len(_WINDOWS) - _SETTLED_WINDOWS
         if index in _ALIGNED and (symmetry := symmetry_at(points)):
-            points = symmetry.aligned(points)
+            points = symmetry.placed(points)
         shallow, iterations = replace(kernel, max_depth=depth), round(longer * iterations)
         run, spent = shallow.run(points, iterations, _RATES[0], is_early * count // 4)
         points[run.chain[:, 0]], batches = points.new_tensor(run.points[:, -1]), batches + spent
@@ -86,40 +87,13 @@ def warm_up_nuts(
         symmetry = symmetry_at(points.new_tensor(run.points[:, late]).flatten(0, 1))
     kernel = _with_flows(kernel, run.points, flows.autocorrelations(run.points), sites, points)
     kernel = replace(kernel, align=symmetry.aligned if symmetry else None)
-    kernel, state = _tuned(kernel, points, batches, round(longer * _LAST_ITERATIONS))
-    most = min(kernel.most_gradients, count * state.gradients + kernel.cost * NUTS.max_draws)
-    slow, most = partial(_after_random_walk, sites, symmetry), kernel.effort * most / count
-    return Sampler(kernel, state, _after_divergences, slow, max_gradients=int(most))
-
-
-def _tuned(kernel: Nuts, points: Tensor, batches: int, iterations: int) -> tuple[Nuts, State]:
-    """With its step size, for the metric that it has."""
-    run, spent = kernel.run(points, iterations, _RATES[1])
+    run, spent = kernel.run(points, iterations := round(longer * _LAST_ITERATIONS), _RATES[1])
+    kernel = replace(kernel, step_size=_step_size(run), cost=spent / iterations)
     points = points.new_tensor(run.points[:, -1])
     state = State(points, kernel.value_and_gradient(points)[0], (), batches + spent)
-    return replace(kernel, step_size=_step_size(run), cost=spent / iterations), state
-
-
-def _climbed(kernel: Nuts, points: Tensor, reach: Tensor) -> Tensor:
-    """A draw from each chain's own mean-field Gaussian, fitted roughly by the ELBO.
-
-    Chains come down a steep slope slowly, and out of a funnel's neck more slowly still. Steps of a
-    set length come down any slope, and the entropy keeps them out of the neck.
-    """
-    trend, sd = torch.zeros_like(points), _FIRST_SD * reach.expand_as(points)
-    centre = valid = points
-    for length in np.geomspace(*_CLIMB_LENGTHS, _CLIMB_STEPS):
-        offsets = sd * torch.randn_like(centre)
-        values, gradients = kernel.value_and_gradient(
-            torch.cat([centre + offsets, centre - offsets])
-        )
-        (is_up, is_down), (up, down) = values.isfinite()[:, None].chunk(2), gradients.chunk(2)
-        valid = torch.where(is_up, centre + offsets, torch.where(is_down, centre - offsets, valid))
-        widening = (1 + offsets * (up - down) / 2).clamp(-_MOST_FALL, _MOST_FALL)
-        sd = (sd * (_SD_RATE * widening.where(is_up & is_down, -1.0)).exp()).minimum(reach)
-        trend = torch.lerp(trend, (up + down).sign(), 0.5)
-        centre = centre.where(is_up | is_down, valid) + length * reach * trend
-    return valid
+    most = min(kernel.most_gradients, count * state.gradients + kernel.cost * NUTS.max_draws)
+    slow, most = partial(_after_random_walk, sites), kernel.effort * most / count
+    return Sampler(kernel, state, _after_divergences, slow, max_gradients=int(most))
 
 
 @np.errstate(all="ignore")
@@ -131,29 +105,17 @@ def _with_flows(
         return kernel
     count = min(flows.MOST_DRAWS, flows.MOST_ELEMENTS // points.shape[2])
     points = points[:, :: math.ceil(points[..., 0].size / count)].astype(float)
-    gradients = kernel.value_and_gradient(like.new_tensor(points).flatten(0, 1))[1]
-    gradients = gradients.cpu().double().numpy().reshape(points.shape)
+    found = kernel.value_and_gradient(like.new_tensor(points).flatten(0, 1))[1]
+    gradients = found.cpu().double().numpy().reshape(points.shape)
     # A third of what NUTS moves them by: a flow costs less than a trajectory.
     paces = (1 - correlations) / 3
     paces[kernel.flows.coordinates] = 0.0
     return replace(kernel, flows=flows.fitted_flows(points, gradients, chosen, paces, sites))
 
 
-def _after_random_walk(
-    sites: Sequence[slice], symmetry: Symmetry | None, sampler: Sampler, chains: Chains
-) -> Sampler:
-    """More draws show better flows. Chains that switch labels need a metric that suits them all."""
-    (kernel, state, *_), points = sampler, chains.history.point
-    if symmetry and not torch.equal(symmetry.aligned(state.point), state.point):
-        few = chains.thinned(flows.MOST_DRAWS).point
-        mixed = symmetry.shuffled(few.flatten(0, 1))[0]
-        pair = mixed, kernel.value_and_gradient(mixed)[1]
-        metric = fitted_metric(
-            *(x.view_as(few).cpu().double().numpy() for x in pair), kernel.metric
-        )
-        kernel = replace(kernel, metric=metric.strongest(0), flows=flows.Flows.none())
-        kernel, state = _tuned(kernel, state.point, state.gradients, 2 * _LAST_ITERATIONS)
-        return sampler._replace(kernel=kernel, state=state)
+def _after_random_walk(sites: Sequence[slice], sampler: Sampler, chains: Chains) -> Sampler:
+    """More draws show better flows, and which coordinates need one."""
+    kernel, points = sampler.kernel, chains.history.point
     shares = chains.ess.cpu().double().numpy() / chains.transitions
     kernel = _with_flows(kernel, points.cpu().numpy(), (1 - shares) / (1 + shares), sites, points)
     return sampler._replace(kernel=kernel)

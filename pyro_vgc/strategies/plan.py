@@ -17,7 +17,7 @@ from ..optimize.gaussian import DENSE_LIMIT, least_work
 from ..variational.options import Options
 from .settings import PLANNING
 
-Name = Literal["copula", "conditional", "independent", "bimodal", "nuts", "minibatch"]
+Name = Literal["copula", "conditional", "independent", "bimodal", "groups", "nuts", "minibatch"]
 
 
 class Facts(NamedTuple):

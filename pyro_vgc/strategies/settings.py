@@ -78,4 +78,19 @@ class Sampling:
     usual_iterations: float = 2.0
 
 
-PLANNING, WEIGHING, SAMPLING = Planning(), Weighing(), Sampling()
+@dataclass(frozen=True)
+class Grouping:
+    #: A site with this many coordinates is one of groups, and the others are hyperparameters.
+    fewest: int = 20
+    #: Each of those costs a gradient in every window of warm-up, and each colour a run in a sweep.
+    most_hyper: int = 30
+    most_colours: int = 8
+    #: With this many coordinates, it goes before a conditional copula, whose weights would fail.
+    long_field: int = 2000
+    #: Its chains hold this many numbers, within what R̂ needs and what warm-up can afford.
+    elements: int = 20_000
+    fewest_chains: int = 4
+    most_chains: int = 16
+
+
+PLANNING, WEIGHING, SAMPLING, GROUPS = Planning(), Weighing(), Sampling(), Grouping()

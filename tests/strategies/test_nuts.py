@@ -1,3 +1,5 @@
+import math
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -5,7 +7,8 @@ import torch
 from posteriors import small
 from scipy import stats
 
-from pyro_vgc.inference.verdict import judge
+from pyro_vgc.density.native.compiler import has_compiler
+from pyro_vgc.inference.verdict import diagnose, judge
 from pyro_vgc.strategies.attempt import Attempt
 from pyro_vgc.strategies.copula import copula
 from pyro_vgc.strategies.nuts import nuts
@@ -38,3 +41,30 @@ def test_chains_that_agree_are_told_of_a_mode_that_none_has_reached(task_of, to_
 
     attempt, _ = to_the_end(nuts(task_of(model), []))
     assert "misses at least one" in judge(attempt).problems[0].what
+
+
+def test_labels_are_aligned_to_judge_and_then_shuffled(task_of, to_the_end, float64):
+    """The sign of a product's two factors. Their prior and the datum give the evidence."""
+
+    def model():
+        a, b = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in ("first", "second"))
+        pyro.sample("y", dist.Normal(a * b, 0.3), obs=torch.tensor(4.0))
+
+    task = task_of(model)
+    attempt, _ = to_the_end(nuts(task, []))
+    found = diagnose(task, attempt, judge(attempt), ())
+    assert found.reliable and "labels mean nothing" in found.verdict
+    assert [(mode.share, mode.relabels) for mode in found.modes] == [(0.5, None), (0.5, 0)]
+    assert (attempt.draws.points[:, 0] > 0).double().mean() == pytest.approx(0.5, abs=0.01)
+    evidence = stats.norm.expect(lambda a: stats.norm.pdf(4.0, 0, math.hypot(a, 0.3)))
+    assert found.log_evidence == pytest.approx(math.log(evidence), abs=0.06)
+
+
+def test_an_evidence_in_many_dimensions_is_not_lowered_by_overfit(task_of, to_the_end, float64):
+    def model():
+        pyro.sample("x", dist.Normal(torch.arange(80.0), 1.0).to_event(1))
+
+    attempt, _ = to_the_end(nuts(task_of(model), []))
+    evidence, error = attempt.log_evidence
+    assert abs(evidence) < 4 * error < 0.4
+    assert attempt.draws.chains == (8 if has_compiler() else 40)

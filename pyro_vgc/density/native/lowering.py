@@ -15,7 +15,7 @@ from .statements import Cells, Statements, Unsupported
 
 # These only move the entries of their first argument, or pad them with zeros.
 _MOVES = """alias detach clone expand permute t transpose squeeze unsqueeze select slice narrow
-    split split_with_sizes unbind diagonal diag_embed flip roll repeat tril triu unfold index_select
+    squeeze_ unsqueeze_ split split_with_sizes unbind diagonal diag_embed flip roll repeat tril triu unfold index_select
     cat stack select_backward slice_backward diagonal_backward""".split()  # noqa: SIM905
 # These need nothing of their first argument but its shape.
 _FACTORIES = "zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty"
@@ -53,10 +53,12 @@ def _result(code: Statements, node: Node, args: list[Any]) -> Any:
         blank = torch.zeros(args[0].shape, dtype=node.dtype, device="cpu")
         made = operation(blank, *args[1:count], **keywords)
         return made.zero_() if "empty" in name else made
-    if name in _MOVES or name in ("squeeze_", "unsqueeze_"):
-        many = name in ("cat", "stack")
-        first = [code.cells(each).addresses for each in args[0]] if many else args[0].addresses
-        found = operation(first if name in _MOVES else first.detach(), *args[1:count], **keywords)
+    if name in _MOVES:
+        if name in ("cat", "stack"):
+            first: Any = [code.cells(each).addresses for each in args[0]]
+        else:  # a change of shape in place must leave the earlier node as it was
+            first = args[0].addresses.detach()
+        found = operation(first, *args[1:count], **keywords)
         return Cells(found) if isinstance(found, Tensor) else [*map(Cells, found)]
     given = {each.name: each.default_value for each in operation._schema.arguments}
     given |= dict(zip(given, args[:count], strict=False)) | keywords
