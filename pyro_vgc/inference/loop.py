@@ -19,7 +19,7 @@ from ..strategies.correction import batch_work, can_afford_mcmc, chain_count
 from ..strategies.monitor import OutOfTime
 from ..strategies.plan import Facts, Name, Step, copula_is_cheaper, plan
 from ..strategies.rounding import NeedsFloat64, check_rounding
-from ..strategies.settings import PLANNING
+from ..strategies.settings import GROUPS, PLANNING
 from .verdict import Verdict, judge
 
 STRATEGIES: dict[Name, tuple[Strategy, str]] = {
@@ -178,6 +178,7 @@ def _facts_about(task: Task) -> Facts:
         has_parameters=bool(reading.parameters),
         copula_is_cheaper=copula_is_cheaper(reading),
         can_afford_mcmc=can_afford_mcmc(reading, 0, task.num_samples),
+        has_long_field=reading.view.layout.size >= GROUPS.long_field,
         was_conditional=task.guess is not None,
         has_chains=task.resumption.states is not None,
     )

@@ -27,6 +27,7 @@ _HOW = {
 }
 # In plausible ranges: chains that spread so far without mixing follow an improper direction.
 _RUN_OFF = 30.0
+_FOR_CHAINS = Remedy.LONGER, Remedy.SHORTER_STEPS
 # Draws, and numbers in them, that are made only to see whether the dtype and the data allow them.
 _LOOKED_AT, _LOOKED_AT_ELEMENTS = 256, 2**18
 
@@ -79,6 +80,9 @@ def _problems_of(fit: Component) -> tuple[list[Problem], bool]:
     ]
     cause = problems and checks.failing_gradient(reading.target, points[:4])
     has_run_off = fit.problem and (points.std(0) > _RUN_OFF * reading.region.scale).any()
+    if has_run_off:
+        remedy = "Check that the posterior is proper"
+        problems = [p._replace(remedy=remedy) if p.remedy in _FOR_CHAINS else p for p in problems]
     is_at_fault = cause or saturated or invalid or untrusted or has_run_off
     return [cause, *problems] if cause else problems, bool(is_at_fault)
 

@@ -22,6 +22,8 @@ _WIDE_FAILURES = 0.2
 _LEVELS = 1000
 # The numbers in the heaviest draws, from which the coordinates at fault are found.
 _BLAME_ELEMENTS = 2**20
+# With a larger R̂, that is the fault to name, and divergences are a symptom.
+_APART = 1.5
 
 
 class Remedy(Enum):
@@ -139,7 +141,7 @@ def differing_margins(
 
 def poor_chains(chains: Chains) -> Problem | None:
     history = chains.history
-    if chains.diverges:
+    if chains.diverges and chains.r_hat.max() < _APART:
         points, diverging = history.point.flatten(0, 1), history.diverging.flatten()
         shift = (points[diverging].mean(0) - points.mean(0)).abs() / points.std(0)
         shift = torch.cat([shift, shift.new_zeros(chains.field_noise.shape[1])])

@@ -19,7 +19,7 @@ from .field_map import FieldMap
 from .settings import MCMC
 
 # A proposal is c·sinh(L / κ) for a logistic L: about a Student t with κ degrees of freedom.
-_DEGREES, _WIDTH = 5.0, 2.8
+_DEGREES, _WIDTH = 4, 2.2
 # How far HMC turns, and its most steps.
 _TURN, _MOST_STEPS = 1.5, 6
 # Sweeps between checks of the colours, and by how many nats the terms may then be off.
@@ -40,10 +40,10 @@ class Phase(NamedTuple):
 
 def _log_proposal(noise: Tensor) -> Tensor:
     """Up to a constant."""
-    scaled = noise / _WIDTH
+    scaled = noise.abs().div_(_WIDTH)
     root = scaled.square().add_(1).sqrt_()
-    odds = (root + scaled.abs_()).pow_(-_DEGREES)
-    return (odds / (1 + odds).square_().mul_(root)).log_()
+    odds = scaled.add_(root).square_().square_()  # to the power of the degrees
+    return odds.reciprocal().add_(odds).add_(2).mul_(root).log_().neg_()
 
 
 @dataclass(frozen=True)
@@ -133,10 +133,8 @@ class Groups:
             own.loc[own.hyper] + offsets,
             error.nan_to_num(0.0, 0.0) > MCMC.divergent_energy,
         )
-        size, rejection = (
-            torch.full_like(acceptance, self.step_size),
-            (1 - acceptance) * error.isfinite(),
-        )
+        # HMC's refusals say nothing of where a group is, so they mark no tail as cut.
+        size, rejection = torch.full_like(acceptance, self.step_size), diverging.to(acceptance)
         moved = Transition(hyper, counts, log_p, acceptance, rejection, diverging, size, counts)
         point = torch.cat([hyper, noise.index_select(1, own.field)], 1)
         gradients = state.gradients + round(self.cost)

@@ -6,7 +6,7 @@ Each chain has a generator of its own, so the number of threads changes no draw.
 import ctypes
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -128,7 +128,7 @@ class NativeNuts(Nuts):
         self.target.budget.spend(len(points) * self.density.work)
         values, gradients = self.density.value_and_gradient(points)
         values = torch.where(gradients.sum(1).isfinite() | values.isinf(), values, torch.nan)
-        return values, torch.where(values.isfinite()[:, None], gradients, 0.0).to(points)
+        return values, gradients.index_fill_(0, (~values.isfinite()).nonzero()[:, 0], 0.0)
 
     def audit(self, points: Tensor) -> Problem | None:
         exact = self.target.in_float64(points[0]) or self.target
@@ -166,7 +166,7 @@ class NativeNuts(Nuts):
                 self.target.budget.spend(self.work * piece[..., -1].sum())
         white, slopes = rows[..., :size], rows[..., size : 2 * size]
         facts = np.moveaxis(rows[..., 2 * size :], -1, 0)
-        chain = np.broadcast_to(np.arange(len(rows))[:, None], facts[0].shape)
+        chain = np.arange(len(rows))[:, None].repeat(iterations, 1)
         run = Run(self.metric.colour(white), self.metric.own_gradient(slopes), *(*facts, chain))
         return run, round(facts[-1].sum() / len(rows))
 
@@ -185,8 +185,9 @@ def best_nuts(target: Target, points: Tensor, batch: int, threads: int = 1) -> N
         sampler = pool.submit(_library)
         density = NativeDensity(tape)
         native = NativeNuts(target, NUTS.native_chains, density=density, threads=threads)
-        if native.work < taped.work:
-            target.budget.spend(density.first_work)
-            if not native.audit(points[:_AUDITED]) and sampler.result():
-                return native
+        if native.work > taped.work:  # by products of large matrices, which a batch shares
+            return replace(taped, chains=NUTS.most_chains)
+        target.budget.spend(density.first_work)
+        if not native.audit(points[:_AUDITED]) and sampler.result():
+            return native
     return taped

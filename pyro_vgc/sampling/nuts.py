@@ -251,8 +251,7 @@ class Nuts:
         if not ahead:
             run, batches = self.run(point, NUTS.block)
             kept, log_p, *facts = (
-                torch.from_numpy(np.ascontiguousarray(field.swapaxes(0, 1)))
-                for field in (run.points, *run[2:-1])
+                torch.from_numpy(field.swapaxes(0, 1).copy()) for field in (run.points, *run[2:-1])
             )
             point = (kept := kept.to(point))[-1]
             kept = self.align(kept.flatten(0, 1)).view_as(kept) if self.align else kept

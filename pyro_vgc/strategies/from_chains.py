@@ -6,10 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..density.target import Target
 from ..family.modules import Family
 from ..memory import CHUNK_ELEMENTS
 from ..model.reading import Reading
 from ..modes.labels import Labels
+from ..optimize.elbo import average, log_weights
 from ..optimize.gaussian import Start
 from ..optimize.quantiles import moments_of
 from ..sampling.adaptive import Weights
@@ -26,6 +28,7 @@ from .settings import WEIGHING
 
 # The most and the fewest draws that a copula is fitted to.
 _MOST_DRAWS, _FEWEST_DRAWS = 4000, 500
+_ELBO_DRAWS = 64
 # Up to this many coordinates, the bridge's proposal has the draws' margins too. With more, those
 # cost seconds to invert, and no bridge reaches a proposal whose log weights have a larger sd.
 _SHAPED_PROPOSAL, _MOST_SPREAD = 40, 5.0
@@ -58,21 +61,29 @@ def with_evidence(task: Task, fit: Component, labels: Labels | None = None) -> C
         chains = replace(chains, history=chains.history._replace(log_p=log_p))
     # A bridge to the very draws that the proposal was fitted to would be too low, by its overfit.
     taught, tested = chains.halves()
-    family = started_family(reading, task.options, moments_of(_points(taught)))
-    if is_small := reading.view.layout.size <= _SHAPED_PROPOSAL:
-        family = _with_margins(reading, task.options, _points(taught))
-    proposal = Proposal(family.forward().quickened())
-    most = WEIGHING.pilot_draws * (4 if is_small else 1)
-    pool = draw_pool(target, proposal, LIMITS.ess, most=most)
-    weights = Weights(target, proposal, pool, None)
-    is_near = is_whole and (is_small or pool.log_weight_sd < _MOST_SPREAD)
+    points = _points(taught)
+    # Margins with the draws' own shape would keep out of any region where the model fails.
+    plain = _weights(target, started_family(reading, task.options, moments_of(points)), 1)
+    evidence = torch.nan, torch.nan
+    if is_whole and points.shape[1] <= _SHAPED_PROPOSAL:
+        evidence = log_evidence(
+            tested, _weights(target, _with_margins(reading, task.options, points), 4)
+        )
+    elif is_whole and plain.pool.log_weight_sd < _MOST_SPREAD:
+        evidence = log_evidence(tested, plain)
     return replace(
         fit,
-        family=_with_margins(reading, task.options, _points(chains)),
-        weights=weights._replace(target=reading.target),
-        elbo=None if labels else pool.elbo,
-        bridged_evidence=log_evidence(tested, weights) if is_near else (torch.nan, torch.nan),
+        family=(family := _with_margins(reading, task.options, _points(chains))),
+        weights=plain._replace(target=reading.target),
+        elbo=average(log_weights(reading.target, family, family.forward().noise(_ELBO_DRAWS))),
+        bridged_evidence=evidence,
     )
+
+
+def _weights(target: Target, family: Family, pilots: int) -> Weights:
+    proposal = Proposal(family.forward().quickened())
+    pool = draw_pool(target, proposal, LIMITS.ess, most=pilots * WEIGHING.pilot_draws)
+    return Weights(target, proposal, pool, None)
 
 
 def _points(chains: Chains) -> Tensor:

@@ -30,6 +30,7 @@ from ..sampling.groups_warmup import warm_up_groups
 from ..sampling.importance import draw_pool
 from ..sampling.native_nuts import best_nuts
 from ..sampling.proposal import Proposal
+from ..sampling.settings import LIMITS
 from ..variational.copula import started_family
 from .attempt import Attempt, Attempts, Component, Task
 from .by_mode import missed_modes
@@ -43,7 +44,7 @@ _FITTED_DRAWS, _TRIED_DRAWS = 200, 16
 def groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     """It applies if no term has two groups of one long site, and the other sites are few.
 
-    A Gaussian field is left to the conditional copula, which is exact for it, until that fails.
+    A Gaussian field is left to the conditional copula, which is exact for it.
     """
     reading, monitor, layout = task.reading, task.monitor, task.reading.view.layout
     long = [name for name, site in layout.sites.items() if site.size >= GROUPS.fewest]
@@ -55,7 +56,7 @@ def groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
         return
     reach = reading.region.scale.clamp(max=1.0)
     points = _starts(reading, reach)
-    if len(points) < 5 or (not earlier and _is_gaussian(reading, points, hyper)):
+    if len(points) < 5 or _is_gaussian(reading, points, hyper):
         return
     terms = Terms(reading.joint, points)
     if (colours := _coloured(reading, terms, points, long)) is None:
@@ -75,6 +76,10 @@ def groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
         scale[hyper].diag(),
     )
     sampler = warm_up_groups(kernel, points)
+    longest = (
+        sampler.kernel.cost * GROUPS.most_sweeps * max(task.num_samples, 4 * LIMITS.ess) / count
+    )
+    sampler = sampler._replace(max_gradients=sampler.state.gradients + int(longest))
     monitor.stage("running MCMC")
     own = sampler.kernel.field_map
     for _, chains in sampled(task, sampler, SAMPLING.surplus, retries=1):

@@ -4,8 +4,10 @@
 has not yet taken. A strategy can put off its costly part, which is usually MCMC. It then goes on
 from there if its name is still to come in the plan. One that has spent its share starts afresh.
 
-By default, a small model has: copula (a trial), independent, conditional, copula, nuts. A large
-one has: independent, conditional, copula (a trial), nuts, copula.
+By default, a small model has: copula (a trial), independent, conditional, groups, copula, nuts. A
+large one has copula's trial after groups, and the rest of it last. A long field has groups before
+conditional. NUTS pauses after its warm-up, when its cost is known, so that a shortcut which has
+run out may be given more.
 A strategy that does not apply, as its docstring says, ends at once and leaves no record.
 """
 
@@ -15,7 +17,7 @@ from typing import Literal, NamedTuple
 from ..model.reading import Reading
 from ..optimize.gaussian import DENSE_LIMIT, least_work
 from ..variational.options import Options
-from .settings import PLANNING
+from .settings import GROUPS, PLANNING
 
 Name = Literal["copula", "conditional", "independent", "bimodal", "groups", "nuts", "minibatch"]
 
@@ -29,6 +31,7 @@ class Facts(NamedTuple):
     has_parameters: bool = False
     copula_is_cheaper: bool = True
     can_afford_mcmc: bool = True
+    has_long_field: bool = False
     # Whether this is a refit of a result that had a conditional copula.
     was_conditional: bool = False
     # Whether it resumes a result whose chains NUTS can go on from.
@@ -90,8 +93,12 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
         steps.append(Step("independent", PLANNING.tables_share, claim=claim))
     if options.copula == "conditional":
         return [*steps, Step("conditional")]
+    groups = (
+        [Step("groups", GROUPS.share)] if is_free and facts.correction in ("auto", "mcmc") else []
+    )
+    groups = [] if facts.has_parameters or facts.is_model_at_fault else groups
     if may_condition:
-        steps.append(conditional)
+        steps += [*groups, conditional] if facts.has_long_field else [conditional, *groups]
     if _has_floor(options, facts):  # on a large model, NUTS does better than HMC from one copula
         is_trial = is_free and not has_trial and facts.correction == "auto"
         copula = Step("copula", PLANNING.copula_share, claim=claim)

@@ -87,6 +87,9 @@ class Grouping:
     most_colours: int = 8
     #: With this many coordinates, it goes before a conditional copula, whose weights would fail.
     long_field: int = 2000
+    #: Sweeps for each draw that is kept, beyond which NUTS is the better hope; and its share.
+    most_sweeps: float = 3.0
+    share: float = 0.2
     #: Its chains hold this many numbers, within what R̂ needs and what warm-up can afford.
     elements: int = 20_000
     fewest_chains: int = 4

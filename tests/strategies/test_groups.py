@@ -48,7 +48,7 @@ def test_many_small_counts_are_right_in_their_tails_and_survive_saving(tmp_path,
 
 
 def test_crossed_effects_take_turns(task_of, to_the_end, float64):
-    """Given the noise, they are jointly Gaussian."""
+    """They are jointly Gaussian, but for a term too faint to matter."""
     rows, columns = torch.randint(40, (150,)), torch.randint(30, (150,))
     design = torch.cat([torch.ones(150, 1), torch.eye(40)[rows], torch.eye(30)[columns]], 1)
     y = design @ torch.randn(71) + 2 * torch.randn(150)
@@ -57,9 +57,11 @@ def test_crossed_effects_take_turns(task_of, to_the_end, float64):
         mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
         a = pyro.sample("a", dist.Normal(0.0, 1.0).expand([40]).to_event(1))
         b = pyro.sample("b", dist.Normal(0.0, 1.0).expand([30]).to_event(1))
+        with pyro.plate("faint", 40):
+            pyro.factor("quartic", -1e-5 * a**4)
         pyro.sample("y", dist.Normal(mean + a[rows] + b[columns], 2.0).to_event(1), obs=y)
 
-    attempt, _ = to_the_end(groups(task_of(model), [None]))
+    attempt, _ = to_the_end(groups(task_of(model), []))
     assert not judge(attempt).problems
     covariance = torch.linalg.inv(design.T @ design / 4 + torch.eye(71))
     points, sd = attempt.draws.whole(attempt.family.forward()), covariance.diagonal().sqrt()

@@ -9,13 +9,15 @@ MODES = {"several_modes_found_by": "copula"}
 
 # The guide's options, the facts, and the steps. "?" marks a trial, and "*" a warm start.
 CASES = {
-    "small": ({}, {}, "copula? independent conditional copula nuts"),
-    "large": ({}, LARGE, "independent conditional copula? nuts copula"),
-    "too large for MCMC": ({}, HUGE, "independent conditional"),
+    "small": ({}, {}, "copula? independent conditional groups copula nuts? nuts"),
+    "large": ({}, LARGE, "independent conditional groups copula? nuts? nuts copula"),
+    "a long field": ({}, HUGE | {"has_long_field": True}, "independent groups conditional"),
+    "chains to resume": ({"copula": "full"}, {"has_chains": True}, "nuts copula nuts? nuts"),
+    "too large for MCMC": ({}, HUGE, "independent conditional groups"),
     "the same, with no structure": (
         {},
         HUGE | {"has_conditional_fit": False},
-        "independent conditional copula",
+        "independent conditional groups copula",
     ),
     "a model at fault": ({}, {"is_model_at_fault": True}, "copula? independent conditional copula"),
     "uncorrected": ({}, {"correction": None}, "copula? conditional copula"),
@@ -27,28 +29,28 @@ CASES = {
     "parameters to learn": (
         {},
         LARGE | {"has_parameters": True},
-        "copula? conditional copula nuts",
+        "copula? conditional copula nuts? nuts",
     ),
     "refit": (
         {},
         {"was_conditional": True},
-        "conditional* copula? independent conditional copula nuts",
+        "conditional* copula? independent conditional groups copula nuts? nuts",
     ),
     "refit in float64": (
         {},
         {"was_conditional": True, "in_float64": True},
-        "copula? independent conditional copula nuts",
+        "copula? independent conditional groups copula nuts? nuts",
     ),
     "minibatches": ({}, {"is_one_density": False}, "minibatch"),
-    "one copula asked for": ({"copula": "full"}, LARGE, "copula nuts"),
+    "one copula asked for": ({"copula": "full"}, LARGE, "copula nuts? nuts"),
     "conditional asked for": ({"copula": "conditional"}, {}, "conditional"),
     "hyperparameters named": ({"hyperparameters": ["tau"]}, {}, "conditional copula"),
-    "a few modes": ({}, MODES, "copula nuts copula"),
+    "a few modes": ({}, MODES, "copula? nuts copula"),
     "bimodal margins": ({}, MODES | {"has_bimodal_margins": True}, "bimodal copula nuts copula"),
     "modes in the hyperparameters": (
         {},
         {"several_modes_found_by": "conditional"},
-        "conditional nuts conditional",
+        "conditional? nuts conditional",
     ),
     "conditional asked for, with modes": ({"copula": "conditional"}, MODES, "conditional"),
     "a mixture asked for": ({"copula": "mixture"}, MODES | {"has_bimodal_margins": True}, "copula"),
@@ -60,3 +62,11 @@ def test_plan(options, facts, expected):
     steps = plan(Options(**options), facts := Facts(**facts))
     assert " ".join(s.strategy + "?" * s.is_trial + "*" * s.is_warm for s in steps) == expected
     assert all(step.in_float64 == facts.in_float64 for step in steps)
+
+
+def test_only_what_nuts_can_stand_in_for_is_bound_by_its_cost():
+    def bound(options, **facts):
+        return {s.strategy for s in plan(Options(**options), Facts(**facts)) if s.claim <= 1}
+
+    assert bound({}) == {"copula", "independent", "conditional"}
+    assert bound({}, **MODES) == bound({}, **HUGE) == bound({"copula": "full"}) == set()

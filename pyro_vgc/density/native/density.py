@@ -63,13 +63,20 @@ class NativeDensity:
             cells[block.start : block.stop] = values
         return cells
 
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        return self.workspace()
+
     def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        (library, *arrays), cells = self.built, self.workspace()
+        """The values are in float64, and the gradients in the points' dtype."""
+        (library, *arrays), cells = self.built, self._cells
         pointers = [each.ctypes.data for each in (cells, *arrays)]
         point, value, gradient = (cells[start : start + self.size] for start in self.starts)
-        values, gradients = np.empty(len(points)), np.empty(points.shape)
-        for row, own in enumerate(points.detach().double().numpy()):
-            point[:] = own
-            library.run(*pointers)
-            values[row], gradients[row] = value[0], gradient
+        rows = points.detach().numpy()
+        values, gradients = np.empty(len(rows)), np.empty_like(rows)
+        with np.errstate(over="ignore"):
+            for row, own in enumerate(rows):
+                point[:] = own
+                library.run(*pointers)
+                values[row], gradients[row] = value[0], gradient
         return torch.from_numpy(values), torch.from_numpy(gradients)
