@@ -1,11 +1,15 @@
 """The log joint's terms, one for each element of each site, for whole batches of points."""
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from ..density.budget import GiveWay
+from ..density.native.compiler import has_compiler
+from ..density.native.statements import Unsupported
+from ..density.native.tape import NativeTape
 from ..density.tapes.tape import record
 from ..density.target import by_chunks
 from ..family.normal import widest_dtype
@@ -28,14 +32,25 @@ class Terms:
                 tape = record(batched, points[:2], points[2:5])
         if tape is None:
             raise GiveWay("its terms cannot be found for a batch of draws")
-        self._replay = tape.giving(*range(len(tape.outputs)))
+        self._tape, self._work = tape, joint.work
+        self._replay: Callable[[Tensor], Sequence[Tensor]] = tape.giving(*range(len(tape.outputs)))
         whole, total = joint(points[:5]), sum(map(_total, self(points[:5])))
         if not torch.allclose(whole, total, rtol=1e-5, atol=0.01):
             raise GiveWay("its terms do not sum to its density")
 
     def __call__(self, points: Tensor) -> list[Tensor]:
-        self.joint.budget.spend(self.joint.work(len(points)))
+        self.joint.budget.spend(self._work(len(points)))
         return [*by_chunks(self._replay, self.joint.chunk, points)]
+
+    def compile(self, points: Tensor) -> None:
+        """If that can be done, and gives the same at these points."""
+        if has_compiler() and points.device.type == "cpu":
+            with suppress(Unsupported):
+                native = NativeTape(self._tape)
+                self.joint.budget.spend(native.first_work)
+                pairs = zip(native(points), self(points), strict=True)
+                if all(torch.allclose(own, known.to(own), 1e-4, 1e-3) for own, known in pairs):
+                    self._replay, self._work = native, lambda count, runs=1: count * native.work
 
     def _at(self, point: Tensor) -> tuple[Tensor, ...]:
         layout, found = self.joint.layout, []

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..density.native.compiler import has_compiler, library_of
-from ..density.native.density import ENTRY, NativeDensity
+from ..density.native.tape import ENTRY, NativeTape
 from ..density.native.statements import Unsupported
 from ..density.target import Target
 from . import flows
@@ -107,7 +107,7 @@ class _Runner:
 
 @dataclass(frozen=True, kw_only=True)
 class NativeNuts(Nuts):
-    density: NativeDensity
+    density: NativeTape
     threads: int = 1
 
     most_gradients = NUTS.max_gradients
@@ -126,7 +126,7 @@ class NativeNuts(Nuts):
 
     def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         self.target.budget.spend(len(points) * self.density.work)
-        values, gradients = self.density.value_and_gradient(points)
+        values, gradients = self.density(points)
         values = torch.where(gradients.sum(1).isfinite() | values.isinf(), values, torch.nan)
         return values, gradients.index_fill_(0, (~values.isfinite()).nonzero()[:, 0], 0.0)
 
@@ -183,7 +183,7 @@ def best_nuts(target: Target, points: Tensor, batch: int, threads: int = 1) -> N
         return taped
     with suppress(Unsupported), ThreadPoolExecutor(1) as pool:
         sampler = pool.submit(_library)
-        density = NativeDensity(tape)
+        density = NativeTape(tape)
         native = NativeNuts(target, NUTS.native_chains, density=density, threads=threads)
         if native.work > taped.work:  # by products of large matrices, which a batch shares
             return replace(taped, chains=NUTS.most_chains)

@@ -62,6 +62,7 @@ def groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     if (colours := _coloured(reading, terms, points, long)) is None:
         return
     monitor.stage("warming up")
+    terms.compile(points[:2])
     count = min(max(GROUPS.elements // layout.size, GROUPS.fewest_chains), GROUPS.most_chains)
     density = best_nuts(reading.target, points[:2], count)
     (loc,), (scale,), _ = climbed(density.value_and_gradient, points[:1], reach)

@@ -4,6 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer.autoguide import init_to_value
 from scipy import stats
 
 import pyro_vgc
@@ -60,8 +61,9 @@ def test_a_missed_mode_is_not_forgotten():
         sides = dist.Normal(torch.tensor([-30.0, 30.0]), 1.0)
         pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.3, 0.7])), sides))
 
-    with pytest.warns(UnreliableFitWarning, match="Drop copula,"):
-        result = pyro_vgc.fit(model, copula="full", correction="mcmc", progress=False)
+    start = init_to_value(values={"x": torch.tensor(-30.0)})
+    with pytest.warns(UnreliableFitWarning, match="Drop init_loc_fn,"):
+        result = pyro_vgc.fit(model, init_loc_fn=start, correction="mcmc", progress=False)
     with pytest.warns(UnreliableFitWarning, match="separate modes"):
         assert result.resume(progress=False).diagnostics.misses_modes
 

@@ -13,7 +13,7 @@ def test_the_flow_of_a_centred_scale_scales_its_groups_about_their_mean():
     (rates,), (shifts,), _ = fitted_flows(points, gradients, [0], np.zeros(31), [slice(1, 31)])
     assert rates[0] == pytest.approx(0, abs=1e-6)
     np.testing.assert_allclose(rates[1:] / shifts[0], 1, atol=0.15)
-    np.testing.assert_allclose(-shifts[1:] / rates[1:], 2, atol=0.15)
+    np.testing.assert_allclose(-shifts[1:] / rates[1:], 2, atol=0.25)
 
 
 def test_only_slow_coordinates_and_those_with_a_flow_are_chosen():

@@ -16,9 +16,10 @@ from .statements import Cells, Statements, Unsupported
 # These only move the entries of their first argument, or pad them with zeros.
 _MOVES = """alias detach clone expand permute t transpose squeeze unsqueeze select slice narrow
     squeeze_ unsqueeze_ split split_with_sizes unbind diagonal diag_embed flip roll repeat tril triu unfold index_select
-    cat stack select_backward slice_backward diagonal_backward""".split()  # noqa: SIM905
+    cat stack select_backward slice_backward diagonal_backward as_strided""".split()  # noqa: SIM905
 # These need nothing of their first argument but its shape.
-_FACTORIES = "zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty"
+_FACTORIES = """zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty
+    new_empty_strided"""
 
 
 def lowered(tape: Tape) -> tuple[Statements, Cells, list[Cells]]:
@@ -29,7 +30,11 @@ def lowered(tape: Tape) -> tuple[Statements, Cells, list[Cells]]:
     for node in needed(graph.nodes, [*tape.outputs, *graph.checks]):
         args = [values[arg] if type(arg) is Node else arg for arg in node.args]
         found = _result(code, node, args)
-        values[node] = found if node.memory is None else code.cells(found)
+        if node.memory is not None and isinstance(found, Tensor):  # to be written, with its strides
+            found = Cells(
+                torch.empty_like(found, dtype=torch.int64).copy_(code.cells(found).addresses)
+            )
+        values[node] = found
     return code, argument, [code.map("{0}", values[output]) for output in tape.outputs]
 
 

@@ -61,7 +61,6 @@ FORMULAS = {
     "logaddexp": "log_add_exp({self}, {other})",
     "xlogy": "pick({self} == 0, 0, {self} * log({other}))",
     "special_xlog1py": "pick({self} == 0, 0, {self} * log1p({other}))",
-    "special_log_ndtr": "log_ndtr({self})",
     "sigmoid_backward": "{grad_output} * {output} * (1 - {output})",
     "tanh_backward": "{grad_output} * (1 - {output} * {output})",
     "threshold_backward": "pick({self} <= {threshold}, 0, {grad_output})",

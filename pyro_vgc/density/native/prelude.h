@@ -33,11 +33,6 @@ INLINE double softplus(double x) { return pick(x > 0, x, 0) + log1p(exp(-fabs(x)
 INLINE double log_add_exp(double a, double b) {
     return larger(a, b) + log1p(exp(-pick(a == b, 0, fabs(a - b))));
 }
-INLINE double log_ndtr(double x) {
-    double tail = erfc(fabs(x) * 0.7071067811865476) / 2, r = 1 / (x * x);
-    double far = -x * x / 2 + log((1 - r * (1 - 3 * r * (1 - 5 * r))) / -x) - 0.9189385332046727;
-    return pick(x > 0, log1p(-tail), pick(x > -37, log(tail), far));
-}
 
 INLINE void fill(long n, double value, double *out) {
     for (long i = 0; i < n; i++) out[i] = value;

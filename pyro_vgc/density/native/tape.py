@@ -1,6 +1,7 @@
-"""A log density and its gradient as machine code, in float64."""
+"""A tape as machine code, which works in float64."""
 
 import ctypes
+import math
 import re
 from functools import cached_property
 
@@ -30,8 +31,8 @@ def _entries(statement: Statement) -> float:
     return statement.size * (_ROUTINE + is_cubic * statement.shape[-1 - is_cubic])
 
 
-class NativeDensity:
-    """Of a tape of values and gradients. Its costs are known before anything is compiled."""
+class NativeTape:
+    """Of a tape with one row for each point. Its costs are known before anything is compiled."""
 
     def __init__(self, tape: Tape) -> None:
         try:
@@ -39,12 +40,13 @@ class NativeDensity:
         except (RuntimeError, TypeError, AttributeError, IndexError) as error:
             raise Unsupported("it uses an operation in a rare form") from error
         self._code, self.size = code, argument.addresses.numel()
-        #: The addresses of the point, the value and the gradient.
+        #: The first addresses of the point and of each output.
         self.starts = [int(each.addresses.flatten()[0]) for each in (argument, *outputs)]
+        self._shapes = [each.shape[1:] for each in outputs]
         self._outputs = [code.sources_of(each.addresses.numpy())[0] for each in outputs]
         self._loops = fused(code.all, self._outputs)
         statements = [each for loop in self._loops for each in loop.statements]
-        #: Of one gradient, and of compiling.
+        #: Of one point, and of compiling.
         self.work = ENTRY * sum(map(_entries, statements)) + _LOOP * len(self._loops)
         self.first_work = COMPILING + _COMPILING_EACH * len(statements)
 
@@ -67,16 +69,20 @@ class NativeDensity:
     def _cells(self) -> np.ndarray:
         return self.workspace()
 
-    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The values are in float64, and the gradients in the points' dtype."""
-        (library, *arrays), cells = self.built, self._cells
+    def __call__(self, points: Tensor) -> tuple[Tensor, ...]:
+        """An output of one number for each point is in float64, and others in the points' dtype."""
+        (library, *arrays), cells, rows = self.built, self._cells, points.detach().numpy()
         pointers = [each.ctypes.data for each in (cells, *arrays)]
-        point, value, gradient = (cells[start : start + self.size] for start in self.starts)
-        rows = points.detach().numpy()
-        values, gradients = np.empty(len(rows)), np.empty_like(rows)
+        found = [np.empty((len(rows), *s), rows.dtype if s else float) for s in self._shapes]
+        point = cells[self.starts[0] :][: self.size]
+        outputs = [
+            cells[s:][: math.prod(own)].reshape(own)
+            for s, own in zip(self.starts[1:], self._shapes, strict=True)
+        ]
         with np.errstate(over="ignore"):
             for row, own in enumerate(rows):
                 point[:] = own
                 library.run(*pointers)
-                values[row], gradients[row] = value[0], gradient
-        return torch.from_numpy(values), torch.from_numpy(gradients)
+                for kept, output in zip(found, outputs, strict=True):
+                    kept[row] = output
+        return tuple(map(torch.from_numpy, found))
