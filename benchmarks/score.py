@@ -30,7 +30,7 @@ def scored_part(draws: Draws, sites: Iterable[str]) -> Draws:
 def _margins(
     draws: Draws, reference: Draws, views: Mapping[str, View], on_scores: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each site's quantiles and the reference's. On its normal scores, no Cauchy tail rules them."""
+    """Each site's quantiles and the reference's. On normal scores, no Cauchy tail rules them."""
     for site in reference:
         view = views.get(site, np.asarray)
         found, truth = view(columns(draws[site])), view(columns(reference[site]))

@@ -5,7 +5,19 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from ..problem import Problem
-from . import applied, blind, counts, dynamics, exact, held_out, real, shapes, small, verdicts
+from . import (
+    applied,
+    blind,
+    case_studies,
+    counts,
+    dynamics,
+    exact,
+    held_out,
+    real,
+    shapes,
+    small,
+    verdicts,
+)
 
 # A function stands for a problem whose data and answer are worked out together, on demand.
 Listed = Problem | Callable[[], Problem]
@@ -31,6 +43,9 @@ SETS = {
     "real": ProblemSet(real.PROBLEMS),
     "held-out": ProblemSet(held_out.PROBLEMS),
     "applied": ProblemSet(applied.PROBLEMS, tolerance=0.15, on_scores=True, is_stretched=True),
+    "case-studies": ProblemSet(
+        case_studies.PROBLEMS, tolerance=0.15, on_scores=True, is_stretched=True
+    ),
     "counts": ProblemSet(counts.PROBLEMS),
     "shapes": ProblemSet(shapes.PROBLEMS, tolerance=0.08),
     "dynamics": ProblemSet(dynamics.PROBLEMS),

@@ -19,6 +19,8 @@ def advice(task: Task, remedy: str | Remedy) -> str:
         return remedy
     if remedy is Remedy.MODES:
         return _for_modes(task)
+    if remedy is Remedy.GO_ON:
+        return "Call result.resume() to go on"
     first = "Call result.resume() to run longer"
     if remedy is Remedy.MCMC:
         first = "Use correction='mcmc'"

@@ -23,8 +23,6 @@ _DRAWS = 32
 # Those of a fit that has converged may have the third for each coordinate, up to the fourth.
 _NEAR_R_HAT, _NEAR_VARIANCE, _VARIANCE_EACH, _MOST_VARIANCE = 1.2, 0.25, 0.5, 25.0
 
-_GO_ON = "Call result.resume() to go on"
-
 
 class Choice(NamedTuple):
     attempt: Attempt
@@ -50,9 +48,9 @@ def choose(task: Task, outcomes: Sequence[Outcome], max_seconds: float | None) -
     if last.is_interrupted:
         is_late = isinstance(last.cut_by, OutOfTime)
         how = f"reached max_seconds={max_seconds:g}" if is_late else "was interrupted"
-        verdict = stopped(how, _GO_ON, is_near, known)
+        verdict = stopped(how, is_near, known)
     elif verdict is None or not verdict.problems:
-        verdict = stopped("used up its budget of work", _GO_ON, is_near, known)
+        verdict = stopped("used up its budget of work", is_near, known)
     return Choice(attempt, verdict, _reports(outcomes, best))
 
 

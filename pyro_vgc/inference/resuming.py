@@ -5,7 +5,7 @@ import torch
 from ..model.reading import Reading, carried_over
 from ..results.record import Record
 from ..sampling.settings import LIMITS
-from ..strategies.attempt import Resumption
+from ..strategies.attempt import KeptDraws, Resumption
 from .loop import STRATEGIES
 
 # Chains that agree less may not have been warm, and their draws would spoil the new ones.
@@ -17,13 +17,16 @@ def resumption_of(
 ) -> Resumption:
     """Chains that may have missed a mode are left, since NUTS from them would miss it again."""
     found, draws, old = record.diagnostics, record.draws, record.approximation
-    is_single = sum(mode.relabels is None for mode in found.modes) <= 1 and not found.misses_modes
+    is_single = (
+        sum(mode.relabels is None for mode in found.modes) <= 1 and "modes" not in found.remedies
+    )
     if draws is None or draws.chains == 1 or not is_single:
         return Resumption(effort, acceptance)
     is_nuts = any(a.chosen and a.strategy.startswith(STRATEGIES["nuts"][1]) for a in found.attempts)
     is_kept = (
         is_nuts
         and acceptance is None
+        and set(found.remedies) <= {"go_on", "longer"}
         and not reading.parameters
         and (found.r_hat or torch.inf) < _MOST_R_HAT
         and (found.divergences or 0) <= LIMITS.divergent_share * (found.transitions or 0)
@@ -34,5 +37,5 @@ def resumption_of(
     states = points.unflatten(0, (draws.chains, -1))
     if not is_kept:
         return Resumption(effort, acceptance, states)
-    counts = found.transitions or 0, found.divergences or 0
-    return Resumption(effort, acceptance, states, draws.statistics, *counts)
+    kept = KeptDraws(draws.statistics, found.transitions or 0, found.divergences or 0)
+    return Resumption(effort, acceptance, states, kept)

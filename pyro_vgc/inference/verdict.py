@@ -93,12 +93,12 @@ def some_points(fit: GaussianCopulaDistribution, draws: Draws | None) -> Tensor:
     return draws.points if draws else even_sample(fit, _LOOKED_AT, fit.like)[0]
 
 
-def stopped(how: str, remedy: str, is_near: bool, known: Sequence[Problem]) -> Verdict:
+def stopped(how: str, is_near: bool, known: Sequence[Problem]) -> Verdict:
     """Of a fit that was cut short, whose best attempt may have `known` problems."""
     what = f"the fit {how} before it converged"
     if not is_near:
         what += ", and no attempt was shown to be near the posterior, so the draws are of no use"
-    return Verdict([Problem(what, [], remedy), *known], ["other modes, and the tails"], False)
+    return Verdict([Problem(what, [], Remedy.GO_ON), *known], ["other modes, and the tails"], False)
 
 
 def _beyond_precision(reading: Reading, points: Tensor) -> Problem | None:
@@ -172,7 +172,7 @@ def diagnose(
         r_hat=float(chains.r_hat.max()) if chains else None,
         divergences=chains.divergences if chains else None,
         transitions=chains.transitions if chains else None,
-        misses_modes=any(each.remedy is Remedy.MODES for each in verdict.problems),
+        remedies=tuple(dict.fromkeys(_name_of(each.remedy) for each in verdict.problems)),
         failed_fraction=pool.failed_fraction if pool else None,
         worst_sites=sites,
         unchecked=tuple(verdict.unchecked),
@@ -180,6 +180,10 @@ def diagnose(
         modes=modes if len(modes) > 1 or not verdict.problems else (),
         attempts=attempts,
     )
+
+
+def _name_of(remedy: str | Remedy) -> str:
+    return remedy.name.lower() if isinstance(remedy, Remedy) else "other"
 
 
 def slow_notice(why_slow: str) -> str:

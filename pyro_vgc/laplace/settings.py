@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Suitability:
-    #: A shorter field leaves one copula no funnel that HMC cannot follow. A guide, which is never
-    #: weighed in the tails, gains nothing below the second.
+    #: A shorter field leaves one copula no funnel that HMC cannot follow. Below the second, only
+    #: the far tails gain, so neither a guide nor a costly model tries it.
     least_field: int = 3
-    least_guide_field: int = 5
+    usual_field: int = 5
     #: The hyperparameters' own copula is dense, and their nodes grow as the square of their number.
     most_hyper: int = 60
     #: Beyond this variance of the log weights for each coordinate, a mode is no guide to the mass.

@@ -26,7 +26,9 @@ _JOINS = re.compile(
 _CURVES = re.compile(r"Exp(?!and)|Sigmoid|Tanh|Softplus|Sin|Cos")
 
 
-def find_hyperparameters(target: LogJoint, point: Tensor) -> tuple[str, ...]:
+def find_hyperparameters(
+    target: LogJoint, point: Tensor, with_rates: bool = False
+) -> tuple[str, ...]:
     """Greedily, the sites that leave the fewest products among the others."""
     sizes = {name: site.size for name, site in target.layout.sites.items()}
     names = list(sizes)
@@ -50,7 +52,7 @@ def find_hyperparameters(target: LogJoint, point: Tensor) -> tuple[str, ...]:
         if best is None or reach[best] < _LEAST_REACH:
             # A rate that multiplies one amplitude can still bend a ridge away from any copula.
             rates = (n for n in _members(curved, names)[::-1] if sizes[n] == 1 and reach.get(n, 0))
-            chosen = chosen or [*rates][:1]
+            chosen = chosen or [*rates][:with_rates]
             return tuple(name for name in names if name in chosen)
         chosen.append(best)
 

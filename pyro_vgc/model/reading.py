@@ -25,7 +25,7 @@ from .prototype import InitFn, Prototype, read_model
 from .readout import Readout
 
 # Up to this many numbers per draw, Python's overhead outweighs the cost of more draws.
-_CHEAP_ELEMENTS = 4000
+_CHEAP_ELEMENTS, _QUICK_OPERATIONS = 4000, 150
 # The numbers that one Newton step of all starts may touch: about as slow as that overhead.
 _SEARCH_ELEMENTS = 5_000_000
 
@@ -46,6 +46,11 @@ class Reading:
     @property
     def is_cheap(self) -> bool:
         return not self.target.why_slow and self.target.elements <= _CHEAP_ELEMENTS
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a Laplace approximation at some dozens of nodes takes only a moment."""
+        return self.is_cheap and self.target.operations <= _QUICK_OPERATIONS
 
     @property
     def effort(self) -> float:
@@ -74,7 +79,7 @@ class Reading:
 
     @cached_property
     def hyperparameters(self) -> tuple[str, ...]:
-        return find_hyperparameters(self.joint, self.view.point)
+        return find_hyperparameters(self.joint, self.view.point, with_rates=self.is_quick)
 
     def search_count(self, most: int) -> int:
         """How many starts cost little more than one: a Newton step takes p draws for each."""

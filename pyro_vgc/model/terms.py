@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..density.budget import GiveWay
-from ..density.native.compiler import has_compiler
 from ..density.native.statements import Unsupported
 from ..density.native.tape import NativeTape
 from ..density.tapes.tape import record
@@ -34,7 +33,7 @@ class Terms:
             raise GiveWay("its terms cannot be found for a batch of draws")
         self._tape, self._work = tape, joint.work
         self._replay: Callable[[Tensor], Sequence[Tensor]] = tape.giving(*range(len(tape.outputs)))
-        whole, total = joint(points[:5]), sum(map(_total, self(points[:5])))
+        whole, total = joint(points[:5]), torch.stack([*map(_total, self(points[:5]))]).sum(0)
         if not torch.allclose(whole, total, rtol=1e-5, atol=0.01):
             raise GiveWay("its terms do not sum to its density")
 
@@ -44,13 +43,9 @@ class Terms:
 
     def compile(self, points: Tensor) -> None:
         """If that can be done, and gives the same at these points."""
-        if has_compiler() and points.device.type == "cpu":
-            with suppress(Unsupported):
-                native = NativeTape(self._tape)
-                self.joint.budget.spend(native.first_work)
-                pairs = zip(native(points), self(points), strict=True)
-                if all(torch.allclose(own, known.to(own), 1e-4, 1e-3) for own, known in pairs):
-                    self._replay, self._work = native, lambda count, runs=1: count * native.work
+        with suppress(Unsupported):
+            native = NativeTape.checked(self._tape, points, self.joint.budget)
+            self._replay, self._work = native, lambda count, runs=1: count * native.work
 
     def _at(self, point: Tensor) -> tuple[Tensor, ...]:
         layout, found = self.joint.layout, []

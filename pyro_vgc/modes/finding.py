@@ -34,6 +34,8 @@ from .symmetries import Relabeller
 _SPIKE = 3.0
 # The most coordinates that are sliced or scanned; the largest site scanned in a long model, or any.
 _MOST_LINES, _SMALL_SITE, _LONGEST_SITE = 24, 3, 8
+# In sds: a climb that ends so far off may have found another mode.
+_FAR = 4.0
 # The new modes of a round from which lines and rays are drawn.
 _FOLLOWED = 2
 # Each climb of the ELBO costs as much as the start did.
@@ -173,12 +175,22 @@ def find_modes_by_newton(reading: Reading, modes: list[Mode]) -> Modes | None:
         return _explored(reading, target, peaks, columns, new_starts, climb, is_local=True)
 
 
-def find_modes_by_elbo(reading: Reading, start: Start) -> Modes:
-    """From a fitted Gaussian, where Newton's method costs too much or finds no peak."""
+def find_modes_by_elbo(reading: Reading, start: Start, ends: Tensor | None = None) -> Modes:
+    """From a fitted Gaussian, where Newton's method costs too much or finds no peak.
+
+    Coordinates are also sliced wherever the `ends` (n, p) of other climbs lie far from it.
+    """
     target, region = reading.target, reading.region
+    region = region if ends is None else region._replace(guesses=torch.cat([region.guesses, ends]))
 
     def columns(point: Tensor, scale: Tensor) -> Tensor:
-        return nonconcave_columns(target, point, scale, region, _MOST_LINES * (not target.why_slow))
+        found = nonconcave_columns(
+            target, point, scale, region, _MOST_LINES * (not target.why_slow)
+        )
+        if ends is None:
+            return found
+        gaps, far = ((ends - point).abs().amax(0) / scale).topk(min(_MOST_LINES, len(point)))
+        return torch.cat([found, far[gaps > _FAR]]).unique()
 
     def new_starts(new: list[Mode], has_several: bool) -> Tensor:
         lines = _short_sites(reading, 0 if target.why_slow else _SMALL_SITE)
@@ -194,7 +206,9 @@ def find_modes_by_elbo(reading: Reading, start: Start) -> Modes:
         return [settled(target, end) for end in ends if end.converged]
 
     with aside():
-        return _explored(reading, target, [settled(target, start)], columns, new_starts, climb)
+        return _explored(
+            reading, target, [settled(target, start)], columns, new_starts, climb, region=region
+        )
 
 
 def find_modes_by_laplace(

@@ -15,8 +15,8 @@ from .search import are_exact, symmetry_candidates
 from .settings import SEARCH
 from .symmetries import Relabeller
 
-# Refits of the pivot; and, in a group too large to list, the most moves towards it.
-_ROUNDS, _MOVES = 3, 12
+# Refits of the pivot; and, in a group too large to list, the moves for each of its generators.
+_ROUNDS, _MOVES_EACH = 3, 4
 # Points at which a symmetry is tried.
 _TRIED = 4
 # In nats: chains cross a dip that is less than this on the straight way.
@@ -28,6 +28,8 @@ class Labels:
     relabeller: Relabeller
     # The identity first. Of a large group, only those that are nearest to it.
     codes: Tensor
+    # The codes in a row that reach any labelling.
+    moves: int = 1
     # Whether chains can cross from one labelling to another.
     overlap: bool = False
     # The mean and the weight of each feature.
@@ -50,7 +52,7 @@ class Labels:
 
     def aligned(self, points: Tensor) -> Tensor:
         """Each point's image that is nearest to the pivot."""
-        for _ in range(1 if self.is_whole else _MOVES):
+        for _ in range(self.moves):
             if not (best := self._nearest(points)).any():
                 break
             moved = self.relabeller(self.codes[best], points)
@@ -80,7 +82,7 @@ class Labels:
 
     def shuffled(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Draws of the whole posterior from aligned ones, and the index of each one's last code."""
-        for _ in range(1 if self.is_whole else _MOVES):
+        for _ in range(self.moves):
             chosen = torch.randperm(len(points), device="cpu") % len(self.codes)
             points = self.relabeller(self.codes[chosen], points)
         return points, chosen.to(points.device)
@@ -105,7 +107,9 @@ def find_labels(target: Target, relabeller: Relabeller, points: Tensor) -> Label
     if not generators:
         return None
     overlap = all(dip < _CROSSED for dip in dips)
-    return Labels(relabeller, _group(relabeller, generators), overlap).about(points)
+    codes = _group(relabeller, generators)
+    moves = 1 if len(codes) <= SEARCH.most_modes else _MOVES_EACH * len(generators)
+    return Labels(relabeller, codes, moves, overlap).about(points)
 
 
 def _group(relabeller: Relabeller, generators: list[Tensor]) -> Tensor:

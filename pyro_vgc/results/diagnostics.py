@@ -77,13 +77,12 @@ class Diagnostics:
     attempts: tuple[AttemptReport, ...] = ()
     #: Those of MCMC behind the draws, which may be thinned. `divergences` are among these.
     transitions: int | None = None
-    #: Whether the draws are known to miss a mode, or to give the modes doubtful shares.
-    misses_modes: bool = False
+    #: What its problems call for: "go_on", "longer", "shorter_steps", "mcmc", "modes", "other".
+    remedies: tuple[str, ...] = ()
 
     def _repr_html_(self) -> str:
         shown = vars(self) | {"modes": tuple(mode.share for mode in self.modes)}
         shown["moves"] = tuple(f"{name}: {size:.2g}" for name, size in self.moves)
-        shown["misses_modes"] = self.misses_modes or None
         shown["attempts"] = tuple(map(str, self.attempts))
         shown = {n: v for n, v in shown.items() if v not in (None, ()) and n != "verdict"}
         return markup.block(markup.paragraphs([self.verdict]), markup.figures(shown))

@@ -72,12 +72,16 @@ class Chains:
     field_noise: Tensor
     divergences: int
     transitions: int
+    # Whether the other coordinates are screened as white ones are, for a quick look.
+    is_screened: bool = False
 
     @cached_property
     def _judged(self) -> tuple[Tensor, Tensor]:
         """The states (chains, iterations, k) of the coordinates that are judged, and which."""
         hyper, places, noise = self.history.point, self.history.place, self.field_noise
-        own = _slowest(hyper.shape[2], places.numel(), lambda columns: hyper[..., columns])
+        own = torch.arange(hyper.shape[2])
+        if self.is_screened:
+            own = _slowest(len(own), places.numel(), lambda columns: hyper[..., columns])
         white = _slowest(noise.shape[1], places.numel(), lambda columns: noise[:, columns][places])
         own, white = own.to(hyper.device), white.to(hyper.device)
         states = torch.cat([hyper[..., own], noise[:, white][places].to(hyper)], 2)
@@ -160,8 +164,12 @@ def _slowest(size: int, count: int, states_of: Callable[[slice], Tensor]) -> Ten
 
 def _slowness(states: Tensor) -> Tensor:
     """The variance of long and of short stretches' means, over that of the states."""
-    states = (states if states.itemsize > 2 else states.float()) - states[0, 0]
-    offsets, found = (states - states.mean((0, 1))).float(), []
+    states = states if states.itemsize > 2 else states.float()
+    few = states[:, :: max(1, states.shape[1] // 4)].flatten(0, 1)
+    centre = few.median(0).values
+    # Bounded, as ranks are, or a heavy tail would hide a chain that is stuck.
+    offsets = ((states - centre) / (3 * (few - centre).abs().median(0).values)).float().tanh_()
+    found = []
     parts = max(1, min(_STRETCHES // len(states), states.shape[1]) // 2)
     length = states.shape[1] // (2 * parts)
     for values in (offsets, offsets.abs()):

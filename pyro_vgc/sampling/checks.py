@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..density.native.target import NativeTarget
 from ..density.target import Target
 from ..family.gaussians import Moments
 from ..optimize.gaussian import roughness
@@ -31,6 +32,7 @@ class Remedy(Enum):
 
     MODES = auto()
     MCMC = auto()
+    GO_ON = auto()
     LONGER = auto()
     SHORTER_STEPS = auto()
 
@@ -67,6 +69,13 @@ def failing_gradient(target: Target, points: Tensor) -> Problem | None:
         return None
     remedy = "Look for a rate, probability or root of exactly 0, and drop those rows or clamp it"
     return Problem("the model's gradient is NaN", is_nan.float().mean(0), remedy)
+
+
+def miscompiled(native: NativeTarget, points: Tensor) -> Problem | None:
+    if native.tape.agrees(points):
+        return None
+    what = "the compiled density differs from the model's at some of the draws"
+    return Problem(what, [], "Set CC=false in the environment, and please report it")
 
 
 def rough_density(target: Target, gaussian: Moments) -> Problem | None:

@@ -28,7 +28,7 @@ class Climbed(NamedTuple):
 def climbed(
     value_and_gradient: Callable[[Tensor], tuple[Tensor, Tensor]], points: Tensor, reach: Tensor
 ) -> Climbed:
-    """From `points` (chains, p) of finite density, which may be about `reach` (p,) from the mass."""
+    """From `points` (chains, p) of finite density, perhaps `reach` (p,) from the mass."""
     trend, sd = torch.zeros_like(points), _FIRST_SD * reach.expand_as(points)
     centre = valid = points
     for length in np.geomspace(*_LENGTHS, _STEPS):

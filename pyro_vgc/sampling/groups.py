@@ -42,7 +42,7 @@ def _log_proposal(noise: Tensor) -> Tensor:
     """Up to a constant."""
     scaled = noise.abs().div_(_WIDTH)
     root = scaled.square().add_(1).sqrt_()
-    odds = scaled.add_(root).square_().square_()  # to the power of the degrees
+    odds = scaled.add_(root).square_().pow_(_DEGREES / 2)  # two squares are the quickest
     return odds.reciprocal().add_(odds).add_(2).mul_(root).log_().neg_()
 
 

@@ -49,7 +49,7 @@ def _window(
 ) -> tuple[Groups, State, float, float]:
     """Also how far θ has moved, and the groups' acceptance. `gain` weighs what is new."""
     count, first = len(state.point), state.own[1].mean(0)
-    sweeps, moments, offsets = max(2, math.ceil(draws / count)), 0.0, []
+    sweeps, moments, offsets = max(2, math.ceil(draws / count)), first.new_zeros(()), []
     for _ in range(sweeps):
         state, moved, phase, rate = kernel.iteration(state)
         noise, slopes = state.own[2], phase.gradients * phase.scale
@@ -59,7 +59,6 @@ def _window(
         factor = math.exp(gain * (float(moved.acceptance.mean()) - _ACCEPTANCE))
         kernel = replace(kernel, step_size=min(1.2, max(0.1, kernel.step_size * factor)))
         offsets.append(state.own[1])
-    assert isinstance(moments, Tensor)
     phase = kernel.at(*state.own[1:])
     kernel = _refitted(kernel, phase, noise, moments, gain)
     own, points = (

@@ -4,36 +4,35 @@ Each chain has a generator of its own, so the number of threads changes no draw.
 """
 
 import ctypes
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
+from subprocess import SubprocessError
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..density.native.compiler import has_compiler, library_of
-from ..density.native.tape import ENTRY, NativeTape
+from ..density.native.compiler import library_of
 from ..density.native.statements import Unsupported
+from ..density.native.tape import ENTRY, Slower
+from ..density.native.target import NativeTarget
 from ..density.target import Target
 from . import flows
-from .checks import Problem
+from .checks import Problem, miscompiled
 from .nuts import Nuts, Run
 from .settings import NUTS
 
-# The most work of one chain between looks at the budget, which also let Ctrl-C and the clock in.
-_PIECE = 2e8
+# How often the clock and Ctrl-C are looked at while chains run.
+_SECONDS = 0.05
 # In entries for each coordinate: a leapfrog step's own work, and that of a direction of the metric.
 _STEP, _DIRECTION = 20, 2
 # Directions that are always worth their cost.
 _FEW_DIRECTIONS = 24
-# Points at which the compiled density is compared with the tape, and by how much they may differ.
-_AUDITED, _TOLERANCE = 8, 1e-5
 
-_POINTERS = """density cells constants tables point value gradient uniform generator loc scale
+_POINTERS = """density cells constants tables point value gradient uniform generator stop loc scale
     directions stretch rates shifts room"""
 _COUNTS = "size rank flows flow_steps max_depth most_halvings"
 
@@ -62,14 +61,17 @@ def _address(function: Any) -> int | None:
 class _Runner:
     """One chain, and the memory that its C structure points to."""
 
-    def __init__(self, kernel: "NativeNuts", position: np.ndarray, rate: float, seed: int) -> None:
-        density, metric = kernel.density, kernel.metric
+    def __init__(
+        self, kernel: "NativeNuts", position: np.ndarray, rate: float, seed: int, stop: np.ndarray
+    ) -> None:
+        density, metric = kernel.native.tape, kernel.metric
         self.position, self.random = position.copy(), np.random.default_rng(seed)
         library, constants, tables = density.built
         vectors = ctypes.c_long.in_dll(_library(), "vectors_needed").value
         cells, generator = density.workspace(), self.random.bit_generator.ctypes
         self.memory = {
             "cells": cells,
+            "stop": stop,
             "constants": constants,
             "tables": tables,
             "rates": np.ascontiguousarray(kernel.flows.rates),
@@ -107,13 +109,14 @@ class _Runner:
 
 @dataclass(frozen=True, kw_only=True)
 class NativeNuts(Nuts):
-    density: NativeTape
+    native: NativeTarget
     threads: int = 1
 
     most_gradients = NUTS.max_gradients
 
     def _work(self, directions: int) -> float:
-        return self.density.work + ENTRY * self.density.size * (_STEP + _DIRECTION * directions)
+        tape = self.native.tape
+        return tape.work + ENTRY * tape.size * (_STEP + _DIRECTION * directions)
 
     @property
     def work(self) -> float:
@@ -125,27 +128,10 @@ class NativeNuts(Nuts):
         return max(_FEW_DIRECTIONS, int(self._work(0) / (self._work(1) - self._work(0))))
 
     def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        self.target.budget.spend(len(points) * self.density.work)
-        values, gradients = self.density(points)
-        values = torch.where(gradients.sum(1).isfinite() | values.isinf(), values, torch.nan)
-        return values, gradients.index_fill_(0, (~values.isfinite()).nonzero()[:, 0], 0.0)
+        return self.native.value_and_gradient(points)
 
     def audit(self, points: Tensor) -> Problem | None:
-        exact = self.target.in_float64(points[0]) or self.target
-        tolerance = (
-            _TOLERANCE if exact is not self.target or points.itemsize == 8 else _TOLERANCE**0.5
-        )
-        wide = points.double() if exact is not self.target else points
-        for own, known in zip(
-            self.value_and_gradient(wide), exact.value_and_gradient(wide), strict=True
-        ):
-            own, known = (
-                each.reshape(len(points), -1).nan_to_num(0.0, 0.0, 0.0) for each in (own, known)
-            )
-            if ((own - known).norm(dim=1) > tolerance * (1 + known.norm(dim=1))).any():
-                what = "the compiled density differs from the model's at some of the draws"
-                return Problem(what, [], "Set the environment's CC to false, and please report it")
-        return None
+        return miscompiled(self.native, points)
 
     @np.errstate(all="ignore")
     def run(
@@ -153,22 +139,27 @@ class NativeNuts(Nuts):
     ) -> tuple[Run, int]:
         """No chain waits for another here, so none is spared. A batch is a gradient of each."""
         starts, size = self.metric.whiten(points.cpu().double().numpy()), points.shape[1]
-        seeds = torch.randint(2**62, (len(starts),)).tolist()
-        runners = [
-            _Runner(self, start, rate, seed) for start, seed in zip(starts, seeds, strict=True)
-        ]
-        rows = np.empty((len(starts), iterations, 2 * size + 6))
-        length = max(1, int(_PIECE / self.work / 2**self.max_depth))
+        seeds, stop = torch.randint(2**62, (len(starts),)).tolist(), np.zeros(1, np.intc)
+        rows, budget = np.empty((len(starts), iterations, 2 * size + 6)), self.target.budget
         with ThreadPoolExecutor(self.threads) as pool:
-            for first in range(0, iterations, length):
-                piece = rows[:, first : first + length]
-                [*(pool.map if self.threads > 1 else map)(_Runner.fill, runners, piece)]
-                self.target.budget.spend(self.work * piece[..., -1].sum())
+            try:
+                running = [
+                    pool.submit(_Runner(self, start, rate, seed, stop).fill, own)
+                    for start, seed, own in zip(starts, seeds, rows, strict=True)
+                ]
+                while wait(running, _SECONDS).not_done:
+                    budget.on_spend()
+            finally:
+                stop[0] = 1
+        for each in running:
+            each.result()
+        # What trajectories cost is known only afterwards.
+        budget.spend(self.work * rows[..., -1].sum())
         white, slopes = rows[..., :size], rows[..., size : 2 * size]
-        facts = np.moveaxis(rows[..., 2 * size :], -1, 0)
         chain = np.arange(len(rows))[:, None].repeat(iterations, 1)
-        run = Run(self.metric.colour(white), self.metric.own_gradient(slopes), *(*facts, chain))
-        return run, round(facts[-1].sum() / len(rows))
+        facts = *np.moveaxis(rows[..., 2 * size :], -1, 0), chain
+        run = Run(self.metric.colour(white), self.metric.own_gradient(slopes), *facts)
+        return run, round(run.leapfrogs.sum() / len(rows))
 
 
 def best_nuts(target: Target, points: Tensor, batch: int, threads: int = 1) -> Nuts:
@@ -176,18 +167,12 @@ def best_nuts(target: Target, points: Tensor, batch: int, threads: int = 1) -> N
 
     On the tape, up to `batch` chains run together.
     """
-    target.record(points[0])
     taped = Nuts(target, min(batch, NUTS.most_chains))
-    is_plain = target.tape and not target.needs_differences and points.device.type == "cpu"
-    if not (target.tape and is_plain and has_compiler() and (tape := target.tape.with_gradients())):
-        return taped
-    with suppress(Unsupported), ThreadPoolExecutor(1) as pool:
-        sampler = pool.submit(_library)
-        density = NativeTape(tape)
-        native = NativeNuts(target, NUTS.native_chains, density=density, threads=threads)
-        if native.work > taped.work:  # by products of large matrices, which a batch shares
-            return replace(taped, chains=NUTS.most_chains)
-        target.budget.spend(density.first_work)
-        if not native.audit(points[:_AUDITED]) and sampler.result():
-            return native
-    return taped
+    try:
+        native = NativeTarget.of(target, points, taped.work)
+        _library()
+    except Slower:
+        return replace(taped, chains=NUTS.most_chains)
+    except (Unsupported, SubprocessError) as reason:
+        return replace(taped, why_taped=str(reason))
+    return NativeNuts(target, NUTS.native_chains, native=native, threads=threads)

@@ -12,6 +12,8 @@ typedef struct {
     double *point, *value, *gradient;
     double (*uniform)(void *);
     void *generator;
+    /* Once this is set, nothing more is evaluated. */
+    const volatile int *stop;
     const double *loc, *scale, *directions, *stretch, *rates, *shifts;
     /* Room for the vectors of all phases. */
     double *room;
@@ -34,7 +36,7 @@ typedef struct {
     int diverged, met_wall;
 } Trajectory;
 
-const long vectors_needed = 3 * PHASES;
+const long vectors_needed = 3 * PHASES, most_depth = HOLDERS - FIRST - 1;
 
 static int is_finite(double x) { return x - x == 0; }
 
@@ -68,6 +70,10 @@ static void colour(const Chain *c, const double *white, double *x) {
 }
 
 static void evaluate(const Chain *c, Phase *at) {
+    if (*c->stop) {
+        at->log_p = NAN;
+        return;
+    }
     colour(c, at->position, c->point);
     c->density(c->cells, c->constants, c->tables);
     double total = 0, *slope = at->gradient;
@@ -152,7 +158,7 @@ static void sample(Trajectory *t, double step_size) {
     const Chain *c = t->chain;
     double total = -t->held[START]->energy;
     t->held[BACK] = t->held[FRONT] = t->held[CHOSEN] = t->held[START];
-    for (long depth = 0; depth < c->max_depth; depth++) {
+    for (long depth = 0; depth < c->max_depth && depth < most_depth; depth++) {
         int side = c->uniform(c->generator) < 0.5 ? FRONT : BACK;
         t->held[EDGE] = t->held[side];
         double weight = tree(t, side == FRONT ? step_size : -step_size, depth);
@@ -197,7 +203,8 @@ static void follow_flows(Trajectory *t, Phase *now, const double *momenta) {
         }
         SUMMING for (long i = 0; i < n; i++) total += rate[i];
         double kinetic = (momentum * momentum - momenta[flow] * momenta[flow]) / 2;
-        if (c->uniform(c->generator) < exp(*c->value + time * total - now->log_p - kinetic)) {
+        double gain = *c->value + time * total - now->log_p - kinetic;
+        if (is_finite(slope) && c->uniform(c->generator) < exp(gain)) {
             copy(n, c->point, x);
             copy(n, c->gradient, gradient);
             now->log_p = *c->value;
@@ -231,7 +238,7 @@ void run(Chain *c, double *position, long iterations, const double *momenta, dou
         t.held[START] = now;
         sample(&t, c->step_size * (0.8 + 0.4 * c->uniform(c->generator)));
         now = t.held[CHOSEN];
-        if (c->flows) follow_flows(&t, now, momenta + n);
+        if (c->flows && !*c->stop) follow_flows(&t, now, momenta + n);
         double acceptance = t.accepted / t.steps, is_stuck = now == t.held[START] && !t.met_wall;
         c->step_size *= exp(c->rate * (acceptance - c->acceptance));
         double facts[] = {now->log_p, acceptance, is_stuck, t.diverged, c->step_size, t.leapfrogs};

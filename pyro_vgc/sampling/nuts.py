@@ -153,6 +153,8 @@ class Nuts:
     cost: float = 1.0
     # What is kept of each point. The chains go on from the points themselves.
     align: Callable[[Tensor], Tensor] | None = None
+    # Why the density is not compiled, if that would have been faster.
+    why_taped: str | None = None
     field_size = 0
     most_gradients = NUTS.max_taped_gradients
     most_directions = _MOST_DIRECTIONS

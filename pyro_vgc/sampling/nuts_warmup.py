@@ -93,7 +93,7 @@ def warm_up_nuts(
     state = State(points, kernel.value_and_gradient(points)[0], (), batches + spent)
     most = min(kernel.most_gradients, count * state.gradients + kernel.cost * NUTS.max_draws)
     slow, most = partial(_after_random_walk, sites), kernel.effort * most / count
-    return Sampler(kernel, state, _after_divergences, slow, max_gradients=int(most))
+    return Sampler(kernel, state, _after_divergences, slow, max_gradients=int(min(most, 2**62)))
 
 
 @np.errstate(all="ignore")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -14,6 +14,8 @@ from .settings import LIMITS, MCMC
 
 # Transitions that show chains to be stuck, however much of the budget is left.
 _ENOUGH = 10_000
+# So few coordinates are as quick to judge as to screen.
+_FEW = 64
 
 
 def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
@@ -56,7 +58,9 @@ class _Stretch:
             if may_abandon and self.divergences > allowed and len(self.kept) >= 10:
                 break
         history = Transition(*(torch.stack(values, 1) for values in zip(*self.kept, strict=True)))
-        chains = Chains(history, self.buffer.rows, self.divergences, self.iterations * count)
+        chains = Chains(history, self.buffer.rows, self.divergences, self.iterations * count, True)
+        if history.point.shape[2] <= _FEW or _shortfall(chains, LIMITS.ess, LIMITS.r_hat) <= 1:
+            chains = replace(chains, is_screened=False)  # no verdict rests on the screen
         return sampler._replace(state=state), chains
 
     def _keep(self, moved: Transition, field_noise: Tensor) -> None:

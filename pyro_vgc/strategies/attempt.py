@@ -20,6 +20,14 @@ from ..variational.options import Options
 from .monitor import Monitor
 
 
+class KeptDraws(NamedTuple):
+    """Of earlier chains whose draws still count: their statistics, and what lay behind them."""
+
+    statistics: dict[str, Tensor]
+    transitions: int
+    divergences: int
+
+
 class Resumption(NamedTuple):
     """How an earlier result is to go on."""
 
@@ -28,10 +36,7 @@ class Resumption(NamedTuple):
     acceptance: float | None = None
     # Of chains that NUTS goes on from (chains, iterations, p).
     states: Tensor | None = None
-    # If those states are to be kept: their statistics, and the transitions behind them.
-    statistics: dict[str, Tensor] | None = None
-    transitions: int = 0
-    divergences: int = 0
+    kept: KeptDraws | None = None
 
 
 class Task(NamedTuple):

@@ -5,12 +5,15 @@ The guide is then fitted to the draws' moments.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..density.budget import GiveWay
+from ..density.native.statements import Unsupported
+from ..density.native.target import NativeTarget
 from ..density.slices import is_separable
 from ..family.gaussians import Moments
 from ..model.reading import Reading
@@ -28,7 +31,6 @@ from ..sampling.field_map import FieldMap
 from ..sampling.groups import Groups
 from ..sampling.groups_warmup import warm_up_groups
 from ..sampling.importance import draw_pool
-from ..sampling.native_nuts import best_nuts
 from ..sampling.proposal import Proposal
 from ..sampling.settings import LIMITS
 from ..variational.copula import started_family
@@ -64,8 +66,15 @@ def groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     monitor.stage("warming up")
     terms.compile(points[:2])
     count = min(max(GROUPS.elements // layout.size, GROUPS.fewest_chains), GROUPS.most_chains)
-    density = best_nuts(reading.target, points[:2], count)
-    (loc,), (scale,), _ = climbed(density.value_and_gradient, points[:1], reach)
+    native = None
+    with suppress(Unsupported):
+        native = NativeTarget.of(reading.target, points[:2])
+    density = native or reading.target
+    # Two more climbs start on either side of each group, which may have a mode there.
+    sides = 2 * reach.index_fill(0, hyper, 0.0) * reach.new_tensor([[0.0], [-1.0], [1.0]])
+    starts = (points[0] + sides)[reading.target(points[0] + sides).isfinite()]
+    ends = climbed(density.value_and_gradient, starts, reach)
+    loc, scale = ends.loc[0], ends.scale[0]
     points = loc + scale * loc.new_empty(count, len(loc)).normal_()
     if not reading.target(points).isfinite().all():
         raise GiveWay("the density is not finite all about its centre")
@@ -86,9 +95,8 @@ def groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     for _, chains in sampled(task, sampler, SAMPLING.surplus, retries=1):
         yield Attempt.of(fit := _fitted(task, chains, own))
     assert fit.draws is not None
-    problem = density.audit(fit.draws.evenly(4).whole(fit.family.forward())) or checks.poor_chains(
-        chains
-    )
+    few = fit.draws.evenly(4).whole(fit.family.forward())
+    problem = (native and checks.miscompiled(native, few)) or checks.poor_chains(chains)
     if problem and isinstance(problem.where, Tensor):
         problem = problem._replace(where=problem.where[torch.cat([own.hyper, own.field]).argsort()])
     proposal = Proposal(fit.family.forward())
@@ -96,7 +104,7 @@ def groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     weights, unknown = Weights(reading.target, proposal, pool, None), (torch.nan, torch.nan)
     fit = replace(fit, weights=weights, elbo=pool.elbo, bridged_evidence=unknown, problem=problem)
     monitor.stage("finding the modes")
-    modes = None if problem else find_modes_by_elbo(reading, fit.start)
+    modes = None if problem else find_modes_by_elbo(reading, fit.start, ends.loc)
     missed = missed_modes(modes) if modes and modes.are_several else None
     yield Attempt.of(replace(fit, missed_modes=missed), modes)
 

@@ -73,7 +73,7 @@ def _strategies(reading: Reading, options: Options, may_condition: bool) -> list
 
 
 def _conditional(reading: Reading, options: Options, earlier: list[_Candidate]) -> _Candidate:
-    if earlier and not is_hierarchy(reading, options, SUITS.least_guide_field):
+    if earlier and not is_hierarchy(reading, options, SUITS.usual_field):
         raise GiveWay("with no hyperparameters, it would add nothing to one copula")
     layout, family, _ = fit_conditional_copula(reading, options)
     if options.wants_conditional:

@@ -30,10 +30,12 @@ from .settings import SAMPLING
 _CANDIDATES = 4
 # Draws at which the modes are looked for.
 _LOOKED_AT = 4000
+# Draws at which a compiled density is compared with the model's.
+_AUDITED = 16
 
 
 def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
-    """It applies unless there are more modes than chains. R̂ shows if chains stay in their own."""
+    """It applies unless there are too many distinct modes. R̂ shows if chains stay in their own."""
     reading, monitor = task.reading, task.monitor
     known = max(earlier, key=lambda attempt: attempt.mode_count, default=None)
     modes = known.modes if known and known.mode_count > 1 else None
@@ -50,13 +52,13 @@ def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     for _, chains in sampled(task, sampler, SAMPLING.nuts_surplus, NUTS.retries, kept):
         yield Attempt.of(fit := fitted_to(task, chains), modes)
     fit = replace(with_evidence(task, fit, labels), problem=checks.poor_chains(chains))
-    fit = replace(fit, problem=kernel.audit(chains.thinned(16).point.flatten(0, 1)) or fit.problem)
+    fit = replace(fit, problem=kernel.audit(_audited(fit, chains)) or fit.problem)
     if fit.problem and modes and (len(modes.orbits) > 1 or not labels):
         what = "the posterior has separate modes, whose shares the chains do not settle"
         fit = replace(fit, missed_modes=missed_modes(modes)._replace(what=what))
-    elif not fit.problem and not modes:  # chains that agree may all have missed a mode
+    elif not fit.problem:  # chains that agree may all have missed a mode
         monitor.stage("finding the modes")
-        modes = find_modes_by_elbo(reading, fit.start)
+        modes = modes or find_modes_by_elbo(reading, fit.start)
         if not _covers(chains, modes, labels):
             fit = replace(fit, missed_modes=missed_modes(modes))
     yield _attempt(fit, modes, labels)
@@ -65,41 +67,52 @@ def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
 def _warmed_up(
     task: Task, modes: Modes | None, earlier: Sequence[Attempt], aligner: Aligner
 ) -> Sampler:
-    reading, (effort, acceptance, states, statistics, *_) = task.reading, task.resumption
-    target, states = reading.target, None if modes else states
+    reading, old = task.reading, task.resumption
+    target, states = reading.target, None if modes else old.states
     starts = _starts(task, NUTS.most_chains, modes, earlier) if states is None else states[:, -1]
     starts = starts.to(reading.view.point)
     kernel = best_nuts(target, starts, chain_count(target), task.threads)
-    kernel = replace(kernel, effort=effort, acceptance=acceptance or kernel.acceptance)
+    kernel = replace(kernel, effort=old.effort, acceptance=old.acceptance or kernel.acceptance)
+    if kernel.why_taped and not target.why_slow:
+        task.monitor.progress.say(
+            f"NUTS runs without compiling, and so slowly: {kernel.why_taped}."
+        )
     count = max(kernel.chains, len(modes.orbits) if modes else 0)
     is_placed = modes or states is not None or any(map(len, _distant(earlier)))
     reach = None if is_placed else reading.region.scale.clamp(max=1.0)
-    starts = starts if states is not None and statistics else starts[:count]
-    with task.monitor.budget.allowing(effort * kernel.most_gradients / 2 * kernel.work):
+    starts = starts if states is not None and old.kept else starts[:count]
+    with task.monitor.budget.allowing(old.effort * kernel.most_gradients / 2 * kernel.work):
         return warm_up_nuts(kernel, starts, reach, [*reading.view.layout.spans.values()], aligner)
 
 
-def _kept(resumption: Resumption, kernel: Nuts, like: Tensor) -> Chains | None:
+def _kept(old: Resumption, kernel: Nuts, like: Tensor) -> Chains | None:
     """The chains of the result that is resumed, if they count."""
-    *_, states, statistics, transitions, divergences = resumption
-    if states is None or statistics is None or states.dtype != like.dtype:
+    if old.states is None or old.kept is None or old.states.dtype != like.dtype:
         return None
-    points = kernel.align(states.flatten(0, 1)) if kernel.align else states.flatten(0, 1)
-    acceptance, diverging, step_size, steps = (
-        statistics[name] for name in ("acceptance_rate", "diverging", "step_size", "n_steps")
+    points, known = old.states.flatten(0, 1), old.kept.statistics
+    rows = Transition(
+        point=kernel.align(points) if kernel.align else points,
+        place=torch.zeros_like(known["n_steps"]),
+        log_p=kernel.target(points),
+        acceptance=known["acceptance_rate"],
+        rejection=torch.zeros_like(known["acceptance_rate"]),
+        diverging=known["diverging"],
+        step_size=known["step_size"],
+        steps=known["n_steps"],
     )
-    fields = (
-        points,
-        steps,
-        kernel.target(points),
-        acceptance,
-        0 * acceptance,
-        diverging,
-        step_size,
-        steps,
+    history = Transition(*(each.unflatten(0, old.states.shape[:2]) for each in rows))
+    return Chains(history, points[:, :0], old.kept.divergences, old.kept.transitions)
+
+
+def _audited(fit: Component, chains: Chains) -> Tensor:
+    """Some of the chains' draws, and as dense ones of the guide, where they may not have been."""
+    assert fit.weights is not None
+    own, pool = chains.thinned(_AUDITED).point.flatten(0, 1), fit.weights.pool
+    if pool.points is None:
+        return own
+    return torch.cat(
+        [own, pool.points[pool.log_p > chains.history.log_p.min()][-8 * _AUDITED :].to(own)]
     )
-    history = Transition(*(each.unflatten(0, states.shape[:2]) for each in fields))
-    return Chains(history, points[:, :0], divergences, transitions)
 
 
 def _can_start_at(modes: Modes) -> bool:
@@ -138,8 +151,15 @@ def _centres(reading: Reading, earlier: Sequence[Attempt]) -> list[Tensor]:
 
 
 def _covers(chains: Chains, modes: Modes, labels: Labels | None) -> bool:
-    if not modes.are_several or (labels and len(modes.orbits) == 1 and not modes.splits):
+    if not modes.are_several:
         return True
+    if (
+        labels
+        and len(modes.orbits) == 1
+        and len(labels.codes) >= min(modes.count, SEARCH.most_modes)
+    ):
+        # A search gives up on a group that is too large to list.
+        return modes.is_complete or (not labels.is_whole and not modes.splits)
     points = chains.thinned(_LOOKED_AT).point.flatten(0, 1)
     points = labels.shuffled(points)[0] if labels else points
     return modes.are_all_in(points, points.new_full((len(points),), 1 / len(points)))

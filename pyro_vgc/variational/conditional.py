@@ -84,7 +84,10 @@ def _with_hyperparameters(
         raise GiveWay(*reason)
     names = reading.hyperparameters if given is None else given
     names = tuple(name for name in layout.sites if name in names)
-    size = len(layout.columns(names))
+    size, least_field = (
+        len(layout.columns(names)),
+        least_field if reading.is_quick else SUITS.usual_field,
+    )
     if size > SUITS.most_hyper:
         why = f"the hyperparameters have {size} coordinates, and the most is {SUITS.most_hyper}"
         raise GiveWay(why, "List fewer sites in hyperparameters")

@@ -65,7 +65,7 @@ def test_a_missed_mode_is_not_forgotten():
     with pytest.warns(UnreliableFitWarning, match="Drop init_loc_fn,"):
         result = pyro_vgc.fit(model, init_loc_fn=start, correction="mcmc", progress=False)
     with pytest.warns(UnreliableFitWarning, match="separate modes"):
-        assert result.resume(progress=False).diagnostics.misses_modes
+        assert "modes" in result.resume(progress=False).diagnostics.remedies
 
 
 @pytest.mark.parametrize("option", [{"effort": 0}, {"target_accept_prob": 1}, {"num_samples": 0}])

@@ -48,3 +48,14 @@ def test_one_slow_coordinate_is_found_among_many_white_ones():
     chains = chains_of(points, white=498)
     assert chains.ess.argmin() == chains.r_hat.argmax() == 321
     assert chains.ess[321] < 100 and chains.ess[:321].min() > 1000
+
+
+@pytest.mark.parametrize("is_screened", [False, True])
+def test_a_stuck_chain_shows_among_many_heavy_tails(is_screened):
+    points = torch.randn(8, 500, 300)
+    points[..., 17].cauchy_()
+    points[0, :, 17] = 5 + points[0, :, 0] / 100
+    nil = torch.zeros(8, 500)
+    history = Transition(points, nil.long(), *[nil] * 6)
+    chains = Chains(history, torch.zeros(1, 0), 0, 4000, is_screened)
+    assert chains.r_hat.argmax() == 17 and chains.r_hat.max() > 1.05

@@ -113,4 +113,18 @@ def test_a_compiled_density_that_differs_is_not_used(monkeypatch):
 
 def test_a_compiler_that_fails_leaves_the_tape(monkeypatch):
     monkeypatch.setenv("CC", "true")  # it ends well, and builds nothing
-    assert not isinstance(best_nuts(Target(funnel), funnel_draws(8), 8), NativeNuts)
+    assert "compiler failed" in best_nuts(Target(funnel), funnel_draws(8), 8).why_taped
+
+
+@needs_compiler
+def test_long_trajectories_can_be_interrupted():
+    """Unless they were, these would take about an hour."""
+    points = torch.zeros(2, 2)
+    kernel = replace(best_nuts(Target(funnel), points, 2), metric=TILTED, step_size=1e-9)
+
+    def interrupt():
+        raise KeyboardInterrupt
+
+    kernel.target.budget.on_spend = interrupt
+    with pytest.raises(KeyboardInterrupt):
+        replace(kernel, max_depth=15).run(points, 300_000)

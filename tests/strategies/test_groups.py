@@ -77,3 +77,17 @@ def test_it_does_not_apply_to_groups_that_share_terms(task_of, tie):
         pyro.sample("tie", dist.Normal(tie(x), scale).to_event(1), obs=torch.zeros_like(tie(x)))
 
     assert list(groups(task_of(model), [])) == []
+
+
+def test_a_group_with_a_second_narrow_mode_is_not_lost(task_of, to_the_end):
+    counts, is_odd = torch.poisson((1 + torch.randn(100) / 2).exp()), torch.arange(100) == 7
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 2.0))
+        with pyro.plate("groups", 100):
+            x = pyro.sample("x", dist.Normal(mean, 0.5))
+            pyro.sample("y", dist.Poisson(x.exp()).mask(~is_odd), obs=counts)
+            pyro.sample("z", dist.Normal((x - 1) ** 2, 0.01).mask(is_odd), obs=torch.tensor(0.36))
+
+    attempt, _ = to_the_end(groups(task_of(model), []))
+    assert "separate modes" in judge(attempt).problems[0].what

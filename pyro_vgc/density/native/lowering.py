@@ -14,12 +14,15 @@ from .pointwise import formula_of, pointwise
 from .statements import Cells, Statements, Unsupported
 
 # These only move the entries of their first argument, or pad them with zeros.
-_MOVES = """alias detach clone expand permute t transpose squeeze unsqueeze select slice narrow
-    squeeze_ unsqueeze_ split split_with_sizes unbind diagonal diag_embed flip roll repeat tril triu unfold index_select
-    cat stack select_backward slice_backward diagonal_backward as_strided""".split()  # noqa: SIM905
+_MOVES = """alias as_strided cat clone detach diag_embed diagonal diagonal_backward expand flip
+    index_select narrow permute repeat roll select select_backward slice slice_backward split
+    split_with_sizes squeeze squeeze_ stack t transpose tril triu unbind unfold unsqueeze
+    unsqueeze_"""
 # These need nothing of their first argument but its shape.
 _FACTORIES = """zeros_like ones_like full_like empty_like new_zeros new_ones new_full new_empty
     new_empty_strided"""
+# Compiling more would take over half a minute.
+_MOST_NODES = 60_000
 
 
 def lowered(tape: Tape) -> tuple[Statements, Cells, list[Cells]]:
@@ -27,7 +30,10 @@ def lowered(tape: Tape) -> tuple[Statements, Cells, list[Cells]]:
     code, graph = Statements(), tape.graph
     argument = code.allocate([abs(size) for size in graph.argument.shape or ()])[1]
     values: dict[Node, Any] = {graph.argument: argument, graph.rows: 1}
-    for node in needed(graph.nodes, [*tape.outputs, *graph.checks]):
+    nodes = needed(graph.nodes, [*tape.outputs, *graph.checks])
+    if len(nodes) > _MOST_NODES:
+        raise Unsupported("it has too many operations")
+    for node in nodes:
         args = [values[arg] if type(arg) is Node else arg for arg in node.args]
         found = _result(code, node, args)
         if node.memory is not None and isinstance(found, Tensor):  # to be written, with its strides
@@ -58,7 +64,7 @@ def _result(code: Statements, node: Node, args: list[Any]) -> Any:
         blank = torch.zeros(args[0].shape, dtype=node.dtype, device="cpu")
         made = operation(blank, *args[1:count], **keywords)
         return made.zero_() if "empty" in name else made
-    if name in _MOVES:
+    if name in _MOVES.split():
         if name in ("cat", "stack"):
             first: Any = [code.cells(each).addresses for each in args[0]]
         else:  # a change of shape in place must leave the earlier node as it was

@@ -17,6 +17,11 @@ aten = torch.ops.aten
 
 Dims = int | Sequence[int] | None
 
+# From a first place, an index, its stride and its range. Where torch would raise, it is NaN.
+_PLACE = "pick(({1} >= 0) & ({1} < {3}), {0} + {1} * {2}, NAN)"
+# A sort here takes time as the square of its length.
+_LONGEST_SORT = 256
+
 
 def moved(value: Any, move: Callable[[Tensor], Tensor]) -> Any:
     return Cells(move(value.addresses)) if isinstance(value, Cells) else move(value)
@@ -160,6 +165,8 @@ def _solve_triangular(
 
 
 def _sort(code: Statements, x: Any, dim: int, descending: bool) -> tuple[Cells, Cells]:
+    if x.shape[dim] > _LONGEST_SORT:
+        raise Unsupported("it sorts a long vector")
     order = _along("argsort", code, code.map("-{0}", x) if descending else x, dim)
     return gather(code, x, dim, order), order
 
@@ -197,7 +204,7 @@ def _places_along(code: Statements, x: Any, dim: int, index: Any) -> Any:
     if not isinstance(index, Cells):
         return every.gather(dim, index)
     first = every.gather(dim, torch.zeros_like(index.addresses))
-    return code.map("{0} + {1} * {2}", first, index, every.stride(dim))
+    return code.map(_PLACE, first, index, every.stride(dim), x.shape[dim])
 
 
 def _places_of(code: Statements, x: Any, indices: Sequence[Any]) -> Any:
@@ -210,8 +217,8 @@ def _places_of(code: Statements, x: Any, indices: Sequence[Any]) -> Any:
             line = index.addresses.reshape(-1, *[1] * (every.dim() - dim - 1))
             source = line.expand(*x.shape[:dim], -1, *x.shape[dim + 1 :])
             own = Cells(aten.index(source, [*nil[:dim], _places(index.shape), *nil[dim + 1 :]]))
-            formula = "{0} + pick({1} < 0, {1} + {3}, {1}) * {2}"
-            places = code.map(formula, places, own, every.stride(dim), x.shape[dim])
+            own = code.map("pick({0} < 0, {0} + {1}, {0})", own, x.shape[dim])
+            places = code.map(_PLACE, places, own, every.stride(dim), x.shape[dim])
     return places
 
 

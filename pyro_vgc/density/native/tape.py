@@ -4,13 +4,15 @@ import ctypes
 import math
 import re
 from functools import cached_property
+from subprocess import SubprocessError
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..budget import Budget
 from ..tapes.tape import Tape
-from .compiler import library_of
+from .compiler import has_compiler, library_of
 from .loops import fused
 from .lowering import lowered
 from .source import Source
@@ -22,6 +24,23 @@ ENTRY, _LOOP, COMPILING, _COMPILING_EACH = 0.05, 3.0, 2e7, 1e5
 # In plain entries: a call of one of these, and a routine's entry.
 _COSTLY = re.compile(r"\b(exp|log|sin|cos|tan|erf|pow|sigmoid|softplus)")
 _CALL, _ROUTINE = 8, 12
+# Points at which it is first compared with its tape, and by how much the two may differ.
+_FIRST_CHECKED, _TOLERANCE = 8, 1e-5
+# Compiling is only a gain in speed, so nothing that goes wrong in it may end a fit.
+_FAILURES = (
+    ArithmeticError,
+    AssertionError,
+    AttributeError,
+    LookupError,
+    RuntimeError,
+    SubprocessError,
+    TypeError,
+    ValueError,
+)
+
+
+class Slower(Unsupported):
+    pass
 
 
 def _entries(statement: Statement) -> float:
@@ -35,10 +54,8 @@ class NativeTape:
     """Of a tape with one row for each point. Its costs are known before anything is compiled."""
 
     def __init__(self, tape: Tape) -> None:
-        try:
-            code, argument, outputs = lowered(tape)
-        except (RuntimeError, TypeError, AttributeError, IndexError) as error:
-            raise Unsupported("it uses an operation in a rare form") from error
+        code, argument, outputs = lowered(tape)
+        self._tape = tape
         self._code, self.size = code, argument.addresses.numel()
         #: The first addresses of the point and of each output.
         self.starts = [int(each.addresses.flatten()[0]) for each in (argument, *outputs)]
@@ -49,6 +66,37 @@ class NativeTape:
         #: Of one point, and of compiling.
         self.work = ENTRY * sum(map(_entries, statements)) + _LOOP * len(self._loops)
         self.first_work = COMPILING + _COMPILING_EACH * len(statements)
+
+    @classmethod
+    def checked(
+        cls, tape: Tape, points: Tensor, budget: Budget, most_work: float = math.inf
+    ) -> "NativeTape":
+        """Compiled, and right at these points. Otherwise it raises `Unsupported`."""
+        if points.device.type != "cpu":
+            raise Unsupported("the model is not on the CPU")
+        if not has_compiler():
+            raise Unsupported("there is no C compiler")
+        try:
+            if (native := cls(tape)).work > most_work:
+                raise Slower("its products of large matrices are faster in a batch")
+            budget.spend(native.first_work)
+            is_right = native.agrees(points[:_FIRST_CHECKED])
+        except _FAILURES as error:
+            raise Unsupported(f"compiling failed with {type(error).__name__}") from error
+        if not is_right:
+            raise Unsupported("the compiled density differs from the model's")
+        return native
+
+    def agrees(self, points: Tensor) -> bool:
+        """With its tape in float64, in what is finite and in the values."""
+        points, wide = points.double(), self._tape.widened().giving(*range(len(self._shapes)))
+        for pair in zip(self(points), wide(points), strict=True):
+            own, known = (each.reshape(len(points), -1).double() for each in pair)
+            gaps = (own - known).nan_to_num(0.0, 0.0, 0.0).norm(dim=1)
+            sizes = 1 + known.nan_to_num(0.0, 0.0, 0.0).norm(dim=1)
+            if (gaps > _TOLERANCE * sizes).any() or (known.isfinite() & ~own.isfinite()).any():
+                return False
+        return True
 
     @cached_property
     def built(self) -> tuple[ctypes.CDLL, np.ndarray, np.ndarray]:

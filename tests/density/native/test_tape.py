@@ -5,8 +5,8 @@ import torch
 from torch.nn import functional
 
 from pyro_vgc.density.native.compiler import has_compiler
-from pyro_vgc.density.native.tape import NativeTape
 from pyro_vgc.density.native.statements import Unsupported
+from pyro_vgc.density.native.tape import NativeTape
 from pyro_vgc.density.target import Target
 
 pytestmark = [
