@@ -19,8 +19,8 @@ from .symmetries import Relabeller
 _ROUNDS, _MOVES_EACH = 3, 4
 # Points at which a symmetry is tried.
 _TRIED = 4
-# In nats: chains cross a dip that is less than this on the straight way.
-_CROSSED = 15.0
+# In sds: chains may cross between labellings that are closer than this.
+_CROSSED = 20.0
 
 
 @dataclass(frozen=True)
@@ -30,14 +30,20 @@ class Labels:
     codes: Tensor
     # The codes in a row that reach any labelling.
     moves: int = 1
-    # Whether chains can cross from one labelling to another.
-    overlap: bool = False
     # The mean and the weight of each feature.
     pivot: tuple[Tensor, Tensor] | None = None
 
     @property
     def is_whole(self) -> bool:
         return len(self.codes) <= SEARCH.most_modes
+
+    @property
+    def overlap(self) -> bool:
+        """Whether chains may cross from one labelling to another."""
+        assert self.pivot is not None
+        (mean, weight), codes = self.pivot, self.codes[1:].to(self.pivot[0].device)
+        gaps = mean[codes.abs() - 1] * codes.sign() - mean
+        return bool((gaps.square() @ weight).max() < _CROSSED**2)
 
     def about(self, points: Tensor) -> "Labels":
         """With a pivot at the first of these points (n, p), refitted to them all."""
@@ -96,20 +102,18 @@ def find_labels(target: Target, relabeller: Relabeller, points: Tensor) -> Label
     near = (target(relabeller(candidates, tried[:1])) - target(tried[:1])).abs() < 1
     exact = candidates[near.cpu()][are_exact(target, relabeller, candidates[near.cpu()], tried)]
     moved = exact != relabeller.identity
-    generators, dips = [], []
+    generators = []
     for code, own in zip(exact, moved, strict=True):
         is_least = not ((moved <= own).all(1) & (moved != own).any(1)).any()
         sites = sum(bool(part.any()) for part in own.split(relabeller.sizes))
         dip = target(tried) - target((tried + relabeller(code[None], tried)) / 2)
         if (sites > 1 and is_least) or (dip > 0).all():
             generators.append(code)
-            dips.append(float(dip.median()))
     if not generators:
         return None
-    overlap = all(dip < _CROSSED for dip in dips)
     codes = _group(relabeller, generators)
     moves = 1 if len(codes) <= SEARCH.most_modes else _MOVES_EACH * len(generators)
-    return Labels(relabeller, codes, moves, overlap).about(points)
+    return Labels(relabeller, codes, moves).about(points)
 
 
 def _group(relabeller: Relabeller, generators: list[Tensor]) -> Tensor:
