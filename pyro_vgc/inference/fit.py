@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..results.record import DEFAULT_DRAWS, Record
 from ..results.result import FitResult, fitters
 from ..strategies.attempt import Task
 from ..variational.options import Options
-from .resuming import resumption_of
+from .resuming import better_before, resumption_of
 from .solving import Run, conclude
 
 
@@ -100,7 +101,7 @@ def _resume(
         task = _started_at(old, task) if record.diagnostics.reliable else task
         return task._replace(resumption=resumption_of(record, task.reading, effort, acceptance))
 
-    return _fitted(run, program, old.options, progress, resumed)
+    return _fitted(run, program, old.options, progress, resumed, record)
 
 
 fitters.update(refit=_refit, resume=_resume)
@@ -118,12 +119,18 @@ def _fitted(
     options: Options,
     progress: bool,
     informed: Callable[[Task], Task] | None = None,
+    resumed: Record | None = None,
 ) -> FitResult:
     with run.isolated(progress) as monitor:
         task = run.read(program, options, monitor)
         task = informed(task) if informed and not task.reading.obstacle else task
         solution = run.solve(task)
         conclude(monitor, solution.diagnostics)
+    if resumed and (earlier := better_before(resumed, solution)):
+        run = replace(
+            run, count=resumed.num_samples, seed=resumed.seed, parameters=resumed.parameters
+        )
+        solution = earlier
     return run.result(task.reading.prototype.trace(), solution, monitor)
 
 

@@ -1,5 +1,7 @@
 """What `resume` takes from an earlier result: where its chains stand, and their draws."""
 
+from dataclasses import replace
+
 import torch
 
 from ..model.reading import Reading, carried_over
@@ -7,9 +9,11 @@ from ..results.record import Record
 from ..sampling.settings import LIMITS
 from ..strategies.attempt import KeptDraws, Resumption
 from .loop import STRATEGIES
+from .solving import Solution
 
 # Chains that agree less may not have been warm, and their draws would spoil the new ones.
 _MOST_R_HAT = 1.3
+_TOO_SOON = " These are the earlier draws, since resuming was stopped before it had better ones."
 
 
 def resumption_of(
@@ -39,3 +43,12 @@ def resumption_of(
         return Resumption(effort, acceptance, states)
     kept = KeptDraws(draws.statistics, found.transitions or 0, found.divergences or 0)
     return Resumption(effort, acceptance, states, kept)
+
+
+def better_before(record: Record, solution: Solution) -> Solution | None:
+    """The earlier answer, if the new one was stopped before it had as many effective draws."""
+    old, new = record.diagnostics, solution.diagnostics
+    if "go_on" not in new.remedies or (new.ess or 0) >= (old.ess or 0):
+        return None
+    verdict = old.verdict.removesuffix(_TOO_SOON) + _TOO_SOON
+    return Solution(record.approximation.copy(), record.draws, replace(old, verdict=verdict))

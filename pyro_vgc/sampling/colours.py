@@ -47,19 +47,24 @@ class Colour(NamedTuple):
         return found
 
 
-def colour_of(terms_of: TermsOf, point: Tensor, moved: Tensor, columns: slice) -> Colour | None:
-    """None if these columns share a term. `moved` (p,) differs from `point` in all of them."""
-    size = len(point[columns])
-    ranks = torch.arange(size, device=point.device)
+def colour_of(terms_of: TermsOf, points: Tensor, moved: Tensor, columns: slice) -> Colour | None:
+    """None if these columns share a term. `moved` differs from `points` (n, p) in all of them.
+
+    At any one point, some of many terms would stay the same by chance.
+    """
+    size = points[:, columns].shape[1]
+    ranks = torch.arange(size, device=points.device)
     indices: dict[int, Tensor] = {}
     is_touched: dict[int, Tensor] = {}
     for bit in range(max(1, (size - 1).bit_length())):
-        has_bit, points = ranks.bitwise_right_shift(bit) % 2 == 1, point.repeat(3, 1)
-        points[1:, columns] = moved[columns].where(torch.stack([has_bit, ~has_bit]), point[columns])
-        for block, terms in enumerate(terms_of(points)):
+        has_bit, probes = ranks.bitwise_right_shift(bit) % 2 == 1, points.repeat(3, 1, 1)
+        is_moved = torch.stack([has_bit, ~has_bit])[:, None]
+        probes[1:, :, columns] = moved[:, columns].where(is_moved, points[:, columns])
+        for block, found in enumerate(terms_of(probes.flatten(0, 1))):
+            terms = found.unflatten(0, (3, -1))
             # Rows of a batch may be rounded differently.
-            slack = 8 * torch.finfo(point.dtype).eps * terms[0].abs()
-            with_bit, without = ~((terms[1:] - terms[0]).abs() <= slack)
+            slack = 8 * torch.finfo(points.dtype).eps * terms[0].abs()
+            with_bit, without = (~((terms[1:] - terms[0]).abs() <= slack)).any(1)
             if (with_bit & without).any():
                 return None
             indices[block] = indices.get(block, 0) + with_bit * 2**bit
@@ -75,7 +80,7 @@ def colour_of(terms_of: TermsOf, point: Tensor, moved: Tensor, columns: slice) -
 
 
 def colours_of(
-    terms_of: TermsOf, point: Tensor, moved: Tensor, span: slice, shape: Sequence[int]
+    terms_of: TermsOf, points: Tensor, moved: Tensor, span: slice, shape: Sequence[int]
 ) -> list[Colour] | None:
     """A site as one colour; or else one for each entry of its last or its first dimension."""
     size, splits = span.stop - span.start, [[span]]
@@ -87,7 +92,7 @@ def colours_of(
     for split in splits:
         found = []
         for columns in split:
-            if (colour := colour_of(terms_of, point, moved, columns)) is None:
+            if (colour := colour_of(terms_of, points, moved, columns)) is None:
                 break
             found.append(colour)
         else:

@@ -14,6 +14,7 @@ from ..sampling.settings import LIMITS
 from ..variational.conditional import ConditionalFit, why_partial
 from ..variational.mixture import has_few_modes, mixed, with_relabellings
 from .attempt import Attempt, Attempts, Component, PutOff, Task, with_modes
+from .settings import WEIGHING
 
 # A mode with less of the mass is left out: it would get no draw.
 _LEAST_SHARE = 1e-4
@@ -47,7 +48,15 @@ def mode_by_mode(
         return True
     if mixture := _mixture(task, found, first, components):
         yield mixture
+        if task.correction == "auto" and len(components) == 1 and _has_long_tail(components[0]):
+            yield PutOff("its weights have a long tail, as where a cluster can empty")
     return mixture is not None
+
+
+def _has_long_tail(fit: Component) -> bool:
+    """Weights of infinite variance pass PSIS, but can lack a tail that moves an sd."""
+    pool = fit.weights.pool if fit.weights and not fit.chains else None
+    return bool(pool and not pool.is_even and pool.pareto_k > WEIGHING.infinite_variance)
 
 
 def missed_modes(found: Modes, seen: Problem | None = None) -> Problem:

@@ -132,9 +132,11 @@ def _coloured(
 ) -> tuple[Colour, ...] | None:
     layout, found = reading.view.layout, list[Colour]()
     # No move is so small that rounding could hide it.
-    moved = points[0] + (points[1] - points[0]).sign() * reading.region.scale.clamp(max=1.0) / 2
+    moved = points[:3] + (points[1:4] - points[:3]).sign() * reading.region.scale.clamp(max=1.0) / 2
     for name in sites:
-        own = colours_of(terms, points[0], moved, layout.spans[name], layout.sites[name].free_shape)
+        own = colours_of(
+            terms, points[:3], moved, layout.spans[name], layout.sites[name].free_shape
+        )
         if own is None or len(found := found + own) > GROUPS.most_colours:
             return None
     return tuple(found)

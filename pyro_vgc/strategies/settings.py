@@ -46,6 +46,8 @@ class Weighing:
     adapted_size: int = 8
     fair_efficiency: float = 0.15
     long_tail: float = 0.4
+    #: Beyond this k̂, relabelled modes are left to NUTS if it can sample them.
+    infinite_variance: float = 0.5
     #: In more dimensions, scattered probes hit nothing.
     scattered_size: int = 4
     #: A conditional copula's pilot draws, and the sds of their log weights that count as even and

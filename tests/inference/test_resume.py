@@ -48,6 +48,12 @@ def test_more_care_takes_shorter_steps_and_keeps_no_draw(cut_short):
     assert torch.isin(result.get_samples()["x"], cut_short.get_samples()["x"]).sum() < 10
 
 
+def test_too_little_time_loses_nothing(cut_short):
+    with pytest.warns(UnreliableFitWarning, match="earlier draws"):
+        result = cut_short.resume(max_seconds=1e-6, num_samples=100, progress=False)
+    torch.testing.assert_close(result.get_samples(), cut_short.get_samples())
+
+
 def test_a_fit_that_was_stopped_at_once_is_finished():
     with pytest.warns(UnreliableFitWarning, match=r"result\.resume\(\)"):
         stopped = pyro_vgc.fit(banana, 0.0, progress=False, max_seconds=1e-6)

@@ -7,7 +7,7 @@ ROWS = torch.tensor([4, 0, 0, 9, 3, 4, 7])
 
 def colours(terms_of, *shape):
     point, span = (
-        torch.randn(1 + torch.Size(shape).numel()),
+        torch.randn(2, 1 + torch.Size(shape).numel()),
         slice(1, 1 + torch.Size(shape).numel()),
     )
     return colours_of(terms_of, point, point + 0.5, span, shape)
@@ -35,3 +35,11 @@ def test_a_vector_for_each_group_takes_turns():
 
 def test_one_shared_term_among_many_rules_it_out():
     assert colours(lambda x: [x[:, 1:] ** 2, x[:, 17:18] * x[:, 400:401]], 500) is None
+
+
+def test_a_term_that_is_flat_at_one_point_still_has_its_group():
+    points = torch.tensor([[0.0, 1.0, 2.0], [1.0, 1.0, 2.0]])
+    (colour,) = colours_of(
+        lambda x: [x[:, 1:], x[:, :1] * x[:, 1:]], points, points + 1, slice(1, 3), (2,)
+    )
+    assert colour.owners == {0: None, 1: None}

@@ -75,7 +75,7 @@ class NativeTape:
         if points.device.type != "cpu":
             raise Unsupported("the model is not on the CPU")
         if not has_compiler():
-            raise Unsupported("there is no C compiler")
+            raise Unsupported("no C compiler was found, or CC is false")
         try:
             if (native := cls(tape)).work > most_work:
                 raise Slower("its products of large matrices are faster in a batch")
