@@ -37,7 +37,12 @@ def nuts(problem: Problem, data: Data, seed: int) -> Outcome:
     )
     watch = Stopwatch()
     trace = nutpie.sample(
-        wrapped, draws=NUM_DRAWS, chains=1, seed=seed, progress_bar=False, adaptation="low_rank"
+        wrapped,
+        draws=NUM_DRAWS,
+        chains=1,
+        seed=seed,
+        progress_bar=False,
+        low_rank_modified_mass_matrix=True,
     )
     facts, seconds = {"compiled_seconds": watch.read()}, whole.read()
     values = partial(constrain_fn, model, (), {}, return_deterministic=True)
