@@ -104,11 +104,15 @@ def _key(step: Step) -> tuple[Name, bool, bool]:
     return step.strategy, step.is_warm, step.in_float64
 
 
+def _may_compile(task: Task) -> bool:
+    is_on_cpu = task.reading.view.point.device.type == "cpu"
+    return is_on_cpu and not task.reading.target.why_slow and has_compiler()
+
+
 def _usual_floor(task: Task) -> float:
     """What NUTS costs on most models whose gradient costs as much as this one's."""
     target, count = task.reading.target, min(chain_count(task.reading.target), NUTS.most_chains)
-    is_native = not target.why_slow and has_compiler()
-    gradients = PLANNING.native_gradients if is_native else PLANNING.taped_gradients
+    gradients = PLANNING.native_gradients if _may_compile(task) else PLANNING.taped_gradients
     work = PLANNING.floor_work + gradients * batch_work(target, count) / count
     return work * _effort(task)
 
@@ -179,6 +183,7 @@ def _facts_about(task: Task) -> Facts:
         copula_is_cheaper=copula_is_cheaper(reading),
         can_afford_mcmc=can_afford_mcmc(reading, 0, task.num_samples),
         has_long_field=reading.view.layout.size >= GROUPS.long_field,
+        nuts_is_quicker=_may_compile(task) and reading.view.layout.size > PLANNING.transport_size,
         was_conditional=task.guess is not None,
         has_chains=task.resumption.states is not None,
     )

@@ -32,6 +32,8 @@ class Facts(NamedTuple):
     copula_is_cheaper: bool = True
     can_afford_mcmc: bool = True
     has_long_field: bool = False
+    # Whether NUTS can be compiled, and the model has too many coordinates for a transport map.
+    nuts_is_quicker: bool = False
     # Whether this is a refit of a result that had a conditional copula.
     was_conditional: bool = False
     # Whether it resumes a result whose chains NUTS can go on from.
@@ -102,6 +104,8 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
     if _has_floor(options, facts):  # on a large model, NUTS does better than HMC from one copula
         is_trial = is_free and not has_trial and facts.correction == "auto"
         copula = Step("copula", PLANNING.copula_share, claim=claim)
+        if has_trial and is_free and facts.nuts_is_quicker and not facts.has_parameters:
+            return [*steps, Step("nuts", is_trial=True), Step("nuts"), copula]
         first = [*steps, copula._replace(is_trial=is_trial)]
         return [*first, Step("nuts", is_trial=True), Step("nuts"), *[copula] * is_trial]
     # Without MCMC, a costly copula will not succeed where the conditional one has failed.

@@ -21,7 +21,9 @@ class Planning:
     floor_work: float = 3.5e8
     native_gradients: float = 5e4
     taped_gradients: float = 3e5
-    #: Of that, for the first trial of one copula.
+    #: In up to this many coordinates, HMC through a transport map goes before compiled NUTS.
+    transport_size: int = 4
+    #: Of NUTS's cost, for the first trial of one copula.
     trial_claim: float = 0.7
     #: A shortcut that has run out starts afresh once it can have this many times what it had.
     second_chance: float = 2.5

@@ -10,6 +10,11 @@ MODES = {"several_modes_found_by": "copula"}
 # The guide's options, the facts, and the steps. "?" marks a trial, and "*" a warm start.
 CASES = {
     "small": ({}, {}, "copula? independent conditional groups copula nuts? nuts"),
+    "small, with a compiler": (
+        {},
+        {"nuts_is_quicker": True},
+        "copula? independent conditional groups nuts? nuts copula",
+    ),
     "large": ({}, LARGE, "independent conditional groups copula? nuts? nuts copula"),
     "a long field": ({}, HUGE | {"has_long_field": True}, "independent groups conditional"),
     "chains to resume": ({"copula": "full"}, {"has_chains": True}, "nuts copula nuts? nuts"),
