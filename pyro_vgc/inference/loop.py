@@ -118,11 +118,15 @@ def _usual_floor(task: Task) -> float:
 
 
 def _is_open(step: Step, outcomes: dict[tuple[Name, bool, bool], Outcome], allowed: float) -> bool:
-    """If its strategy is new, was put off, or ran out of far less than it is now allowed."""
+    """If its strategy is new, was put off, or ran out of far less than it is now allowed.
+
+    Of those that were put off and know what the rest would cost, only the cheapest is open.
+    """
     if (last := outcomes.get(_key(step))) is None:
         return True
     if last.put_off:
-        return not step.is_trial
+        costs = (each.put_off.work for each in outcomes.values() if each.put_off)
+        return not step.is_trial and not any(0 < cost < last.put_off.work for cost in costs)
     return isinstance(last.cut_by, Spent) and allowed > PLANNING.second_chance * max(
         0, last.allowed
     )
@@ -205,7 +209,8 @@ def _with_findings(facts: Facts, outcome: Outcome) -> Facts:
         modes = attempt.modes
         is_bimodal = bool(modes and modes.are_several and modes.has_bimodal_margins)
         return facts._replace(several_modes_found_by=strategy, has_bimodal_margins=is_bimodal)
-    if strategy == "conditional" and outcome.verdict and not outcome.step.is_warm:
+    is_fitted = outcome.verdict or outcome.put_off
+    if strategy == "conditional" and is_fitted and not outcome.step.is_warm:
         return facts._replace(has_conditional_fit=True)
     return facts
 

@@ -156,11 +156,11 @@ def poor_chains(chains: Chains) -> Problem | None:
         shift = torch.cat([shift, shift.new_zeros(chains.field_noise.shape[1])])
         what = f"{chains.divergences} of {chains.transitions} MCMC transitions diverged"
         return Problem(what, shift, Remedy.SHORTER_STEPS)
-    if chains.cut_tails.any() and chains.r_hat.max() < LIMITS.r_hat:
+    r_hat, ess = float(chains.r_hat.max()), float(chains.ess.min())
+    if not (r_hat < LIMITS.r_hat and ess >= LIMITS.ess):
+        what = f"the MCMC chains have not mixed (R-hat {r_hat:.2f}, {ess:.0f} effective draws)"
+        return Problem(what, 1 / chains.ess, Remedy.LONGER)
+    if chains.cut_tails.any():  # with fewer draws, any tail can seem to end abruptly
         what = "the MCMC chains stop short of a tail that they cannot enter"
         return Problem(what, chains.cut_tails, Remedy.SHORTER_STEPS)
-    r_hat, ess = float(chains.r_hat.max()), float(chains.ess.min())
-    if r_hat < LIMITS.r_hat and ess >= LIMITS.ess:
-        return None
-    what = f"the MCMC chains have not mixed (R-hat {r_hat:.2f}, {ess:.0f} effective draws)"
-    return Problem(what, 1 / chains.ess, Remedy.LONGER)
+    return None

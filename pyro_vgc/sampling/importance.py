@@ -171,6 +171,7 @@ def draw_pool(
         if growth <= 1 or drawn >= most or gives_way(pool):
             return pool
         goal = min(most, math.ceil(1.05 * drawn * growth))
+        target.budget.require(target.work(goal - drawn))
 
 
 def _growth(pool: Pool, wanted_ess: float, patience: float, is_trial: bool) -> float:

@@ -71,9 +71,9 @@ class Mcmc:
 
 @dataclass(frozen=True)
 class NoUTurn:
-    #: Of all chains, warm-up included: about what NumPyro's deepest trees come to in 4,000 draws.
+    #: Of all chains, warm-up included: twice what NumPyro's deepest trees come to in 4,000 draws.
     #: A tape's gradients cost far more, so it gets fewer.
-    max_gradients: int = 5_000_000
+    max_gradients: int = 10_000_000
     max_taped_gradients: int = 2_000_000
     #: Of all chains. If 1 in 200 is not effective, the chains are more likely stuck than slow.
     max_draws: int = 200_000

@@ -39,7 +39,7 @@ from ..variational.conditional import (
 from ..variational.mixture import given_the_modes
 from .attempt import Attempt, Attempts, Component, PutOff, Task, with_modes
 from .by_mode import missed_modes, mode_by_mode
-from .correction import Mcmc, corrected
+from .correction import Mcmc, batch_work, corrected
 from .settings import PLANNING, SAMPLING, WEIGHING
 
 # Over √d, how much wider the hyperparameters' proposal is made, at first and at most, and in its
@@ -109,7 +109,8 @@ def _corrected(task: Task, found: ConditionalFit, missed: Problem | None = None)
     warm_up = partial(warm_up_split_hmc, weights.target, fit.hyper, fit.field_size, count)
     # Where these chains diverge twice, one dense copula is the better hope.
     retries = 1 if fit.size <= DENSE_LIMIT else MCMC.retries
-    yield from corrected(task, component, Mcmc(warm_up, retries=retries))
+    work = SAMPLING.usual_split_gradients * task.num_samples * batch_work(inner, count) / count
+    yield from corrected(task, component, Mcmc(warm_up, retries=retries, work=work))
 
 
 def _weigh(

@@ -32,6 +32,8 @@ class Mcmc(NamedTuple):
     warm_up: Callable[[], Sampler]
     surplus: float = SAMPLING.surplus
     retries: int = MCMC.retries
+    # What it usually costs, if that is known.
+    work: float = 0.0
 
 
 def chain_count(target: Target) -> int:
@@ -59,7 +61,8 @@ def corrected(task: Task, fit: Component, mcmc: Mcmc) -> Attempts:
     # No sampler of one mode would mend a fit that misses another.
     is_poor = not (weights.suffices and fit.start.converged) and not fit.missed_modes
     if is_poor:
-        yield PutOff(weights.failure.what if weights.failure else "its weights are too uneven")
+        why = weights.failure.what if weights.failure else "its weights are too uneven"
+        yield PutOff(why, mcmc.work)
     can_sample = can_afford_mcmc(fit.reading, weights.proposal.field_size, count)
     if method == "mcmc" or (method == "auto" and is_poor and can_sample):
         if task.may_use_float64:  # before chains are spent on a density that is too rough

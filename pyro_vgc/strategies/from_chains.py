@@ -80,6 +80,16 @@ def with_evidence(task: Task, fit: Component, labels: Labels | None = None) -> C
     )
 
 
+def bridged_to(conditional: Component, chains: Chains) -> tuple[float, float]:
+    """The evidence by a conditional copula, which may be near where no single one is."""
+    assert conditional.weights is not None
+    few = chains.thinned(LIMITS.ess)
+    hyper, noise, log_det = conditional.family.forward().separate(few.point.flatten(0, 1))
+    states = torch.cat([hyper, noise], 1).view_as(few.point)
+    white = few._replace(point=states, log_p=few.log_p + log_det.view_as(few.log_p))
+    return log_evidence(replace(chains, history=white), conditional.weights)
+
+
 def _weights(target: Target, family: Family, pilots: int) -> Weights:
     proposal = Proposal(family.forward().quickened())
     pool = draw_pool(target, proposal, LIMITS.ess, most=pilots * WEIGHING.pilot_draws)

@@ -7,7 +7,8 @@ from there if its name is still to come in the plan. One that has spent its shar
 By default, a small model has: copula (a trial), independent, conditional, groups, copula, nuts. A
 large one has copula's trial after groups, and the rest of it last. A long field has groups before
 conditional. NUTS pauses after its warm-up, when its cost is known, so that a shortcut which has
-run out may be given more.
+run out may be given more. If NUTS is compiled, no other chains run before that pause, and then the
+cheaper of its own and the conditional copula's go first.
 A strategy that does not apply, as its docstring says, ends at once and leaves no record.
 """
 
@@ -99,13 +100,16 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
         [Step("groups", GROUPS.share)] if is_free and facts.correction in ("auto", "mcmc") else []
     )
     groups = [] if facts.has_parameters or facts.is_model_at_fault else groups
+    copula = Step("copula", PLANNING.copula_share, claim=claim)
+    is_race = math.isfinite(claim) and facts.nuts_is_quicker and facts.correction == "auto"
+    if is_race and not (facts.has_parameters or facts.has_long_field):
+        trials = [conditional, *[copula] * (not has_trial and not facts.has_conditional_fit)]
+        trials = [step._replace(is_trial=True) for step in (*trials, Step("nuts"))]
+        return [*steps, *trials, conditional, Step("nuts"), *groups, copula]
     if may_condition:
         steps += [*groups, conditional] if facts.has_long_field else [conditional, *groups]
     if _has_floor(options, facts):  # on a large model, NUTS does better than HMC from one copula
         is_trial = is_free and not has_trial and facts.correction == "auto"
-        copula = Step("copula", PLANNING.copula_share, claim=claim)
-        if has_trial and is_free and facts.nuts_is_quicker and not facts.has_parameters:
-            return [*steps, Step("nuts", is_trial=True), Step("nuts"), copula]
         first = [*steps, copula._replace(is_trial=is_trial)]
         return [*first, Step("nuts", is_trial=True), Step("nuts"), *[copula] * is_trial]
     # Without MCMC, a costly copula will not succeed where the conditional one has failed.

@@ -78,8 +78,10 @@ class Sampling:
     hmc_surplus: float = 0.75
     surplus: float = 0.35
     nuts_surplus: float = 0.3
-    #: NUTS's usual iterations for each draw that is kept.
+    #: For each draw that is kept: NUTS's usual iterations, and as many of the model's gradients
+    #: as take the time that split HMC usually does.
     usual_iterations: float = 2.0
+    usual_split_gradients: float = 25.0
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from pyro_vgc.modes import finding, starts
 from pyro_vgc.sampling.checks import Problem
 from pyro_vgc.strategies import copula as copula_module
 from pyro_vgc.strategies import plan
-from pyro_vgc.strategies.attempt import Attempt
+from pyro_vgc.strategies.attempt import Attempt, PutOff
 from pyro_vgc.strategies.conditional import conditional
 from pyro_vgc.strategies.copula import copula
 
@@ -78,6 +78,26 @@ def test_a_strategy_that_never_ends_gives_way_when_its_share_is_spent(swap, monk
     assert result.diagnostics.reliable
 
 
+@pytest.mark.parametrize(("own", "other", "first"), [(1, 2, "conditional"), (2, 1, "nuts")])
+def test_of_two_that_are_put_off_the_cheaper_goes_on_first(swap, monkeypatch, own, other, first):
+    resumed = []
+
+    def waiting(name, work):
+        def run(task, earlier):
+            yield PutOff("it is costly", work)
+            resumed.append(name)
+
+        swap(name, run)
+
+    waiting("conditional", own)
+    waiting("nuts", other)
+    trials = [plan.Step(name, is_trial=True) for name in ("conditional", "nuts")]
+    steps = [*trials, *map(plan.Step, ("conditional", "nuts", "copula"))]
+    monkeypatch.setattr(loop, "plan", lambda *_: steps)
+    assert fit(small.skewed).diagnostics.reliable
+    assert resumed[0] == first and len(resumed) == 2
+
+
 def test_with_no_attempt_at_all_the_draws_are_of_no_use(swap, monkeypatch):
     monkeypatch.setattr(loop, "PLANNING", replace(loop.PLANNING, budget=0.1))
     for name in loop.STRATEGIES:
@@ -117,11 +137,12 @@ def test_a_fit_that_is_stopped_near_the_posterior_keeps_its_draws(swap):
     assert stats.kstest(draws, stats.gamma(3).cdf).statistic < 0.04
 
 
-def test_an_interrupted_fit_returns_its_best_attempt_and_not_its_last(swap):
+def test_an_interrupted_fit_returns_its_best_attempt_and_not_its_last(swap, monkeypatch):
     def doubted(task, earlier):
         *_, last = conditional(task, earlier)
         yield replace(last, problem=Problem("it is doubted", [], "Ask"))
 
+    monkeypatch.setattr(loop, "plan", lambda *_: [plan.Step("conditional"), plan.Step("copula")])
     swap("conditional", doubted)
     swap("copula", interrupted(copula, lambda attempt: True))
     with pytest.warns(UnreliableFitWarning, match="interrupted.*it is doubted"):

@@ -10,7 +10,7 @@ from scipy import stats
 import pyro_vgc
 from pyro_vgc import UnreliableFitWarning
 from pyro_vgc.inference import loop
-from pyro_vgc.sampling import nuts_warmup
+from pyro_vgc.sampling import checks, nuts_warmup
 from pyro_vgc.strategies.plan import Step
 
 
@@ -21,12 +21,13 @@ def banana(curve):
 
 @pytest.fixture
 def cut_short(monkeypatch):
-    """A result whose chains of NUTS were allowed no more than their first draws."""
+    """A result whose chains of NUTS were allowed only their first draws, which are too few."""
     with monkeypatch.context() as patch:
         patch.setattr(loop, "plan", lambda options, facts: [Step("nuts")])
         patch.setattr(nuts_warmup, "NUTS", replace(nuts_warmup.NUTS, max_draws=1))
+        patch.setattr(checks, "LIMITS", replace(checks.LIMITS, ess=10**5))
         with pytest.warns(UnreliableFitWarning, match=r"not mixed.*result\.resume\(\)"):
-            return pyro_vgc.fit(banana, 1.5, progress=False)
+            return pyro_vgc.fit(banana, 0.5, progress=False)
 
 
 def test_it_goes_on_from_a_loaded_result_and_keeps_its_draws(cut_short, tmp_path):

@@ -1,16 +1,20 @@
 import math
+from dataclasses import replace
 
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 from posteriors import small
-from scipy import stats
+from scipy import integrate, stats
 
 from pyro_vgc.density.native.compiler import has_compiler
 from pyro_vgc.inference.verdict import diagnose, judge
+from pyro_vgc.strategies import nuts as nuts_module
 from pyro_vgc.strategies.attempt import Attempt
+from pyro_vgc.strategies.conditional import conditional
 from pyro_vgc.strategies.copula import copula
+from pyro_vgc.strategies.from_chains import with_evidence
 from pyro_vgc.strategies.nuts import nuts
 
 
@@ -68,3 +72,28 @@ def test_an_evidence_in_many_dimensions_is_not_lowered_by_overfit(task_of, to_th
     evidence, error = attempt.log_evidence
     assert abs(evidence) < 4 * error < 0.4
     assert attempt.draws.chains == (8 if has_compiler() else 40)
+
+
+def test_a_conditional_copula_gives_the_evidence_where_no_single_one_can(
+    task_of, to_the_end, float64, monkeypatch
+):
+    y = torch.randn(200, generator=torch.Generator().manual_seed(0)) * 2
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        with pyro.plate("groups", len(y)):
+            pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, scale)), 1.0), obs=y)
+
+    def log_joint(scale):
+        return stats.norm.logpdf(y, 0, math.hypot(scale, 1)).sum() + stats.lognorm.logpdf(scale, 1)
+
+    def with_none(*arguments):
+        return replace(with_evidence(*arguments), bridged_evidence=(math.nan, math.nan))
+
+    monkeypatch.setattr(nuts_module, "with_evidence", with_none)
+    task = task_of(model)
+    earlier, _ = to_the_end(conditional(task, []))
+    evidence, error = to_the_end(nuts(task, [earlier]))[0].log_evidence
+    area, _ = integrate.quad(lambda scale: math.exp(log_joint(scale) - log_joint(1.7)), 0.5, 4)
+    assert error < 0.05
+    assert evidence == pytest.approx(log_joint(1.7) + math.log(area), abs=0.1)

@@ -13,7 +13,17 @@ CASES = {
     "small, with a compiler": (
         {},
         {"nuts_is_quicker": True},
-        "copula? independent conditional groups nuts? nuts copula",
+        "copula? independent conditional? nuts? conditional nuts groups copula",
+    ),
+    "large, with a compiler": (
+        {},
+        LARGE | {"nuts_is_quicker": True},
+        "independent conditional? copula? nuts? conditional nuts groups copula",
+    ),
+    "the same, once a conditional copula is fitted": (
+        {},
+        LARGE | {"nuts_is_quicker": True, "has_conditional_fit": True},
+        "independent conditional? nuts? conditional nuts groups copula",
     ),
     "large": ({}, LARGE, "independent conditional groups copula? nuts? nuts copula"),
     "a long field": ({}, HUGE | {"has_long_field": True}, "independent groups conditional"),

@@ -70,6 +70,11 @@ def _weighted_log(node: Node) -> Kernel | None:
     return (lambda weight, x, nil: weight * (x + nil).log()), (weight, x, (weight == 0).to(x.dtype))
 
 
+def _magnitude(x: Tensor) -> Tensor:
+    """The second derivative of `abs` makes torch import SymPy, which takes seconds."""
+    return x * x.detach().sign() if x.requires_grad and not x.is_complex() else x.abs()
+
+
 def _product(node: Node) -> Kernel | None:
     is_long = isinstance(data := node.args[0], Tensor) and len(data) >= _LONG
     return (_product_by_rows, node.args) if is_long else None
@@ -86,4 +91,5 @@ _CHOICES: dict[Any, Callable[[Node], Kernel | None]] = {
     aten.index_put_.default: _accumulating,
     aten.xlogy.Tensor: _weighted_log,
     aten.mm.default: _product,
+    aten.abs.default: lambda node: (_magnitude, node.args),
 }

@@ -35,3 +35,11 @@ def test_results_may_be_written_to():
     for part in first:
         part.add_(1)
     assert [part.tolist() for part in (point, *first)] == [[1] * 3] + [[2] * 3] * 3
+
+
+def test_a_magnitude_keeps_its_values_and_slopes_at_the_kink_too(float64):
+    replay = taped(lambda x: (x.abs(),), torch.randn(3), torch.randn(3))
+    point = torch.tensor([-2.0, 0.0, 3.0], requires_grad=True)
+    (found,) = replay(point)
+    assert found.tolist() == [2, 0, 3]
+    assert torch.autograd.grad(found.sum(), point)[0].tolist() == [-1, 0, 1]
