@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy import fft, special
 from torch import Tensor
 
 from ..memory import CHUNK_ELEMENTS
@@ -21,6 +23,8 @@ _USUAL_REJECTION = 0.03
 # Many coordinates are all screened, and this many of the slowest are then judged in full: by the
 # halves of the chains, which show those that are stuck, and by this many stretches in all.
 _JUDGED, _STRETCHES = 24, 128
+# Coordinates that are ranked together, few enough to stay in the cache.
+_AT_ONCE = 16
 
 
 class State(NamedTuple):
@@ -95,15 +99,13 @@ class Chains:
     def _mixing(self) -> tuple[Tensor, Tensor]:
         """Rank-normalised split R̂ and ESS, each the worse of location and spread."""
         r_hats, sizes = [], []
-        for piece in self._judged[0].split(64, -1):
-            flat = piece.flatten(0, 1)
-            levels = torch.arange(0.5, len(flat)).to(flat) / len(flat)
-            ranked = torch.special.ndtri(levels)[:, None].expand_as(flat)
-            scores = torch.empty_like(flat).scatter_(0, flat.argsort(dim=0, stable=True), ranked)
-            both = torch.stack([scores, scores.abs()], -1).view(*piece.shape, 2)
-            r_hats.append(_split_r_hat(both).amax(-1))
-            sizes.append(_effective_size(both).abs().amin(-1).clamp(max=len(flat)))
+        for piece in self._judged[0].permute(2, 0, 1).split(_AT_ONCE):
+            scores = _normal_scores(piece.flatten(1)).view(piece.shape)
+            both = torch.stack([scores, scores.abs()])
+            r_hats.append(_split_r_hat(both).amax(0))
+            sizes.append(_effective_size(both).abs().amin(0).clamp(max=piece[0].numel()))
         r_hat, ess = torch.cat(r_hats).nan_to_num(torch.inf), torch.cat(sizes).nan_to_num(0.0)
+        r_hat, ess = r_hat.to(self.history.point), ess.to(self.history.point)
         return self._for_all(r_hat, r_hat.min()), self._for_all(ess, ess.max())
 
     @property
@@ -130,8 +132,9 @@ class Chains:
         if self.field_noise.shape[1]:  # long steps are rejected everywhere, which marks no place
             rejection = rejection - (rejection.mean() - _USUAL_REJECTION).clamp(min=0)
         count, found = len(points), []
-        for piece in points.split(64, -1):
-            ordered, order = piece.sort(0)
+        for piece in points.T.split(_AT_ONCE):
+            order = torch.from_numpy(piece.cpu().contiguous().numpy().argsort()).to(piece.device)
+            ordered, order = piece.gather(1, order).T, order.T
             sides = []
             for values, rows in ((ordered, order), (ordered.flip(0), order.flip(0))):
                 outer, middle, inner = (values[int(count * level)] for level in (0.001, 0.01, 0.1))
@@ -179,24 +182,40 @@ def _slowness(states: Tensor) -> Tensor:
     return torch.maximum(*found)
 
 
+def _normal_scores(rows: Tensor) -> Tensor:
+    """Of each row's ranks, in float32 on the CPU. NumPy sorts several times as fast as torch."""
+    values, places = rows.cpu().contiguous().numpy(), np.arange(rows.shape[1])
+    order = values.argsort()
+    ordered = np.take_along_axis(values, order, 1)
+    # Ties share a rank, or chains that are stuck at one point would seem to mix.
+    is_new = np.diff(ordered, prepend=-np.inf) > 0
+    ranks = np.maximum.accumulate(places * is_new, 1)
+    levels = special.ndtri((places + 0.5) / len(places)).astype(np.float32)
+    np.put_along_axis(scores := np.empty(values.shape, np.float32), order, levels[ranks], 1)
+    return torch.from_numpy(scores)
+
+
 def _variances(states: Tensor) -> tuple[Tensor, Tensor]:
-    """Within chains, and Gelman's estimate of the posterior's."""
-    within = states.var(1).mean(0)
-    return within, within * (1 - 1 / states.shape[1]) + states.mean(1).var(0)
+    """Of states (..., chains, iterations): within chains, and Gelman's of the posterior."""
+    means, length = states.mean(-1, keepdim=True), states.shape[-1]
+    within = (states - means).square().sum(-1).mean(-1) / (length - 1)
+    return within, within * (1 - 1 / length) + means[..., 0].var(-1)
 
 
 def _split_r_hat(states: Tensor) -> Tensor:
-    half = states.shape[1] // 2
-    within, whole = _variances(torch.cat([states[:, :half], states[:, -half:]]))
+    half = states.shape[-1] // 2
+    within, whole = _variances(torch.cat([states[..., :half], states[..., -half:]], -2))
     return (whole / within).sqrt()
 
 
 def _effective_size(states: Tensor) -> Tensor:
     """By Geyer's initial monotone sequence of autocorrelations."""
-    count, length = states.shape[:2]
-    spectrum = torch.fft.rfft(states - states.mean(1, keepdim=True), 2 * length, dim=1)
-    products = torch.fft.irfft(spectrum.abs().square().mean(0), dim=0)[:length]
-    covariances = (products.movedim(0, -1) / torch.arange(length, 0, -1).to(states)).movedim(-1, 0)
+    count, length = states.shape[-2:]
+    padded = fft.next_fast_len(2 * length, real=True)
+    spectrum = torch.fft.rfft(states - states.mean(-1, keepdim=True), padded)
+    power = (spectrum.real.square() + spectrum.imag.square()).mean(-2)
+    products = torch.fft.irfft(power, padded)[..., :length]
+    covariances = (products / torch.arange(length, 0, -1).to(states)).movedim(-1, 0)
     within, whole = _variances(states)
     correlations = 1 - (within - covariances) / whole
     pairs = correlations[1] + 1, correlations[2 : length // 2 * 2].unflatten(0, (-1, 2)).sum(1)

@@ -35,6 +35,12 @@ def test_r_hat_sees_chains_that_differ_only_in_spread():
     assert chains_of(scales * torch.randn(20, 200, 1)).r_hat.item() > 1.1
 
 
+def test_chains_that_are_stuck_at_one_point_have_no_effective_draws():
+    points = torch.stack([torch.randn(8, 500), torch.full((8, 500), 0.3)], -1)
+    moving, stuck = chains_of(points).ess
+    assert moving > 3000 and stuck < 20
+
+
 @pytest.mark.parametrize("rejection", [0.0, 0.5])
 def test_a_squeezed_tail_counts_as_cut_only_with_rejections(rejection):
     cut = torch.tensor(stats.truncnorm(-1.6, 10).rvs((100, 100)), dtype=torch.float32)

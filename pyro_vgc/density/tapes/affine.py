@@ -16,7 +16,8 @@ from .kernels import aten
 from .replay import Replay
 
 # The most numbers that residuals may be linear in, and the fewest terms for each of those.
-_MOST_FEATURES, _TERMS_EACH, _FEWEST_TERMS = 64, 4, 32
+# A dense design's columns come on top, since R is smaller than the design that it replaces.
+_MOST_FEATURES, _TERMS_EACH, _TERMS_EACH_COLUMN, _FEWEST_TERMS = 64, 4, 2, 32
 # Numbers that the design may hold.
 _MAX_ELEMENTS = 2**27
 # A step so long that the residuals' constant part is lost in its rounding, and not the reverse.
@@ -42,16 +43,33 @@ def _is_linear(node: Node) -> bool:
     return name in _ADDING or name in _MOVING or (name in _BY_EITHER and len(varying) == 1)
 
 
+def _dense_columns(residuals: Node) -> int:
+    """Of the widest constant matrix, with a row for each of them and few zeros, that makes them."""
+    seen, waiting, widest = set[Node](), [residuals], 0
+    while waiting:
+        if (node := waiting.pop()) in seen or not (node.varies and _is_linear(node)):
+            continue
+        seen.add(node)
+        waiting += node.inputs
+        for data in node.args if made_by(node, aten.mm.default) else ():
+            is_design = isinstance(data, Tensor) and max(data.shape) == residuals.width
+            if is_design and data.count_nonzero() > data.numel() / 2:
+                widest = max(widest, min(data.shape))
+    return widest
+
+
 def _features(residuals: Node) -> tuple[list[Node], set[Node]] | None:
     """The nearest short results that they are linear in, and the nodes in between."""
+    most = min(_MOST_FEATURES, residuals.width // _TERMS_EACH)
+    if (columns := _dense_columns(residuals)) > most:
+        most = max(most, min(columns + most, residuals.width // _TERMS_EACH_COLUMN))
     features: list[Node] = []
     between, waiting = set[Node](), [residuals]
     while waiting:
         if (node := waiting.pop()) in between or node in features:
             continue
         is_by_row = node.shape and node.shape[0] == ROWS and min(node.shape[1:], default=1) > 0
-        is_short = node.width <= min(_MOST_FEATURES, residuals.width // _TERMS_EACH)
-        if node.varies and is_by_row and is_short:
+        if node.varies and is_by_row and node.width <= most:
             if node.memory is not None or not (node.dtype and node.dtype.is_floating_point):
                 return None
             features.append(node)
@@ -61,8 +79,7 @@ def _features(residuals: Node) -> tuple[list[Node], set[Node]] | None:
             between.add(node)
             waiting += node.inputs
     size = sum(feature.width for feature in features)
-    most = min(_MOST_FEATURES, residuals.width // _TERMS_EACH, _MAX_ELEMENTS // residuals.width)
-    return (features, between) if 0 < size <= most else None
+    return (features, between) if 0 < size <= min(most, _MAX_ELEMENTS // residuals.width) else None
 
 
 def _summed_by_row(node: Node) -> Node | None:

@@ -87,6 +87,18 @@ def test_a_regression_costs_the_same_for_any_rows_and_keeps_its_digits(float64):
     np.testing.assert_allclose(target(points), exact.astype(float), rtol=0, atol=0.01)
 
 
+@pytest.mark.parametrize("is_dense", [True, False])
+def test_a_wide_design_is_shortened_only_if_it_is_dense(float64, is_dense):
+    design = torch.randn(2000, 100) if is_dense else torch.eye(100).repeat(20, 1)
+    y, points = torch.randn(2000), torch.randn(3, 101)
+    target = recorded(lambda x: -((y - x[0] - design @ x[1:]) ** 2).sum(), torch.zeros(101))
+    residuals = y - points[:, :1] - points[:, 1:] @ design.T
+    values, gradients = target.value_and_gradient(points)
+    assert (target.tape.elements < len(y)) == is_dense
+    torch.testing.assert_close(values, -residuals.square().sum(1))
+    torch.testing.assert_close(gradients[:, 1:], 2 * residuals @ design)
+
+
 def test_infinite_terms_keep_their_meaning(float64):
     counts, data = torch.tensor([0.0, 1.0]), torch.randn(200)
 
