@@ -10,6 +10,7 @@ from ..model.reading import search_points
 from ..optimize.elbo import average, log_weights
 from ..optimize.gaussian import Start, fallback_gaussian
 from ..results.diagnostics import AttemptReport
+from ..sampling.checks import Improper
 from ..strategies.attempt import Attempt, Component, Task
 from ..strategies.by_mode import missed_modes
 from ..strategies.copula import unrefined
@@ -51,6 +52,8 @@ def choose(task: Task, outcomes: Sequence[Outcome], max_seconds: float | None) -
         verdict = stopped(how, is_near, known)
     elif verdict is None or not verdict.problems:
         verdict = stopped("used up its budget of work", is_near, known)
+        causes = [each.cut_by.problem for each in outcomes if isinstance(each.cut_by, Improper)]
+        verdict = verdict._replace(problems=[*causes[:1], *verdict.problems])
     return Choice(attempt, verdict, _reports(outcomes, best))
 
 

@@ -25,6 +25,7 @@ class Terms:
     def __init__(self, joint: LogJoint, points: Tensor) -> None:
         """It gives way unless the terms can be recorded, and sum to the density at five points."""
         self.joint, tape = joint, None
+        joint.record(points[0])
         if joint.tape and not joint.layout.enumerated:
             with suppress(Exception), quietly():  # whatever vmap cannot do
                 batched = torch.func.vmap(self._at, randomness="same")

@@ -12,6 +12,7 @@ from ..density.native.target import NativeTarget
 from ..density.target import Target
 from ..family.gaussians import Moments
 from ..optimize.gaussian import roughness
+from ..density.budget import GiveWay
 from .chains import Chains
 from .importance import Pool
 from .proposal import Proposal
@@ -43,6 +44,15 @@ class Problem(NamedTuple):
     what: str
     where: Tensor | Sequence[str]
     remedy: str | Remedy
+
+
+class Improper(GiveWay):
+    """Chains have spread so far in each coordinate. If no attempt ends, the verdict says so."""
+
+    def __init__(self, spread: Tensor) -> None:
+        super().__init__("its trajectories never turn, as where a posterior is improper")
+        what = "the MCMC chains run off and have not mixed"
+        self.problem = Problem(what, spread, "Check that the posterior is proper")
 
 
 def failing_model(pool: Pool, is_table: bool = False) -> Problem | None:

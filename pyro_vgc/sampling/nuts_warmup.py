@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
-from ..density.budget import GiveWay
 from . import flows
 from .chains import Chains, Sampler, State
+from .checks import Improper
 from .climb import climbed
 from .metric import Metric, fitted_metric
 from .nuts import Nuts, Run
@@ -80,9 +80,9 @@ def warm_up_nuts(
         metric = fitted_metric(run.points[:, late], run.gradients[:, late], kernel.metric)
         metric, earlier = metric.strongest(kernel.most_directions), kernel.metric
         kernel = replace(kernel, metric=metric, step_size=_step_size(run))
-    is_spreading = (run.points.std((0, 1)) > _SPREADING * earlier.scale).any()
-    if is_spreading and np.median(run.leapfrogs[:, -1]) >= 2**depth - 1:
-        raise GiveWay("its trajectories never turn, as where a posterior is improper")
+    spread = run.points.std((0, 1)) / earlier.scale
+    if (spread > _SPREADING).any() and np.median(run.leapfrogs[:, -1]) >= 2**depth - 1:
+        raise Improper(points.new_tensor(spread))
     if symmetry:  # about the draws of a whole window
         symmetry = symmetry_at(points.new_tensor(run.points[:, late]).flatten(0, 1))
     kernel = _with_flows(kernel, run.points, flows.autocorrelations(run.points), sites, points)

@@ -19,7 +19,7 @@ from ..sampling.chains import Chains, Sampler, Transition
 from ..sampling.native_nuts import best_nuts
 from ..sampling.nuts import Nuts
 from ..sampling.nuts_warmup import warm_up_nuts
-from ..sampling.settings import NUTS
+from ..sampling.settings import LIMITS, NUTS
 from .attempt import Attempt, Attempts, Component, PutOff, Resumption, Task
 from .by_mode import missed_modes
 from .correction import chain_count, sampled
@@ -51,6 +51,9 @@ def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     monitor.stage("running MCMC")
     for _, chains in sampled(task, sampler, SAMPLING.nuts_surplus, NUTS.retries, kept):
         yield Attempt.of(fit := fitted_to(task, chains), modes)
+        growth = LIMITS.ess / max(1.0, float(chains.ess.min())) - 1
+        if (rest := kernel.cost * kernel.work * chains.transitions * growth) > work:
+            yield PutOff("its chains mix slowly", work := rest)
     fit = replace(with_evidence(task, fit, labels), problem=checks.poor_chains(chains))
     fit = replace(fit, problem=kernel.audit(_audited(fit, chains)) or fit.problem)
     if not (fit.log_evidence or fit.problem or labels or modes):
