@@ -7,6 +7,7 @@ draws as it has coordinates, and the draws need not be in equilibrium.
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 # Directions are kept whose variance, after the diagonal, is off by more than this factor.
 _CUTOFF = 2.0
@@ -31,7 +32,10 @@ class Metric(NamedTuple):
     def _stretched(self, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
         if not len(factors):
             return rows
-        return np.asarray(rows + (rows @ self.directions.T * (factors - 1)) @ self.directions)
+        # By torch, since NumPy's threads would spin against the density's and slow it severalfold.
+        own, directions = torch.from_numpy(rows), torch.from_numpy(self.directions)
+        along = own @ directions.T * torch.from_numpy(factors - 1)
+        return (own + along @ directions).numpy()
 
     def colour(self, white: np.ndarray) -> np.ndarray:
         return np.asarray(self.loc + self.scale * self._stretched(white, self.stretch))

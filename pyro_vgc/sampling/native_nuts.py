@@ -172,7 +172,7 @@ def best_nuts(target: Target, points: Tensor, batch: int, threads: int = 1) -> N
         native = NativeTarget.of(target, points, taped.work)
         _library()
     except Slower:
-        return replace(taped, chains=NUTS.most_chains)
+        return replace(taped, chains=max(taped.chains, NUTS.matrix_chains))
     except (Unsupported, SubprocessError) as reason:
         return replace(taped, why_taped=str(reason))
     return NativeNuts(target, NUTS.native_chains, native=native, threads=threads)

@@ -89,6 +89,8 @@ class NoUTurn:
     #: but each costs some Python of its own.
     native_chains: int = 8
     most_chains: int = 40
+    #: The fewest that share products of large matrices. More gain nothing, and each must warm up.
+    matrix_chains: int = 16
     #: Iterations that each chain makes without waiting for the others.
     block: int = 25
 
