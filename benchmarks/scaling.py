@@ -11,7 +11,6 @@ from .backend import PYRO
 from .measure import prepare
 from .methods import ABLATIONS, with_pyro
 from .options import count
-from .problem import Problem
 from .processes import in_new_process, peak_gib
 from .records import Record
 from .score import error
@@ -30,9 +29,10 @@ VERDICT = ("error", "reliable", "correction")
 FIGURES = {"seconds": "`fit`, s", "peak_gib": "peak, GiB", "added": "above imports, GiB"}
 
 
-def measure(problem: Problem, options: argparse.Namespace) -> Record:
+def measure(kind: str, size: int, options: argparse.Namespace) -> Record:
     """Exact draws are made last, so that they add nothing to the peak."""
     prepare(options.seed)
+    problem = KINDS[kind](size)
     data = problem.data()
     model, before = PYRO.bind(problem.model, data), peak_gib()
     settings = ABLATIONS.get(options.ablation, {}) | {"max_seconds": options.max_seconds}
@@ -60,7 +60,7 @@ def main() -> None:
         heading(kind, *VERDICT, *titles, "`get_samples`, s", "peak with it, GiB")
         last = dict.fromkeys(FIGURES, 0.0)
         for size in options.sizes:
-            run, cells = in_new_process(measure, KINDS[kind](size), options), []
+            run, cells = in_new_process(measure, kind, size, options), []
             for key in FIGURES:
                 cells += [f"{run[key]:.2f}", f"{run[key] / last[key]:.1f}" if last[key] else ""]
             verdict = number(run["error"], 3), "yes" if run["reliable"] else "no", run["correction"]
