@@ -187,6 +187,7 @@ def _facts_about(task: Task) -> Facts:
         copula_is_cheaper=copula_is_cheaper(reading),
         can_afford_mcmc=can_afford_mcmc(reading, 0, task.num_samples),
         has_long_field=reading.view.layout.size >= GROUPS.long_field,
+        has_one_long_site=len(groups.long_sites(reading)) == 1,
         nuts_is_quicker=_may_compile(task) and reading.view.layout.size > PLANNING.transport_size,
         was_conditional=task.guess is not None,
         has_chains=task.resumption.states is not None,

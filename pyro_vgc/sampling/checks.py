@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..density.budget import GiveWay
 from ..density.native.target import NativeTarget
 from ..density.target import Target
 from ..family.gaussians import Moments
 from ..optimize.gaussian import roughness
-from ..density.budget import GiveWay
 from .chains import Chains
 from .importance import Pool
 from .proposal import Proposal

@@ -1,6 +1,7 @@
 """One copula fitted to the draws of chains, and the evidence by a bridge between the two."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -18,12 +19,13 @@ from ..sampling.adaptive import Weights
 from ..sampling.chains import Chains
 from ..sampling.draws import Draws
 from ..sampling.evidence import log_evidence
+from ..sampling.field_map import FieldMap
 from ..sampling.importance import draw_pool
 from ..sampling.proposal import Proposal
 from ..sampling.settings import LIMITS
 from ..variational.copula import started_family
 from ..variational.options import Options
-from .attempt import Component, Task
+from .attempt import Attempt, Component, Task
 from .settings import WEIGHING
 
 # The most and the fewest draws that a copula is fitted to.
@@ -80,14 +82,23 @@ def with_evidence(task: Task, fit: Component, labels: Labels | None = None) -> C
     )
 
 
-def bridged_to(conditional: Component, chains: Chains) -> tuple[float, float]:
-    """The evidence by a conditional copula, which may be near where no single one is."""
-    assert conditional.weights is not None
-    few = chains.thinned(LIMITS.ess)
-    hyper, noise, log_det = conditional.family.forward().separate(few.point.flatten(0, 1))
-    states = torch.cat([hyper, noise], 1).view_as(few.point)
-    white = few._replace(point=states, log_p=few.log_p + log_det.view_as(few.log_p))
-    return log_evidence(replace(chains, history=white), conditional.weights)
+def with_conditional_evidence(fit: Component, earlier: Sequence[Attempt]) -> Component:
+    """By any earlier conditional copula, which may be near where no single one is."""
+    fits = (each.components[0] for each in reversed(earlier) if len(each.components) == 1)
+    own = next((f for f in fits if f.weights and f.weights.proposal.field_size), None)
+    if not (own and own.weights and fit.chains and fit.draws) or fit.log_evidence or fit.problem:
+        return fit
+    few = fit.chains.thinned(LIMITS.ess)
+    points = few.point.flatten(0, 1)
+    if field_map := fit.draws.field_map:
+        points = FieldMap(*field_map).complete(points, fit.chains.field_noise[few.place.flatten()])
+    hyper, noise, log_det = own.family.forward().separate(points)
+    states = torch.cat([hyper, noise], 1).unflatten(0, few.log_p.shape)
+    log_p = (fit.reading.target(points) + log_det).view_as(few.log_p)
+    white = replace(
+        fit.chains, history=few._replace(point=states, log_p=log_p), field_noise=noise[:, :0]
+    )
+    return replace(fit, bridged_evidence=log_evidence(white, own.weights))
 
 
 def _weights(target: Target, family: Family, pilots: int) -> Weights:

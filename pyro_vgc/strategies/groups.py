@@ -37,6 +37,7 @@ from ..variational.copula import started_family
 from .attempt import Attempt, Attempts, Component, Task
 from .by_mode import missed_modes
 from .correction import sampled
+from .from_chains import with_conditional_evidence
 from .settings import GROUPS, SAMPLING
 
 # Draws that give the guide its moments, and those of the guide at which the model is tried.
@@ -49,7 +50,7 @@ def groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     A Gaussian field is left to the conditional copula, which is exact for it.
     """
     reading, monitor, layout = task.reading, task.monitor, task.reading.view.layout
-    long = [name for name, site in layout.sites.items() if site.size >= GROUPS.fewest]
+    long = long_sites(reading)
     hyper = layout.columns(name for name in layout.sites if name not in long).to(
         reading.view.point.device
     )
@@ -103,10 +104,15 @@ def groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     pool = draw_pool(reading.target, proposal, _TRIED_DRAWS, most=_TRIED_DRAWS)
     weights, unknown = Weights(reading.target, proposal, pool, None), (torch.nan, torch.nan)
     fit = replace(fit, weights=weights, elbo=pool.elbo, bridged_evidence=unknown, problem=problem)
+    fit = with_conditional_evidence(fit, earlier)
     monitor.stage("finding the modes")
     modes = None if problem else find_modes_by_elbo(reading, fit.start, ends.loc)
     missed = missed_modes(modes) if modes and modes.are_several else None
     yield Attempt.of(replace(fit, missed_modes=missed), modes)
+
+
+def long_sites(reading: Reading) -> list[str]:
+    return [name for name, site in reading.view.layout.sites.items() if site.size >= GROUPS.fewest]
 
 
 def _starts(reading: Reading, reach: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from ..sampling.settings import LIMITS, NUTS
 from .attempt import Attempt, Attempts, Component, PutOff, Resumption, Task
 from .by_mode import missed_modes
 from .correction import chain_count, sampled
-from .from_chains import bridged_to, fitted_to, with_evidence
+from .from_chains import fitted_to, with_conditional_evidence, with_evidence
 from .settings import SAMPLING
 
 # Candidate starts for each chain, since some are impossible.
@@ -56,9 +56,7 @@ def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
             yield PutOff("its chains mix slowly", work := rest)
     fit = replace(with_evidence(task, fit, labels), problem=checks.poor_chains(chains))
     fit = replace(fit, problem=kernel.audit(_audited(fit, chains)) or fit.problem)
-    if not (fit.log_evidence or fit.problem or labels or modes):
-        for own in _conditional_fits(earlier)[-1:]:
-            fit = replace(fit, bridged_evidence=bridged_to(own, chains))
+    fit = fit if labels or modes else with_conditional_evidence(fit, earlier)
     if fit.problem and modes and (len(modes.orbits) > 1 or not labels):
         what = "the posterior has separate modes, whose shares the chains do not settle"
         fit = replace(fit, missed_modes=missed_modes(modes)._replace(what=what))
@@ -124,11 +122,6 @@ def _audited(fit: Component, chains: Chains) -> Tensor:
 def _can_start_at(modes: Modes) -> bool:
     """Margins with two modes each make too many, so chains that agree would prove nothing."""
     return len(modes.splits) < SEARCH.many_splits and len(modes.orbits) <= NUTS.most_chains
-
-
-def _conditional_fits(earlier: Sequence[Attempt]) -> list[Component]:
-    fits = (each.components[0] for each in earlier if len(each.components) == 1)
-    return [own for own in fits if own.weights and own.weights.proposal.field_size]
 
 
 def _distant(earlier: Sequence[Attempt]) -> list[Tensor]:

@@ -7,8 +7,8 @@ from there if its name is still to come in the plan. One that has spent its shar
 By default, a small model has: copula (a trial), independent, conditional, groups, copula, nuts. A
 large one has copula's trial after groups, and the rest of it last. A long field has groups before
 conditional. NUTS pauses after its warm-up, when its cost is known, so that a shortcut which has
-run out may be given more. If NUTS is compiled, no other chains run before that pause, and then the
-cheaper of its own and the conditional copula's go first.
+run out may be given more. If NUTS is compiled, only the groups of one long site go before that
+pause. Then the cheaper of its own chains and the conditional copula's go first.
 A strategy that does not apply, as its docstring says, ends at once and leaves no record.
 """
 
@@ -33,6 +33,8 @@ class Facts(NamedTuple):
     copula_is_cheaper: bool = True
     can_afford_mcmc: bool = True
     has_long_field: bool = False
+    # Whether only one site is long, so that its groups may be independent given the rest.
+    has_one_long_site: bool = False
     # Whether NUTS can be compiled, and the model has too many coordinates for a transport map.
     nuts_is_quicker: bool = False
     # Whether this is a refit of a result that had a conditional copula.
@@ -104,8 +106,10 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
     is_race = math.isfinite(claim) and facts.nuts_is_quicker and facts.correction == "auto"
     if is_race and not (facts.has_parameters or facts.has_long_field):
         trials = [conditional, *[copula] * (not has_trial and not facts.has_conditional_fit)]
-        trials = [step._replace(is_trial=True) for step in (*trials, Step("nuts"))]
-        return [*steps, *trials, conditional, Step("nuts"), *groups, copula]
+        steps += [step._replace(is_trial=True) for step in trials]
+        race = [Step("nuts", is_trial=True), conditional, Step("nuts")]
+        rest = [*groups, *race] if facts.has_one_long_site else [*race, *groups]
+        return [*steps, *rest, copula]
     if may_condition:
         steps += [*groups, conditional] if facts.has_long_field else [conditional, *groups]
     if _has_floor(options, facts):  # on a large model, NUTS does better than HMC from one copula

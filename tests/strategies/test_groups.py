@@ -1,3 +1,6 @@
+from functools import partial
+from itertools import takewhile
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -7,6 +10,8 @@ from scipy import special, stats
 
 import pyro_vgc
 from pyro_vgc.inference.verdict import judge
+from pyro_vgc.strategies.attempt import Attempt
+from pyro_vgc.strategies.conditional import conditional
 from pyro_vgc.strategies.groups import groups
 
 COUNTS = np.random.default_rng(0).negative_binomial(1.5, 0.5, 2500)
@@ -45,6 +50,20 @@ def test_many_small_counts_are_right_in_their_tails_and_survive_saving(tmp_path,
     result.save(tmp_path / "fit.pt")
     loaded = pyro_vgc.load(tmp_path / "fit.pt", gamma_poisson)
     torch.testing.assert_close(loaded.get_samples(50), result.get_samples(50))
+
+
+def test_fewer_groups_get_their_evidence_from_the_conditional_copula(task_of, to_the_end, float64):
+    counts, line = COUNTS[:300], np.linspace(0.2, 8.0, 600)
+    shape, rate = np.meshgrid(line, line)
+    log_mass = stats.expon(scale=5).logpdf(shape) + stats.expon(scale=5).logpdf(rate)
+    for count, times in zip(*np.unique(counts, return_counts=True), strict=True):
+        log_mass += times * stats.nbinom.logpmf(count, shape, rate / (1 + rate))
+    exact = special.logsumexp(log_mass) + 2 * np.log(line[1] - line[0])
+
+    task = task_of(partial(gamma_poisson, torch.tensor(counts, dtype=torch.float64)))
+    *_, earlier = takewhile(lambda each: isinstance(each, Attempt), conditional(task, []))
+    evidence, error = to_the_end(groups(task, [earlier]))[0].log_evidence
+    assert abs(evidence - exact) < 4 * error < 0.8
 
 
 def test_crossed_effects_take_turns(task_of, to_the_end, float64):

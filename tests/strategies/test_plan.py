@@ -20,7 +20,12 @@ CASES = {
         LARGE | {"nuts_is_quicker": True},
         "independent conditional? copula? nuts? conditional nuts groups copula",
     ),
-    "the same, once a conditional copula is fitted": (
+    "groups of one site, with a compiler": (
+        {},
+        {"nuts_is_quicker": True, "has_one_long_site": True},
+        "copula? independent conditional? groups nuts? conditional nuts copula",
+    ),
+    "large, with a compiler, once a conditional copula is fitted": (
         {},
         LARGE | {"nuts_is_quicker": True, "has_conditional_fit": True},
         "independent conditional? nuts? conditional nuts groups copula",
