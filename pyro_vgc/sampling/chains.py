@@ -23,6 +23,8 @@ _USUAL_REJECTION = 0.03
 # Many coordinates are all screened, and this many of the slowest are then judged in full: by the
 # halves of the chains, which show those that are stuck, and by this many stretches in all.
 _JUDGED, _STRETCHES = 24, 128
+# In sds of the log density, below its least in the chains' second halves.
+_COLD = 3.0
 # Coordinates that are ranked together, few enough to stay in the cache.
 _AT_ONCE = 16
 
@@ -119,6 +121,13 @@ class Chains:
     @property
     def diverges(self) -> bool:
         return self.divergences > LIMITS.divergent_share * self.transitions
+
+    @property
+    def began_cold(self) -> bool:
+        """Whether a chain began far below all later states. Ranks hide a few such draws."""
+        log_p = self.history.log_p
+        late = log_p[:, log_p.shape[1] // 2 :]
+        return bool(log_p[:, 0].min() < late.min() - _COLD * late.std())
 
     @cached_property
     def cut_tails(self) -> Tensor:

@@ -170,6 +170,8 @@ def poor_chains(chains: Chains) -> Problem | None:
     if not (r_hat < LIMITS.r_hat and ess >= LIMITS.ess):
         what = f"the MCMC chains have not mixed (R-hat {r_hat:.2f}, {ess:.0f} effective draws)"
         return Problem(what, 1 / chains.ess, Remedy.LONGER)
+    if chains.began_cold:
+        return Problem("some MCMC chains were kept before they were warm", [], Remedy.LONGER)
     if chains.cut_tails.any():  # with fewer draws, any tail can seem to end abruptly
         what = "the MCMC chains stop short of a tail that they cannot enter"
         return Problem(what, chains.cut_tails, Remedy.SHORTER_STEPS)

@@ -117,6 +117,9 @@ def run_chains(
             stretch, block = None, first_block
             retries = retries - 1 if left / sampler.kernel.cost > 2 * first_block else 0
             continue
+        if chains.began_cold and left > spent:  # then that was still warm-up
+            stretch, block = None, first_block
+            continue
         needed = spent * _shortfall(chains, LIMITS.ess, LIMITS.r_hat)
         patience = 1.5 if spent > left / 5 else 4 if chains.transitions >= _ENOUGH else math.inf
         if growth <= 1 or left <= 0 or needed > patience * (spent + left):
