@@ -32,7 +32,7 @@ def test_a_slow_rate_keeps_the_ridge_along_which_its_amplitude_trades_with_a_lev
         mean = amplitude * (-log_rate.exp() * times).exp() + b[0] + b[1] * (3 * times).sin()
         pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=y)
 
-    result = pyro_vgc.fit(model, tensor(times), tensor(y), progress=False)
+    result = pyro_vgc.fit(model, tensor(times), tensor(y), num_samples=50_000, progress=False)
     assert result.diagnostics.attempts[-1].strategy == "a conditional copula"
     found = (result.get_samples()["log_rate"] < -3).double().mean()
     assert found == pytest.approx(mass[line < -3].sum(), rel=0.3)
