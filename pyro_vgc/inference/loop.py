@@ -33,6 +33,8 @@ STRATEGIES: dict[Name, tuple[Strategy, str]] = {
 }
 # Up to this many numbers in a draw, a conditional fit's batches are too small to share out.
 _SMALL_FIELD = 2**16
+# A strategy, whether it starts warm, and whether it runs in float64.
+_Key = tuple[Name, bool, bool]
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Outcome:
 def follow_plan(task: Task, in_float64: Callable[[], Task]) -> list[Outcome]:
     """The outcome of each strategy that applied, in the order in which they ended."""
     facts, budget, in_float64 = _facts_about(task), _budget_of(task), cache(in_float64)
-    outcomes: dict[tuple[Name, bool, bool], Outcome] = {}
+    outcomes: dict[_Key, Outcome] = {}
     history: list[Outcome] = []
     floor = _usual_floor(task)
 
@@ -75,9 +77,7 @@ def follow_plan(task: Task, in_float64: Callable[[], Task]) -> list[Outcome]:
         shortcuts = sum(each.added for each in history if math.isfinite(each.step.claim))
         return min(left, step.claim * floor - shortcuts)
 
-    while step := next(
-        (s for s in plan(task.options, facts) if _is_open(s, outcomes, allowance(s))), None
-    ):
+    while step := _next_step(plan(task.options, facts), outcomes, allowance):
         allowed, before = allowance(step), outcomes.pop(_key(step), Outcome(step))
         outcomes[_key(step)] = last = _take(step, task, in_float64, before, history, allowed)
         if step.strategy == "nuts":
@@ -100,7 +100,7 @@ def _effort(task: Task) -> float:
     return task.resumption.effort * max(1, task.num_samples / DEFAULT_DRAWS)
 
 
-def _key(step: Step) -> tuple[Name, bool, bool]:
+def _key(step: Step) -> _Key:
     return step.strategy, step.is_warm, step.in_float64
 
 
@@ -117,16 +117,26 @@ def _usual_floor(task: Task) -> float:
     return work * _effort(task)
 
 
-def _is_open(step: Step, outcomes: dict[tuple[Name, bool, bool], Outcome], allowed: float) -> bool:
-    """If its strategy is new, was put off, or ran out of far less than it is now allowed.
+def _next_step(
+    steps: Sequence[Step], outcomes: dict[_Key, Outcome], allowance: Callable[[Step], float]
+) -> Step | None:
+    """The first open one. Of those that were put off at a known cost, only the cheapest counts."""
+    lasts = [(step, outcomes.get(_key(step))) for step in steps]
+    costs = {
+        step: last.put_off.work if last and last.put_off else 0.0
+        for step, last in lasts
+        if _is_open(step, last, allowance(step))
+    }
+    least = min(filter(None, costs.values()), default=0.0)
+    return next((step for step, cost in costs.items() if cost <= least), None)
 
-    Of those that were put off and know what the rest would cost, only the cheapest is open.
-    """
-    if (last := outcomes.get(_key(step))) is None:
+
+def _is_open(step: Step, last: Outcome | None, allowed: float) -> bool:
+    """If its strategy is new, was put off, or ran out of far less than it is now allowed."""
+    if last is None:
         return True
     if last.put_off:
-        costs = (each.put_off.work for each in outcomes.values() if each.put_off)
-        return not step.is_trial and not any(0 < cost < last.put_off.work for cost in costs)
+        return not step.is_trial
     return isinstance(last.cut_by, Spent) and allowed > PLANNING.second_chance * max(
         0, last.allowed
     )

@@ -98,6 +98,14 @@ def test_of_two_that_are_put_off_the_cheaper_goes_on_first(swap, monkeypatch, ow
     assert resumed[0] == first and len(resumed) == 2
 
 
+def test_a_cheaper_one_that_the_plan_has_dropped_does_not_hold_nuts_back(swap, monkeypatch):
+    swap("conditional", lambda task, earlier: iter([PutOff("it is costly", 1.0)]))
+    steps = [plan.Step("conditional", is_trial=True), plan.Step("nuts")]
+    monkeypatch.setattr(loop, "plan", lambda *_: steps)
+    assert story(result := fit(small.skewed))[-1] == ("NUTS", "mcmc", True)
+    assert result.diagnostics.reliable
+
+
 def test_with_no_attempt_at_all_the_draws_are_of_no_use(swap, monkeypatch):
     monkeypatch.setattr(loop, "PLANNING", replace(loop.PLANNING, budget=0.1))
     for name in loop.STRATEGIES:
