@@ -32,9 +32,14 @@ def test_a_slow_rate_keeps_the_ridge_along_which_its_amplitude_trades_with_a_lev
         mean = amplitude * (-log_rate.exp() * times).exp() + b[0] + b[1] * (3 * times).sin()
         pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=y)
 
-    result = pyro_vgc.fit(model, tensor(times), tensor(y), num_samples=50_000, progress=False)
-    assert result.diagnostics.attempts[-1].strategy == "a conditional copula"
-    found = (result.get_samples()["log_rate"] < -3).double().mean()
+    def share(seed):
+        data = tensor(times), tensor(y)
+        result = pyro_vgc.fit(model, *data, num_samples=50_000, seed=seed, progress=False)
+        assert result.diagnostics.attempts[-1].strategy == "a conditional copula"
+        return (result.get_samples()["log_rate"] < -3).double().mean().item()
+
+    # The ridge holds 0.3% of the mass, and one fit can be short of that by half.
+    found = np.mean([share(seed) for seed in range(4)])
     assert found == pytest.approx(mass[line < -3].sum(), rel=0.3)
 
 
