@@ -142,8 +142,7 @@ class Chains:
             rejection = rejection - (rejection.mean() - _USUAL_REJECTION).clamp(min=0)
         count, found = len(points), []
         for piece in points.T.split(_AT_ONCE):
-            order = torch.from_numpy(piece.cpu().contiguous().numpy().argsort()).to(piece.device)
-            ordered, order = piece.gather(1, order).T, order.T
+            ordered, order = (torch.from_numpy(each.T).to(piece.device) for each in _sorted(piece))
             sides = []
             for values, rows in ((ordered, order), (ordered.flip(0), order.flip(0))):
                 outer, middle, inner = (values[int(count * level)] for level in (0.001, 0.01, 0.1))
@@ -191,16 +190,21 @@ def _slowness(states: Tensor) -> Tensor:
     return torch.maximum(*found)
 
 
-def _normal_scores(rows: Tensor) -> Tensor:
-    """Of each row's ranks, in float32 on the CPU. NumPy sorts several times as fast as torch."""
-    values, places = rows.cpu().contiguous().numpy(), np.arange(rows.shape[1])
+def _sorted(rows: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's values and their places. NumPy sorts several times as fast as torch."""
+    values = rows.cpu().contiguous().numpy()
     order = values.argsort()
-    ordered = np.take_along_axis(values, order, 1)
+    return np.take_along_axis(values, order, 1), order
+
+
+def _normal_scores(rows: Tensor) -> Tensor:
+    """Of each row's ranks, in float32 on the CPU."""
+    (ordered, order), places = _sorted(rows), np.arange(rows.shape[1])
     # Ties share a rank, or chains that are stuck at one point would seem to mix.
     is_new = np.diff(ordered, prepend=-np.inf) > 0
     ranks = np.maximum.accumulate(places * is_new, 1)
     levels = special.ndtri((places + 0.5) / len(places)).astype(np.float32)
-    np.put_along_axis(scores := np.empty(values.shape, np.float32), order, levels[ranks], 1)
+    np.put_along_axis(scores := np.empty(order.shape, np.float32), order, levels[ranks], 1)
     return torch.from_numpy(scores)
 
 

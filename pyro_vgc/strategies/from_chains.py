@@ -19,7 +19,6 @@ from ..sampling.adaptive import Weights
 from ..sampling.chains import Chains
 from ..sampling.draws import Draws
 from ..sampling.evidence import log_evidence
-from ..sampling.field_map import FieldMap
 from ..sampling.importance import draw_pool
 from ..sampling.proposal import Proposal
 from ..sampling.settings import LIMITS
@@ -89,9 +88,8 @@ def with_conditional_evidence(fit: Component, earlier: Sequence[Attempt]) -> Com
     if not (own and own.weights and fit.chains and fit.draws) or fit.log_evidence or fit.problem:
         return fit
     few = fit.chains.thinned(LIMITS.ess)
-    points = few.point.flatten(0, 1)
-    if field_map := fit.draws.field_map:
-        points = FieldMap(*field_map).complete(points, fit.chains.field_noise[few.place.flatten()])
+    draws = replace(Draws.from_chains(fit.chains, LIMITS.ess), field_map=fit.draws.field_map)
+    points = draws.whole(fit.family.forward())
     hyper, noise, log_det = own.family.forward().separate(points)
     states = torch.cat([hyper, noise], 1).unflatten(0, few.log_p.shape)
     log_p = (fit.reading.target(points) + log_det).view_as(few.log_p)

@@ -103,10 +103,10 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
     )
     groups = [] if facts.has_parameters or facts.is_model_at_fault else groups
     copula = Step("copula", PLANNING.copula_share, claim=claim)
-    is_race = math.isfinite(claim) and facts.nuts_is_quicker and facts.correction == "auto"
-    if is_race and not (facts.has_parameters or facts.has_long_field):
-        trials = [conditional, *[copula] * (not has_trial and not facts.has_conditional_fit)]
-        steps += [step._replace(is_trial=True) for step in trials]
+    if is_free and _compiled_nuts_leads(options, facts):
+        steps.append(conditional._replace(is_trial=True))
+        if not (has_trial or facts.has_conditional_fit):
+            steps.append(copula._replace(is_trial=True))
         race = [Step("nuts", is_trial=True), conditional, Step("nuts")]
         rest = [*groups, *race] if facts.has_one_long_site else [*race, *groups]
         return [*steps, *rest, copula]
@@ -152,6 +152,12 @@ def _takes_any_family(options: Options) -> bool:
 def _has_floor(options: Options, facts: Facts) -> bool:
     """Whether NUTS may run."""
     return _may_sample(facts) and _takes_any_family(options)
+
+
+def _compiled_nuts_leads(options: Options, facts: Facts) -> bool:
+    """Whether it warms up before either copula's chains run."""
+    is_usual = facts.correction == "auto" and not (facts.has_parameters or facts.has_long_field)
+    return is_usual and facts.nuts_is_quicker and _has_floor(options, facts)
 
 
 def copula_is_cheaper(reading: Reading) -> bool:

@@ -24,13 +24,18 @@ def gamma_poisson(counts):
         pyro.sample("y", dist.Poisson(pyro.sample("own", dist.Gamma(shape, rate))), obs=counts)
 
 
-def exact_draws(counts):
+def on_a_grid(counts, line):
     """The groups sum out to a negative binomial, whose two parameters go on a grid."""
-    random, line = np.random.default_rng(1), np.linspace(0.3, 4.0, 700)
     shape, rate = (each.ravel() for each in np.meshgrid(line, line))
-    log_mass = -0.2 * (shape + rate)
+    log_mass = stats.expon(scale=5).logpdf(shape) + stats.expon(scale=5).logpdf(rate)
     for count, times in zip(*np.unique(counts, return_counts=True), strict=True):
         log_mass += times * stats.nbinom.logpmf(count, shape, rate / (1 + rate))
+    return shape, rate, log_mass
+
+
+def exact_draws(counts):
+    random = np.random.default_rng(1)
+    shape, rate, log_mass = on_a_grid(counts, np.linspace(0.3, 4.0, 700))
     rows = random.choice(len(shape), 40_000, p=special.softmax(log_mass))
     own = random.gamma(shape[rows, None] + counts[:10], 1 / (rate[rows, None] + 1))
     return np.column_stack([shape[rows], rate[rows], own])
@@ -54,11 +59,7 @@ def test_many_small_counts_are_right_in_their_tails_and_survive_saving(tmp_path,
 
 def test_fewer_groups_get_their_evidence_from_the_conditional_copula(task_of, to_the_end, float64):
     counts, line = COUNTS[:300], np.linspace(0.2, 8.0, 600)
-    shape, rate = np.meshgrid(line, line)
-    log_mass = stats.expon(scale=5).logpdf(shape) + stats.expon(scale=5).logpdf(rate)
-    for count, times in zip(*np.unique(counts, return_counts=True), strict=True):
-        log_mass += times * stats.nbinom.logpmf(count, shape, rate / (1 + rate))
-    exact = special.logsumexp(log_mass) + 2 * np.log(line[1] - line[0])
+    exact = special.logsumexp(on_a_grid(counts, line)[2]) + 2 * np.log(line[1] - line[0])
 
     task = task_of(partial(gamma_poisson, torch.tensor(counts, dtype=torch.float64)))
     *_, earlier = takewhile(lambda each: isinstance(each, Attempt), conditional(task, []))
