@@ -1,5 +1,7 @@
 """The density along one coordinate at a time, with the others held still."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -60,11 +62,22 @@ def tabulate(
 
     `scale` (p,) is about a standard deviation. Spikes usually lie at zero or at the prior's draws.
     """
+    return table_from(partial(along, target, points, columns), points, scale, region, columns)
+
+
+def table_from(
+    heights_at: Callable[[Tensor], Tensor],
+    points: Tensor,
+    scale: Tensor,
+    region: Region,
+    columns: Tensor,
+) -> Tabulated:
+    """The same, given a way to find the log densities (n, m, g) at knots (m, g)."""
     steps = scale.new_tensor(_NEAR)
     near = points[0, columns, None] + scale[columns, None] * torch.cat([-steps, steps])
     hints = torch.cat([points, region.guesses, 0 * points[:1]])[:, columns].T
     knots = torch.cat([near, region.grid(columns, 20), hints], 1)
-    heights = along(target, points, columns, knots)
+    heights = heights_at(knots)
     for _ in range(_EXTENSIONS):
         centre, ends = points[0, columns, None], torch.stack([knots.argmin(1), knots.argmax(1)], 1)
         is_open = floored(heights).amax(0).gather(1, ends) > -_TAIL_NATS
@@ -74,7 +87,7 @@ def tabulate(
         factors = scale.new_tensor(_FURTHER)
         factors = torch.where(is_open[..., None], factors, 1 / factors)
         knots = torch.cat([knots, new := centre + (reach * factors).flatten(1)], 1)
-        heights = torch.cat([heights, along(target, points, columns, new)], 2)
+        heights = torch.cat([heights, heights_at(new)], 2)
     for left in reversed(range(_ROUNDS + 1)):
         knots, order = knots.sort(1)
         heights = heights.take_along_dim(order[None], 2)
@@ -89,7 +102,7 @@ def tabulate(
         sides = knots.gather(1, cells), knots.gather(1, cells + 1)
         new = torch.cat([torch.lerp(*sides, share) for share in (1 / 3, 2 / 3)], 1)
         knots = torch.cat([knots, new], 1)
-        heights = torch.cat([heights, along(target, points, columns, new)], 2)
+        heights = torch.cat([heights, heights_at(new)], 2)
     return Tabulated(knots, mean)
 
 

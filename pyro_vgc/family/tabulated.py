@@ -9,6 +9,8 @@ from .maps import NoiseMap, StudentT
 
 # In nats below a coordinate's peak. A floor keeps every slope finite.
 _FLOOR = 60.0
+# A valley is this many nats deep, with this share of the mass on either side.
+_DIP, _LEAST_SHARE = 1.0, 0.002
 
 
 def cell_masses(knots: Tensor, heights: Tensor) -> Tensor:
@@ -44,20 +46,43 @@ class Tabulated:
         return table.gather(1, cells), table.gather(1, cells + 1)
 
     def at_scores(self, scores: Tensor) -> Tensor:
-        levels = normal.cdf(scores.T.to(self.levels))
+        return self.at_levels(normal.cdf(scores.to(self.levels)))[0]
+
+    def at_levels(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """The quantiles (n, p), and each margin's log density there."""
+        levels = levels.T.contiguous()
         cells = self._cells(self.levels, levels)
         (first, last), (left, right) = (self._ends(t, cells) for t in (self.levels, self.heights))
         share, rise = ((levels - first) / (last - first)).nan_to_num(0.5).clamp(0, 1), right - left
         position = torch.where(rise.abs() < 1e-6, share, (share * rise.expm1()).log1p() / rise)
-        return torch.lerp(*self._ends(self.knots, cells), position.clamp(0, 1)).T.to(self.like)
+        values = torch.lerp(*self._ends(self.knots, cells), position := position.clamp(0, 1))
+        return values.T.to(self.like), left.addcmul(rise, position).T
 
-    def marginal_log_prob(self, value: Tensor) -> Tensor:
+    def _located(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """Each value's cell (p, n), and how far along that it lies."""
         values = value.T.to(self.knots)
         cells = self._cells(self.knots, values)
         left, right = self._ends(self.knots, cells)
-        position = ((values - left) / (right - left)).nan_to_num(0.5)
+        return cells, ((values - left) / (right - left)).nan_to_num(0.5)
+
+    def marginal_cdf(self, value: Tensor) -> Tensor:
+        cells, position = self._located(value)
+        (left, right), position = self._ends(self.heights, cells), position.clamp(0, 1)
+        rise = right - left
+        share = torch.where(rise.abs() < 1e-6, position, (position * rise).expm1() / rise.expm1())
+        return torch.lerp(*self._ends(self.levels, cells), share).T
+
+    def marginal_log_prob(self, value: Tensor) -> Tensor:
+        cells, position = self._located(value)
         found = torch.lerp(*self._ends(self.heights, cells), position)
         return found.masked_fill((position < 0) | (position > 1), -torch.inf).T
+
+    @property
+    def has_valleys(self) -> bool:
+        """Whether any margin has mass on both sides of a dip."""
+        left, right = self.heights.cummax(1).values, self.heights.flip(1).cummax(1).values.flip(1)
+        is_inner = (self.levels - 0.5).abs() < 0.5 - _LEAST_SHARE
+        return bool(((left.minimum(right) - self.heights > _DIP) & is_inner).any())
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.marginal_log_prob(value).sum(1)

@@ -28,6 +28,7 @@ STRATEGIES: dict[Name, tuple[Strategy, str]] = {
     "independent": (tables.independent, "tables of independent margins"),
     "bimodal": (tables.bimodal, "tables of multimodal margins"),
     "groups": (groups.groups, "groups one at a time"),
+    "tabulated": (groups.tabulated_groups, "groups one at a time, from tables of their margins"),
     "nuts": (nuts.nuts, "NUTS"),
     "minibatch": (minibatch.minibatch, "steps on minibatches"),
 }

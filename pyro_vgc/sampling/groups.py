@@ -23,7 +23,7 @@ _DEGREES, _WIDTH = 4, 2.2
 # How far HMC turns, and its most steps.
 _TURN, _MOST_STEPS = 1.5, 6
 # Sweeps between checks of the colours, and by how many nats the terms may then be off.
-_CHECKED_EVERY, _MOST_ERROR = 25, 0.02
+CHECKED_EVERY, _MOST_ERROR = 25, 0.02
 
 
 class Phase(NamedTuple):
@@ -76,10 +76,11 @@ class Groups:
         energy = -log_p - offsets.to(log_p) @ growth.to(log_p)
         return Phase(offsets, points, scale, gradients, log_p, energy, force)
 
-    def sweep(self, offsets: Tensor, noise: Tensor, is_checked: bool) -> tuple[Tensor, float]:
+    def sweep(self, offsets: Tensor, noise: Tensor, sweeps: int) -> tuple[Tensor, float]:
         """The new noise, and the least share of a colour's proposals that were accepted."""
         (loc, scale), noise, rates = self.field_map.given(offsets), noise.clone(), []
         terms = self.terms_of(points := loc.addcmul(scale, noise))
+        is_checked = sweeps % CHECKED_EVERY == 0
         for colour in self.colours:
             columns = (slice(None), colour.columns)
             levels, luck = torch.rand(
@@ -118,7 +119,7 @@ class Groups:
     def iteration(self, state: State) -> tuple[State, Transition, Phase, float]:
         """Also the chains between the two moves, and the groups' rate of acceptance."""
         sweeps, offsets, noise = state.own
-        noise, rate = self.sweep(offsets, noise, sweeps % _CHECKED_EVERY == 0)
+        noise, rate = self.sweep(offsets, noise, sweeps)
         if not (start := self.at(offsets, noise)).log_p.isfinite().all():
             raise GiveWay("the model rules out points at which all its terms are finite")
         end, error, steps = self.trajectory(start, noise)

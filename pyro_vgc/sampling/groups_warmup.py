@@ -7,6 +7,7 @@ here each group's two coefficients are found apart, by Newton's method.
 
 import math
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -26,38 +27,48 @@ _LONGEST_MOVE, _MOST_STRETCH = 12.0, 0.5
 # HMC's aim, and the least acceptance of a colour's proposals that is worth sampling with.
 _ACCEPTANCE, _LEAST_RATE = 0.8, 0.25
 
+_Kernel = TypeVar("_Kernel", bound=Groups)
+
 
 def warm_up_groups(kernel: Groups, points: Tensor) -> Sampler:
     """From `points` (chains, p) near the mass, and a kernel with a rough map and root."""
     own = kernel.field_map
     state = State(points, points[:, 0], (0, own.offsets(points), own.noise(points)))
-    for window in range(_MOST_WINDOWS):
-        kernel, state, drift, _ = _window(kernel, state, _FIRST_DRAWS, 1.0)
-        if window + 1 >= _FEWEST_WINDOWS and drift < _ARRIVED:
+
+    def sweeps(draws: int) -> int:
+        return max(2, math.ceil(draws / len(points)))
+
+    for index in range(_MOST_WINDOWS):
+        kernel, state, drift, _ = window(kernel, state, sweeps(_FIRST_DRAWS), 1.0)
+        if index + 1 >= _FEWEST_WINDOWS and drift < _ARRIVED:
             break
     else:
         raise GiveWay("its hyperparameters did not settle")
     for draws, gain in ((_LAST_DRAWS // 3, 0.6), (_LAST_DRAWS, 0.4)):
-        kernel, state, _, rate = _window(kernel, state, draws, gain)
+        kernel, state, _, rate = window(kernel, state, sweeps(draws), gain)
     if rate < _LEAST_RATE:
         raise GiveWay("its groups depend too much on one another")
     return Sampler(kernel, kernel.step(state)[0], shorter_steps)
 
 
-def _window(
-    kernel: Groups, state: State, draws: int, gain: float
-) -> tuple[Groups, State, float, float]:
+def retuned(kernel: _Kernel, acceptance: Tensor, gain: float) -> _Kernel:
+    factor = math.exp(gain * (float(acceptance.mean()) - _ACCEPTANCE))
+    return replace(kernel, step_size=min(1.2, max(0.1, kernel.step_size * factor)))
+
+
+def window(
+    kernel: _Kernel, state: State, sweeps: int, gain: float
+) -> tuple[_Kernel, State, float, float]:
     """Also how far θ has moved, and the groups' acceptance. `gain` weighs what is new."""
-    count, first = len(state.point), state.own[1].mean(0)
-    sweeps, moments, offsets = max(2, math.ceil(draws / count)), first.new_zeros(()), []
+    first = state.own[1].mean(0)
+    moments, offsets = first.new_zeros(()), []
     for _ in range(sweeps):
         state, moved, phase, rate = kernel.iteration(state)
         noise, slopes = state.own[2], phase.gradients * phase.scale
         spread = slopes * noise + 1
         each = noise, noise * noise, slopes, slopes * slopes, slopes * spread, spread * spread
         moments = moments + torch.stack([own.mean(0) for own in each]) / sweeps
-        factor = math.exp(gain * (float(moved.acceptance.mean()) - _ACCEPTANCE))
-        kernel = replace(kernel, step_size=min(1.2, max(0.1, kernel.step_size * factor)))
+        kernel = retuned(kernel, moved.acceptance, gain)
         offsets.append(state.own[1])
     phase = kernel.at(*state.own[1:])
     kernel = _refitted(kernel, phase, noise, moments, gain)
@@ -67,13 +78,15 @@ def _window(
     )
     kernel = replace(kernel, field_map=own)
     start, noise = own.offsets(points), own.noise(points)
-    kernel, end = _by_newton(kernel, start, noise, gain)
+    kernel, end = by_newton(kernel, start, noise, gain)
     moves = torch.linalg.solve(kernel.root, phase.offsets.mean(0) - first + (end - start).mean(0))
     state = state._replace(own=(state.own[0], end, noise))
     return kernel, state, float(moves.square().mean().sqrt()), rate
 
 
-def _refitted(kernel: Groups, phase: Phase, noise: Tensor, moments: Tensor, gain: float) -> Groups:
+def _refitted(
+    kernel: _Kernel, phase: Phase, noise: Tensor, moments: Tensor, gain: float
+) -> _Kernel:
     """What is left of each group's response to θ is the change of its white gradient."""
     own, (_, _, _, shifts, both, scales) = kernel.field_map, moments
     # Few draws show the diagonal alone, and the normal's values are a fair prior for that.
@@ -111,9 +124,9 @@ def _recentred(own: FieldMap, moments: Tensor, offsets: Tensor, gain: float) -> 
     return own._replace(loc=loc + scale * move, log_scale=log_scale)
 
 
-def _by_newton(
-    kernel: Groups, offsets: Tensor, noise: Tensor, gain: float
-) -> tuple[Groups, Tensor]:
+def by_newton(
+    kernel: _Kernel, offsets: Tensor, noise: Tensor, gain: float
+) -> tuple[_Kernel, Tensor]:
     """θ's curvature with the noise held; and a step towards its peak, for chains that are far."""
     phase, root = kernel.at(offsets, noise), kernel.root
     rows = (phase.force - kernel.at(offsets + direction / 2, noise).force for direction in root.T)

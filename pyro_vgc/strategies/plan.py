@@ -9,6 +9,7 @@ large one has copula's trial after groups, and the rest of it last. A long field
 conditional. NUTS pauses after its warm-up, when its cost is known, so that a shortcut which has
 run out may be given more. If NUTS is compiled, only the groups of one long site go before that
 pause. Then the cheaper of its own chains and the conditional copula's go first.
+Groups are always followed by a trial of their tabulated form, whose rest then races NUTS's.
 A strategy that does not apply, as its docstring says, ends at once and leaves no record.
 """
 
@@ -20,7 +21,9 @@ from ..optimize.gaussian import DENSE_LIMIT, least_work
 from ..variational.options import Options
 from .settings import GROUPS, PLANNING
 
-Name = Literal["copula", "conditional", "independent", "bimodal", "groups", "nuts", "minibatch"]
+Name = Literal[
+    "copula", "conditional", "independent", "bimodal", "groups", "tabulated", "nuts", "minibatch"
+]
 
 
 class Facts(NamedTuple):
@@ -98,10 +101,8 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
         steps.append(Step("independent", PLANNING.tables_share, claim=claim))
     if options.copula == "conditional":
         return [*steps, Step("conditional")]
-    groups = (
-        [Step("groups", GROUPS.share)] if is_free and facts.correction in ("auto", "mcmc") else []
-    )
-    groups = [] if facts.has_parameters or facts.is_model_at_fault else groups
+    tables = [Step("tabulated", GROUPS.share)] * _may_group(options, facts)
+    groups = [Step("groups", GROUPS.share), Step("tabulated", GROUPS.share, True)] * len(tables)
     copula = Step("copula", PLANNING.copula_share, claim=claim)
     if is_free and _compiled_nuts_leads(options, facts):
         steps.append(conditional._replace(is_trial=True))
@@ -109,13 +110,13 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
             steps.append(copula._replace(is_trial=True))
         race = [Step("nuts", is_trial=True), conditional, Step("nuts")]
         rest = [*groups, *race] if facts.has_one_long_site else [*race, *groups]
-        return [*steps, *rest, copula]
+        return [*steps, *rest, *tables, copula]
     if may_condition:
         steps += [*groups, conditional] if facts.has_long_field else [conditional, *groups]
     if _has_floor(options, facts):  # on a large model, NUTS does better than HMC from one copula
         is_trial = is_free and not has_trial and facts.correction == "auto"
         first = [*steps, copula._replace(is_trial=is_trial)]
-        return [*first, Step("nuts", is_trial=True), Step("nuts"), *[copula] * is_trial]
+        return [*first, Step("nuts", is_trial=True), Step("nuts"), *tables, *[copula] * is_trial]
     # Without MCMC, a costly copula will not succeed where the conditional one has failed.
     if has_trial or _may_sample(facts) or not facts.has_conditional_fit:
         return [*steps, Step("copula", PLANNING.last_share)]
@@ -125,6 +126,8 @@ def _for_one_mode(options: Options, facts: Facts) -> list[Step]:
 def _for_several_modes(options: Options, facts: Facts) -> list[Step]:
     """The strategy that found them goes on, since another's search might miss one."""
     steps = []
+    if facts.has_bimodal_margins and _may_group(options, facts):
+        steps.append(Step("tabulated", GROUPS.share))
     if facts.has_bimodal_margins and _takes_any_family(options):
         steps.append(Step("bimodal", PLANNING.tables_share))
     if options.copula == "conditional":
@@ -137,6 +140,12 @@ def _for_several_modes(options: Options, facts: Facts) -> list[Step]:
     if _has_floor(options, facts):  # what looked like modes may be no obstacle to chains
         steps += [finder._replace(is_trial=not facts.has_bimodal_margins), Step("nuts")]
     return [*steps, finder._replace(share=PLANNING.last_share)]
+
+
+def _may_group(options: Options, facts: Facts) -> bool:
+    is_free = options.copula == "auto" and options.leaves_choice and not options.wants_conditional
+    is_allowed = facts.correction in ("auto", "mcmc")
+    return is_free and is_allowed and not (facts.has_parameters or facts.is_model_at_fault)
 
 
 def _may_sample(facts: Facts) -> bool:

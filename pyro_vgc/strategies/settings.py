@@ -96,6 +96,11 @@ class Grouping:
     #: Sweeps for each draw that is kept, beyond which NUTS is the better hope; and its share.
     most_sweeps: float = 3.0
     share: float = 0.2
+    #: The same with tables of the margins, which have no such fallback; and their usual runs.
+    most_tabulated_sweeps: float = 50.0
+    usual_tabulated_runs: float = 200.0
+    #: Chains that must grow by this factor after their first block let other strategies go first.
+    slow: float = 5.0
     #: Its chains hold this many numbers, within what R̂ needs and what warm-up can afford.
     elements: int = 20_000
     fewest_chains: int = 4

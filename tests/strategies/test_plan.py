@@ -9,35 +9,47 @@ MODES = {"several_modes_found_by": "copula"}
 
 # The guide's options, the facts, and the steps. "?" marks a trial, and "*" a warm start.
 CASES = {
-    "small": ({}, {}, "copula? independent conditional groups copula nuts? nuts"),
+    "small": (
+        {},
+        {},
+        "copula? independent conditional groups tabulated? copula nuts? nuts tabulated",
+    ),
     "small, with a compiler": (
         {},
         {"nuts_is_quicker": True},
-        "copula? independent conditional? nuts? conditional nuts groups copula",
+        "copula? independent conditional? nuts? conditional nuts groups tabulated? tabulated copula",
     ),
     "large, with a compiler": (
         {},
         LARGE | {"nuts_is_quicker": True},
-        "independent conditional? copula? nuts? conditional nuts groups copula",
+        "independent conditional? copula? nuts? conditional nuts groups tabulated? tabulated copula",
     ),
     "groups of one site, with a compiler": (
         {},
         {"nuts_is_quicker": True, "has_one_long_site": True},
-        "copula? independent conditional? groups nuts? conditional nuts copula",
+        "copula? independent conditional? groups tabulated? nuts? conditional nuts tabulated copula",
     ),
     "large, with a compiler, once a conditional copula is fitted": (
         {},
         LARGE | {"nuts_is_quicker": True, "has_conditional_fit": True},
-        "independent conditional? nuts? conditional nuts groups copula",
+        "independent conditional? nuts? conditional nuts groups tabulated? tabulated copula",
     ),
-    "large": ({}, LARGE, "independent conditional groups copula? nuts? nuts copula"),
-    "a long field": ({}, HUGE | {"has_long_field": True}, "independent groups conditional"),
+    "large": (
+        {},
+        LARGE,
+        "independent conditional groups tabulated? copula? nuts? nuts tabulated copula",
+    ),
+    "a long field": (
+        {},
+        HUGE | {"has_long_field": True},
+        "independent groups tabulated? conditional",
+    ),
     "chains to resume": ({"copula": "full"}, {"has_chains": True}, "nuts copula nuts? nuts"),
-    "too large for MCMC": ({}, HUGE, "independent conditional groups"),
+    "too large for MCMC": ({}, HUGE, "independent conditional groups tabulated?"),
     "the same, with no structure": (
         {},
         HUGE | {"has_conditional_fit": False},
-        "independent conditional groups copula",
+        "independent conditional groups tabulated? copula",
     ),
     "a model at fault": ({}, {"is_model_at_fault": True}, "copula? independent conditional copula"),
     "uncorrected": ({}, {"correction": None}, "copula? conditional copula"),
@@ -54,19 +66,23 @@ CASES = {
     "refit": (
         {},
         {"was_conditional": True},
-        "conditional* copula? independent conditional groups copula nuts? nuts",
+        "conditional* copula? independent conditional groups tabulated? copula nuts? nuts tabulated",
     ),
     "refit in float64": (
         {},
         {"was_conditional": True, "in_float64": True},
-        "copula? independent conditional groups copula nuts? nuts",
+        "copula? independent conditional groups tabulated? copula nuts? nuts tabulated",
     ),
     "minibatches": ({}, {"is_one_density": False}, "minibatch"),
     "one copula asked for": ({"copula": "full"}, LARGE, "copula nuts? nuts"),
     "conditional asked for": ({"copula": "conditional"}, {}, "conditional"),
     "hyperparameters named": ({"hyperparameters": ["tau"]}, {}, "conditional copula"),
     "a few modes": ({}, MODES, "copula? nuts copula"),
-    "bimodal margins": ({}, MODES | {"has_bimodal_margins": True}, "bimodal copula nuts copula"),
+    "bimodal margins": (
+        {},
+        MODES | {"has_bimodal_margins": True},
+        "tabulated bimodal copula nuts copula",
+    ),
     "modes in the hyperparameters": (
         {},
         {"several_modes_found_by": "conditional"},
