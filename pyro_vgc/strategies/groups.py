@@ -74,7 +74,7 @@ def groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
 
 
 def tabulated_groups(task: Task, earlier: Sequence[Attempt]) -> Attempts:
-    """It applies as `groups` does. Chains start far apart, so R̂ shows modes that they cannot link."""
+    """It applies as `groups` does. Chains start far apart, so R̂ shows modes that stay unlinked."""
     known = max(earlier, key=lambda attempt: attempt.mode_count, default=None)
     modes = known.modes if known and known.mode_count > 1 else None
     if (placed := _placed(task)) is None:
