@@ -34,7 +34,7 @@ def adaptive_rounds(
     index = 0
     while True:
         yield (weights := weigh(proposal, index))
-        if weights.pool.points is None or not goes_on(weights, index):
+        if weights.pool.points is None or weights.pool.is_empty or not goes_on(weights, index):
             return
         proposal = (base or proposal).after(weights.pool.points, weights.pool.log_weights)
         index += 1

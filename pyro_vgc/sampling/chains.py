@@ -157,6 +157,15 @@ class Chains:
         first, second = (Transition(*(each[k::2] for each in self.history)) for k in (0, 1))
         return replace(self, history=first), replace(self, history=second)
 
+    def fewest_for(self, count: int) -> "Chains":
+        """The first of them that suffice for `count` draws."""
+        chains, length = self.history.log_p.shape
+        if chains <= MCMC.shown_chains:
+            return self
+        needed = chains * MCMC.shown_efficiency * count / max(1.0, float(self.ess.min()))
+        kept = math.ceil(max(MCMC.shown_chains, count / length, needed))
+        return replace(self, history=Transition(*(each[:kept] for each in self.history)))
+
     def thinned(self, count: int) -> Transition:
         """Evenly spaced iterations, enough for `count` draws in all."""
         chains, length = self.history.log_p.shape

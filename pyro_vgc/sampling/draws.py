@@ -13,6 +13,8 @@ from .importance import Pool
 
 # Noise of up to this many numbers is copied, so that the draws which were not chosen are freed.
 _COPIED_ELEMENTS = 2**26
+# Draws of a chain, below which ArviZ's R̂ and ESS mean little.
+_SHORTEST = 50
 
 
 @dataclass(frozen=True)
@@ -78,13 +80,14 @@ class Draws:
         return self.take(torch.arange(count) * len(self.points) // count)
 
     def thinned(self, count: int) -> "Draws":
-        """Evenly spaced draws of every chain, enough for `count` in all."""
+        """Evenly spaced draws, enough for `count` in all, of as many chains as are then long."""
         length = len(self.points) // self.chains
-        wanted = math.ceil(count / self.chains)
-        if wanted >= length:
+        chains = min(self.chains, max(1, math.ceil(count / min(length, _SHORTEST))))
+        wanted = math.ceil(count / chains)
+        if count >= len(self.points):
             return self
-        kept = torch.arange(wanted) * length // wanted + length * torch.arange(self.chains)[:, None]
-        return self.take(kept.flatten(), self.chains)
+        kept = torch.arange(wanted) * length // wanted + length * torch.arange(chains)[:, None]
+        return self.take(kept.flatten(), chains)
 
     def whole(self, fit: Conditional, rows: slice = slice(None)) -> Tensor:
         """These draws' points, with all their coordinates."""

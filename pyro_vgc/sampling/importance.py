@@ -43,11 +43,16 @@ class Pool:
     def log_weights(self) -> Tensor:
         return (self.log_p - self.log_proposal).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether too few draws have any weight for the others to be judged by."""
+        return int(self.log_weights.isfinite().sum()) < _FEWEST_USABLE
+
     @cached_property
     def _smoothed(self) -> tuple[Tensor, float]:
         usable = self.log_weights.isfinite()
         weights = torch.zeros_like(self.log_weights)
-        if usable.sum() < _FEWEST_USABLE:
+        if self.is_empty:
             return weights + 1 / len(self), math.inf
         smoothed, shape = pareto_smooth(self.log_weights[usable].cpu().numpy())
         found = torch.from_numpy(smoothed).to(weights)
@@ -64,7 +69,7 @@ class Pool:
 
     @property
     def ess(self) -> float:
-        return float(1 / self.weights.square().sum())
+        return 1.0 if self.is_empty else float(1 / self.weights.square().sum())
 
     @property
     def is_even(self) -> bool:

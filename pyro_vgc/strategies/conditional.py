@@ -150,6 +150,7 @@ def _weigh_exactly(
 ) -> Weights | None:
     """Where interpolation fails, a Gaussian field can be factorised afresh for each draw."""
     has_room = task.num_samples * fit.size <= MAX_KEPT_ELEMENTS and failed.pool.points is not None
+    has_room = has_room and not failed.pool.is_empty
     is_cheap = marginal.laplace.is_gaussian and marginal.node_cost <= _MAX_EXACT_COST
     if task.correction in (None, "mcmc") or not (fit.hyper.size and has_room and is_cheap):
         return None

@@ -8,6 +8,7 @@ import torch
 from scipy import special, stats
 
 import pyro_vgc
+from pyro_vgc.arviz_compat import r_hat
 
 
 def tensor(values):
@@ -95,3 +96,14 @@ def test_an_overlapping_mixture_is_judged_without_its_labels():
         (mass * np.maximum(line, line[:, None])).sum(), abs=0.025
     )
     assert (means[:, 0] > means[:, 1]).double().mean() == pytest.approx(0.5, abs=0.05)
+
+
+def test_hmc_gives_chains_that_are_long_enough_for_arviz():
+    def model():
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 1.0)), 0.5))
+
+    result = pyro_vgc.fit(model, correction="mcmc", progress=False)
+    chains = result.get_samples(group_by_chain=True)["x"].numpy()
+    assert chains.shape[1] >= 100
+    assert r_hat(chains) < 1.01
+    assert result.to_arviz(num_samples=300).posterior.sizes["draw"] >= 50

@@ -17,17 +17,20 @@ CASES = {
     "small, with a compiler": (
         {},
         {"nuts_is_quicker": True},
-        "copula? independent conditional? nuts? conditional nuts groups tabulated? tabulated copula",
+        "copula? independent conditional? nuts? conditional nuts groups tabulated? "  # continued
+        "tabulated copula",
     ),
     "large, with a compiler": (
         {},
         LARGE | {"nuts_is_quicker": True},
-        "independent conditional? copula? nuts? conditional nuts groups tabulated? tabulated copula",
+        "independent conditional? copula? nuts? conditional nuts groups tabulated? "  # continued
+        "tabulated copula",
     ),
     "groups of one site, with a compiler": (
         {},
         {"nuts_is_quicker": True, "has_one_long_site": True},
-        "copula? independent conditional? groups tabulated? nuts? conditional nuts tabulated copula",
+        "copula? independent conditional? groups tabulated? nuts? conditional nuts "  # continued
+        "tabulated copula",
     ),
     "large, with a compiler, once a conditional copula is fitted": (
         {},
@@ -66,7 +69,8 @@ CASES = {
     "refit": (
         {},
         {"was_conditional": True},
-        "conditional* copula? independent conditional groups tabulated? copula nuts? nuts tabulated",
+        "conditional* copula? independent conditional groups tabulated? copula nuts? "  # continued
+        "nuts tabulated",
     ),
     "refit in float64": (
         {},
