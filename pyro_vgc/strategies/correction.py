@@ -102,7 +102,8 @@ def _by_mcmc(task: Task, fit: Component, weights: Weights, mcmc: Mcmc) -> Attemp
     task.monitor.stage("running MCMC")
     count, fit = task.num_samples, replace(fit, correction="mcmc")
     for sampler, chains in sampled(task, mcmc.warm_up(), mcmc.surplus, mcmc.retries):  # noqa: B007
-        draws = Draws.from_chains(chains.fewest_for(count), count)
+        is_whole = fit.reading.target is fit.reading.joint  # modes' draws are mixed into one chain
+        draws = Draws.from_chains(chains.fewest_for(count) if is_whole else chains, count)
         yield Attempt.of(fit := replace(fit, draws=draws, chains=chains))
     evidence = log_evidence(chains, weights, sampler.transport)
     yield Attempt.of(replace(fit, bridged_evidence=evidence, problem=checks.poor_chains(chains)))
