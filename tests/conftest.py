@@ -1,3 +1,4 @@
+import sys
 from functools import partial
 
 import pyro
@@ -23,6 +24,14 @@ def clean_slate():
     pyro.set_rng_seed(0)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(autouse=True)
+def no_hidden_errors(request, monkeypatch):
+    """A fallback would hide a bug of ours, unless a test is about that fallback."""
+    if not request.node.get_closest_marker("falls_back"):
+        for module in ("inference.loop", "inference.solving", "guide.start"):
+            monkeypatch.setattr(sys.modules[f"pyro_vgc.{module}"], "FAULTS", ())
 
 
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])

@@ -123,6 +123,8 @@ class Target:
         if parameters:
             learning = partial(self._differentiate, parameters=parameters)
             values, gradients = by_chunks(learning, self.chunk, points)
+        elif self.needs_differences:
+            values = self(points)
         else:
             values, gradients = self._found(points, 0, 1)
         if self.needs_differences:
@@ -147,8 +149,9 @@ class Target:
             return None
         twin = Target(lambda points: self.log_density(points.to(example)), self.elements)
         twin.tape, twin.operations, twin.budget = self.tape.widened, self.operations, self.budget
+        twin.needs_differences = self.needs_differences
         try:
-            twin.tape.found(example.double().repeat(2, 1), 0, 1)
+            twin.tape.found(example.double().repeat(2, 1), *range(2 - self.needs_differences))
         except RuntimeError:
             return None
         return twin

@@ -11,6 +11,7 @@ from torch.distributions import Distribution, constraints
 
 from ..arguments import check_choice
 from ..family.distribution import GaussianCopulaDistribution
+from ..memory import check_room
 from ..model.batching import MODEL_FAILURES
 from ..model.layout import Layout, Site, StructureError
 from ..model.program import Program
@@ -158,7 +159,10 @@ def joined(batches: Iterable[dict[str, Tensor]], count: int) -> dict[str, Tensor
         size = len(next(iter(pieces.values()), ()))
         if size == count:
             return {name: piece.contiguous() for name, piece in pieces.items()}
-        values = values or {n: v.new_empty(count, *v.shape[1:]) for n, v in pieces.items()}
+        if not values:
+            room = count * sum(piece[0].nbytes for piece in pieces.values())
+            check_room(room, f"{count:,} draws of these sites", "Lower num_samples")
+            values = {n: v.new_empty(count, *v.shape[1:]) for n, v in pieces.items()}
         for name, piece in pieces.items():
             values[name][start : start + size] = piece
         start += size

@@ -14,17 +14,19 @@ from torch import Tensor
 from ..density.budget import Budget, Spent
 from ..density.target import UNTAPED, Target
 from ..family.modules import Family
+from ..interrupts import guarded
 from ..model.layout import Layout
 from ..model.log_joint import log_joint_at
 from ..model.program import skips_rows
 from ..model.prototype import Prototype, check_has_unknowns
 from ..model.reading import Reading, fixed_view, read_view
+from ..model.shortcuts import FAULTS
 from ..model.subsampling import factor_by_hand
 from ..optimize.elbo import average, log_weights
 from ..optimize.gaussian import DENSE_LIMIT, least_draws
 from ..optimize.multistart import multistart_work
 from ..progress import Progress
-from ..randomness import aside
+from ..randomness import aside, even_sample
 from ..strategies.guide_start import best_family, best_mixture, climbed_family
 from ..variational.build import build_family
 from ..variational.options import Options
@@ -37,7 +39,7 @@ _LEAST_WORK, _STEPS = 2.3e8, 150
 _FULL_ELEMENTS, _SKIPPED_SITES = 200_000, 200
 # No conditional copula is found with fewer draws.
 _LEAST_CONDITIONAL_DRAWS = 1000
-_FRESH_DRAWS = 16
+_FRESH_DRAWS, _AUDITED = 16, 3
 # In seconds: a start that takes longer shows its progress.
 _MOMENT = 2.0
 
@@ -58,6 +60,7 @@ class Start(NamedTuple):
     fallback: PlainStart | None = None
 
 
+@guarded()
 @torch.no_grad()
 def find_start(prototype: Prototype, options: Options, may_condition: bool) -> Start:
     """The family that the options call for or that serves best."""
@@ -124,17 +127,32 @@ def _search(
     if not is_needed and view.program.data == "batch":
         return None
     budget_for = partial(_budget, prototype, view, is_unlimited, progress)
-    with suppress(Spent):
+    with suppress(Spent, *() if is_needed else FAULTS):  # the plain start needs no shortcut
         reading = read_view(prototype, view, budget_for=budget_for)
-        if options.copula == "mixture":
-            return reading, Start(*best_mixture(reading, options))
-        if not is_needed and reading.joint.is_random:
-            return None
-        with suppress(Spent):
-            reading.target.budget.require(_search_work(reading.target, view))
-            return reading, Start(*best_family(reading, options, may_condition))
-        if _may_climb(reading.target, view) and not (prototype.is_placed or reading.obstacle):
-            return reading, Start(*climbed_family(reading, options, plain), plain.reach)
+        while start := _searched(reading, options, may_condition, plain):
+            if reading.obstacle or start.layout.sites != view.layout.sites:
+                return reading, start
+            with aside():
+                draws = even_sample(start.family.forward(), _FRESH_DRAWS, view.point)[0]
+            if (audited := reading.audited_at(draws, _AUDITED)) is reading:
+                return reading, start
+            reading = audited
+    return None
+
+
+def _searched(
+    reading: Reading, options: Options, may_condition: bool, plain: PlainStart
+) -> Start | None:
+    target, view = reading.target, reading.view
+    if options.copula == "mixture":
+        return Start(*best_mixture(reading, options))
+    if not options.needs_all_rows and reading.joint.is_random:
+        return None
+    with suppress(Spent):
+        target.budget.require(_search_work(target, view))
+        return Start(*best_family(reading, options, may_condition))
+    if _may_climb(target, view) and not (reading.prototype.is_placed or reading.obstacle):
+        return Start(*climbed_family(reading, options, plain), plain.reach)
     return None
 
 

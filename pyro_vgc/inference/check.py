@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader
 from .. import arguments
 from ..guide import AutoGaussianCopulaBP, approximation_of
 from ..guide.approximation import Approximation
+from ..interrupts import guarded
 from ..memory import MAX_KEPT_ELEMENTS
 from ..model.program import Program, accepts, without_initialisers
 from ..model.reading import Reading
@@ -59,6 +60,7 @@ class _Drawn(NamedTuple):
     outside: float = 0.0
 
 
+@guarded()
 def check(
     guide: Any,
     *args: Any,

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from torch import Tensor
+
 from ..density.budget import Spent
 from ..model.reading import search_points
 from ..optimize.elbo import average, log_weights
 from ..optimize.gaussian import Start, fallback_gaussian
 from ..results.diagnostics import AttemptReport
-from ..sampling.checks import Improper
+from ..sampling.checks import Improper, Problem, Remedy
 from ..strategies.attempt import Attempt, Component, Task
 from ..strategies.by_mode import missed_modes
 from ..strategies.copula import unrefined
@@ -30,6 +32,27 @@ class Choice(NamedTuple):
     verdict: Verdict
     reports: tuple[AttemptReport, ...]
 
+    @property
+    def is_judged(self) -> bool:
+        """Whether it ran to its end, and was not stopped."""
+        return bool(self.reports) and all(
+            p.remedy is not Remedy.GO_ON for p in self.verdict.problems
+        )
+
+
+def improper(task: Task, direction: Tensor) -> Choice:
+    """Of a posterior that is flat in this direction (p,)."""
+    what = (
+        "the posterior is improper, since it is flat in some direction, so the draws are of no use"
+    )
+    problem = Problem(what, direction, "Give those sites a proper prior, or a constraint")
+    return Choice(_from_the_prior(task), Verdict([problem], [], False), ())
+
+
+def _from_the_prior(task: Task) -> Attempt:
+    prior = fallback_gaussian(*search_points(task.reading.view, 1))
+    return Attempt.of(unrefined(task, Start(prior, [], False)))
+
 
 def choose(task: Task, outcomes: Sequence[Outcome], max_seconds: float | None) -> Choice:
     """A reliable attempt if there is one, and otherwise the nearest to the posterior."""
@@ -40,9 +63,7 @@ def choose(task: Task, outcomes: Sequence[Outcome], max_seconds: float | None) -
     ranked = [_ranked(each, a) for each, a in found if a.family.forward().centre().isfinite().all()]
     _, is_near, best = max(reversed(ranked), key=lambda each: each[0], default=((), False, None))
     attempt, verdict = (best.attempt, best.verdict) if best else (None, None)
-    if attempt is None:
-        prior = fallback_gaussian(*search_points(task.reading.view, 1))
-        attempt = Attempt.of(unrefined(task, Start(prior, [], False)))
+    attempt = attempt or _from_the_prior(task)
     known = verdict.problems if verdict else []
     if verdict is None and attempt.modes and attempt.mode_count > len(attempt.shares):
         known, attempt = [missed_modes(attempt.modes)], replace(attempt, log_evidence=None)

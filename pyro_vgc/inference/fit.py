@@ -1,6 +1,7 @@
 """`fit`, `refit` and `resume`: one call from a model to checked draws."""
 
 import difflib
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,6 +11,7 @@ from pyro.infer.autoguide import AutoGuide
 
 from .. import arguments
 from ..guide.approximation import Approximation
+from ..interrupts import guarded
 from ..model.program import Program
 from ..model.reading import carried_over
 from ..results.record import DEFAULT_DRAWS, Record
@@ -20,6 +22,7 @@ from .resuming import better_before, resumption_of
 from .solving import Run, conclude
 
 
+@guarded()
 def fit(
     model: Callable[..., Any],
     *args: Any,
@@ -59,6 +62,7 @@ def fit(
     return _fitted(run, program, _options("fit", guide_options), progress)
 
 
+@guarded()
 def _refit(record: Record, args: Sequence[Any], given: Mapping[str, Any]) -> FitResult:
     old, options = record.approximation, dict(given)
     run = Run.checked(
@@ -76,6 +80,7 @@ def _refit(record: Record, args: Sequence[Any], given: Mapping[str, Any]) -> Fit
     return _fitted(run, program, chosen, progress, partial(_started_at, old) if is_warm else None)
 
 
+@guarded()
 def _resume(
     record: Record,
     effort: float,
@@ -146,7 +151,9 @@ def _started_at(old: Approximation, task: Task) -> Task:
 def _options(caller: str, options: Mapping[str, Any]) -> Options:
     known = vars(Options())
     for name in options.keys() - known.keys():
-        close = difflib.get_close_matches(name, [*known, *(fit.__kwdefaults__ or ())], 1, 0.8)
+        close = difflib.get_close_matches(
+            name, [*known, *inspect.signature(fit).parameters], 1, 0.8
+        )
         guess = f" Did you mean {close[0]!r}?" if close else ""
         raise TypeError(
             f"{caller} has no option {name!r}.{guess} Pass the model's keyword arguments as "

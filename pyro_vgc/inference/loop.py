@@ -11,6 +11,7 @@ import torch
 
 from ..density.budget import GiveWay, Spent
 from ..density.native.compiler import has_compiler
+from ..model.shortcuts import FAULTS, is_in_shortcut
 from ..results.record import DEFAULT_DRAWS
 from ..sampling.settings import MCMC, NUTS
 from ..strategies import conditional, copula, groups, minibatch, nuts, tables
@@ -48,6 +49,8 @@ class Outcome:
     verdict: Verdict | None = None
     put_off: PutOff | None = None
     cut_by: BaseException | None = None
+    # What it raised, if that cut it short.
+    error: Exception | None = None
     # Its further attempts, if it was put off.
     rest: Attempts | None = None
     # Of this step alone: the work that it was allowed, and that it did.
@@ -87,6 +90,9 @@ def follow_plan(task: Task, in_float64: Callable[[], Task]) -> list[Outcome]:
         if last.is_reliable or last.is_interrupted:
             break
         facts = _with_findings(facts, last)
+    errors = [each.error for each in history if each.error]
+    if errors and not any(each.verdict or each.is_interrupted for each in history):
+        raise errors[0]
     return [each for each in outcomes.values() if each.attempt or each.cut_by or each.put_off]
 
 
@@ -175,6 +181,10 @@ def _take(
                     check_rounding(attempt.components[0], is_in_trouble=not outcome.is_reliable)
     except (GiveWay, OutOfTime, KeyboardInterrupt) as reason:
         outcome = replace(outcome, cut_by=reason.with_traceback(None))
+    except FAULTS as error:  # another strategy may do without whatever failed
+        if is_in_shortcut(error):
+            raise
+        outcome = replace(outcome, cut_by=GiveWay(f"it failed with {error!r}"), error=error)
     work, seconds = monitor.budget.spent - spent, time.monotonic() - began
     outcome = replace(outcome, allowed=allowance, added=work)
     return replace(outcome, work=before.work + work, seconds=before.seconds + seconds)

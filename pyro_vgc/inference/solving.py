@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -14,20 +14,24 @@ from pyro.poutine import Trace
 from torch import Tensor
 
 from .. import arguments
+from ..density.target import UNTAPED
 from ..family.modules import Family
 from ..family.normal import widest_dtype
 from ..guide import guide_for
 from ..guide.approximation import Approximation, plate_rows
-from ..model.batching import MODEL_FAILURES
+from ..memory import check_room
+from ..model.improper import flat_direction
 from ..model.isolation import plain_shapes
 from ..model.layout import Layout
 from ..model.parameters import ModelParameters
 from ..model.precision import saturated_sites
 from ..model.program import Program
-from ..model.prototype import NothingToFit, Prototype, read_model
-from ..model.reading import Reading, read_density
-from ..randomness import seeded
+from ..model.reading import Reading
+from ..model.shortcuts import FAULTS, Dropped, in_words, is_in_shortcut
+from ..model.validation import naming_arguments
+from ..randomness import aside, seeded
 from ..results.diagnostics import Diagnostics, UnreliableFitWarning
+from ..results.record import DEFAULT_DRAWS
 from ..results.result import FitResult
 from ..sampling.checks import Problem
 from ..sampling.draws import Draws
@@ -36,7 +40,8 @@ from ..strategies.monitor import Monitor
 from ..variational.mixture import check_mixable
 from ..variational.options import Options
 from . import verdict
-from .choice import choose
+from .checked_reading import read_checked
+from .choice import Choice, choose, improper
 from .loop import follow_plan
 
 # A subsampled model is run on all its rows if one draw touches no more numbers than this.
@@ -45,6 +50,12 @@ _FULL_DATA_ELEMENTS = 1_000_000
 _MAX_COPIED = 2**25
 # In nats: by how much rounding to float32 may move the log density, at the median of so many draws.
 _MAX_ROUNDING, _ROUNDED = 1.0, 16
+# The checks need this many draws, however few are wanted. More than the second cannot be weighed.
+_FEWEST_DRAWS, _MOST_DRAWS = 200, 10**7
+# Of the draws, while they are made.
+_COPIES = 3
+# The share of a fit's work that its audit may add, and the fewest and the most draws for that.
+_AUDIT_SHARE, _FEWEST_AUDITED, _MOST_AUDITED = 0.02, 4, 48
 
 
 class Solution(NamedTuple):
@@ -67,7 +78,7 @@ class Run:
     def checked(
         cls, num_samples: int, seed: int | None, correction: str | None, max_seconds: float | None
     ) -> "Run":
-        arguments.check_count("num_samples", num_samples)
+        arguments.check_count("num_samples", num_samples, most=_MOST_DRAWS)
         arguments.check_choice("correction", correction, ("auto", "importance", "mcmc", None))
         if max_seconds is not None:
             arguments.check_positive("max_seconds", max_seconds)
@@ -94,13 +105,13 @@ class Run:
         call = program.args, program.kwargs
         with poutine.block():
             program = replace(program, indices=plate_rows(options.create_plates, *call))
-        prototype = _read_somehow(program.differentiable(), options)
-        if not prototype.layout.size:
-            raise NothingToFit
-        options.margins_for(prototype.layout)  # so that bad options fail at once
         limit = math.inf if is_whole or options.needs_all_rows else _FULL_DATA_ELEMENTS
-        reading = read_density(prototype, options.init_loc_fn, limit, self.parameters)
+        with naming_arguments(program):
+            reading = read_checked(program.differentiable(), options, limit, self.parameters)
         reading.target.budget = monitor.budget
+        size = self.count * reading.view.layout.size * reading.view.point.element_size()
+        if self.count > DEFAULT_DRAWS and self.correction is not None:
+            check_room(_COPIES * size, f"num_samples={self.count:,}", "Ask for fewer draws")
         if options.copula == "mixture":
             check_mixable(reading)
         if reading.target.why_slow and not monitor.elbo_trace:
@@ -111,19 +122,13 @@ class Run:
 
         like = reading.view.point
         is_fp32 = like.dtype != widest_dtype(like.device) and not reading.obstacle
-        task = Task(reading, options, self.count, self.correction, monitor, approximation, is_fp32)
+        count = max(self.count, _FEWEST_DRAWS)
+        task = Task(reading, options, count, self.correction, monitor, approximation, is_fp32)
         return task._replace(threads=torch.get_num_threads())
 
     def solve(self, task: Task) -> Solution:
         """The best attempt, in the user's dtype even if it was made in float64."""
-
-        def in_float64() -> Task:
-            program = replace(task.reading.prototype.program, in_float64=True)
-            reading = self.read(program, task.options, task.monitor, is_whole=True).reading
-            return task._replace(reading=reading, may_use_float64=False)
-
-        outcomes = follow_plan(task, in_float64)
-        attempt, judged, reports = choose(task, outcomes, self.max_seconds)
+        task, (attempt, judged, reports) = self._audited(task)
         family, draws, reading = attempt.family, attempt.draws, attempt.components[0].reading
         approximation = task.approximation(attempt.layout, family)
         if reading.view.program.in_float64:
@@ -132,7 +137,39 @@ class Run:
             draws = draws and replace(draws, points=draws.points.float())
             if lost := _lost_in_float32(reading, points, approximation):
                 judged = judged._replace(problems=[lost, *judged.problems])
+        if draws and task.num_samples == _FEWEST_DRAWS:
+            draws = draws.thinned(self.count)
         return Solution(approximation, draws, verdict.diagnose(task, attempt, judged, reports))
+
+    def _audited(self, task: Task) -> tuple[Task, Choice]:
+        """It fits again with fewer shortcuts if one fails, or differs from Pyro at the draws."""
+        errors, deadline = list[Exception](), task.monitor.deadline
+        while True:
+            task.monitor.budget.spent, task.monitor.deadline = 0.0, deadline
+            try:
+                choice = self._chosen(task)
+                if (dropped := _needed_at_draws(choice, task.monitor.budget.spent)) is None:
+                    return task, choice
+            except FAULTS as error:
+                errors.append(error)
+                if not (is_in_shortcut(error) and task.reading.plainer):
+                    raise errors[0] from errors[0].__cause__
+                dropped = task.reading.plainer[0]
+            task.monitor.progress.say(f"Fitting again without {in_words(dropped)}.")
+            task.monitor.deadline = math.inf
+            task = task._replace(reading=task.reading.without(dropped))
+
+    def _chosen(self, task: Task) -> Choice:
+        def in_float64() -> Task:
+            program = replace(task.reading.prototype.program, in_float64=True)
+            reading = self.read(program, task.options, task.monitor, is_whole=True).reading
+            return task._replace(reading=reading, may_use_float64=False)
+
+        deadline, task.monitor.deadline = task.monitor.deadline, math.inf
+        if (direction := flat_direction(task.reading)) is not None:
+            return improper(task, direction)
+        task.monitor.deadline = deadline
+        return choose(task, follow_plan(task, in_float64), self.max_seconds)
 
     def result(self, trace: Trace | None, solution: Solution, monitor: Monitor) -> FitResult:
         """It warns, on behalf of the user's own call, if the draws are not reliable."""
@@ -166,16 +203,16 @@ def _copied(value: Any) -> Any:
     return value.copy() if type(value) is np.ndarray and value.size <= _MAX_COPIED else value
 
 
-def _read_somehow(program: Program, options: Options) -> Prototype:
-    """A matrix may be positive definite, or a density finite, only in float64."""
-    try:
-        return read_model(program, init_loc_fn=options.init_loc_fn)
-    except MODEL_FAILURES:
-        with suppress(*MODEL_FAILURES):
-            if torch.get_default_dtype() == torch.float32 and not program.in_float64:
-                wide = replace(program, in_float64=True)
-                return read_model(wide, init_loc_fn=options.init_loc_fn)
-        raise
+def _needed_at_draws(choice: Choice, work: float) -> Dropped | None:
+    """What must be dropped for the density to be Pyro's at the draws; None if it is already."""
+    attempt, reading = choice.attempt, choice.attempt.components[0].reading
+    if not choice.is_judged:
+        return None
+    count = int(_AUDIT_SHARE * work / reading.joint.work(1, UNTAPED))
+    with aside():
+        points = verdict.some_points(attempt.family.forward(), attempt.draws)
+    audited = reading.audited_at(points, min(max(count, _FEWEST_AUDITED), _MOST_AUDITED))
+    return None if audited is reading else audited.view.program.dropped
 
 
 def _lost_in_float32(reading: Reading, points: Tensor, narrow: Approximation) -> Problem | None:

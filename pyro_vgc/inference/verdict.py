@@ -1,12 +1,13 @@
 """One set of checks for any attempt, whatever made its draws, and their result in words."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..family.distribution import GaussianCopulaDistribution
+from ..model import shortcuts
 from ..model.layout import Layout
 from ..model.precision import saturated_sites
 from ..model.reading import Reading
@@ -30,6 +31,8 @@ _RUN_OFF = 30.0
 _FOR_CHAINS = Remedy.LONGER, Remedy.SHORTER_STEPS
 # Draws, and numbers in them, that are made only to see whether the dtype and the data allow them.
 _LOOKED_AT, _LOOKED_AT_ELEMENTS = 256, 2**18
+# Draws at which the model failed that are run again, to name the site.
+_NAMED_FAILURES = 4
 
 
 class Verdict(NamedTuple):
@@ -64,10 +67,9 @@ def _problems_of(fit: Component) -> tuple[list[Problem], bool]:
     found = [
         saturated := _beyond_precision(reading, points),
         checks.rough_density(weights.target, fit.start.gaussian) if fit.has_gradient else None,
-        invalid := _invalid_draws(reading, points),
         untrusted := _beyond_trust(reading, points),
         fit.missed_modes,
-        checks.failing_model(weights.pool, fit.is_table),
+        _failing_model(fit),
         fit.problem,
     ]
     if not fit.converged and not fit.chains:
@@ -83,7 +85,7 @@ def _problems_of(fit: Component) -> tuple[list[Problem], bool]:
     if has_run_off:
         remedy = "Check that the posterior is proper"
         problems = [p._replace(remedy=remedy) if p.remedy in _FOR_CHAINS else p for p in problems]
-    is_at_fault = cause or saturated or invalid or untrusted or has_run_off
+    is_at_fault = cause or saturated or untrusted or has_run_off
     return [cause, *problems] if cause else problems, bool(is_at_fault)
 
 
@@ -116,12 +118,19 @@ def _beyond_trust(reading: Reading, points: Tensor) -> Problem | None:
     return Problem(what, shares, "Check that the posterior is proper, and widen the prior")
 
 
-def _invalid_draws(reading: Reading, points: Tensor) -> Problem | None:
-    if reading.joint.tape and not reading.readout.may_object:  # nor can another branch be taken
+def _failing_model(fit: Component) -> Problem | None:
+    assert fit.weights is not None
+    target, _, pool, *_ = fit.weights
+    if (problem := checks.failing_model(pool, fit.is_table)) is None or pool.points is None:
+        return problem
+    if checks.fails_beyond_a_wall(target, pool):
         return None
-    sites = [site for point in points[:4] if (site := reading.readout.objection(point))]
-    what = "Pyro's validation finds the data impossible at some of the draws"
-    return Problem(what, sites[:1], "State the constraint in the prior") if sites else None
+    points = pool.whole(pool.log_p.isnan().nonzero()[:_NAMED_FAILURES, 0])
+    if size := pool.field_noise.shape[1]:
+        points = fit.family.forward().complete(points[:, :-size], points[:, -size:])[0]
+    if (fault := fit.reading.joint.fault_among(points)) is None:
+        return problem
+    return problem._replace(what=f"{problem.what}: {fault[1]}", where=fault[:1])
 
 
 def in_words(problems: Sequence[Problem], layout: Layout, how: str) -> tuple[str, tuple[str, ...]]:
@@ -149,8 +158,7 @@ def diagnose(
         text += f" {count} transition{'s' * (count > 1)} diverged, too few to move a margin."
     if attempt.is_relabelled or any(mode.relabels is not None for mode in modes):
         text += " The labels mean nothing, and means that pool relabelled modes are meaningless."
-    if heaviest.reading.view.program.in_float64:
-        text += " The model was run in float64."
+    text += "".join(f" {notice}" for notice in _notices(heaviest.reading))
     if not modes and not attempt.is_relabelled:
         text += " Some margins have several modes, whose combinations were not counted."
     if verdict.unchecked:
@@ -180,6 +188,19 @@ def diagnose(
         modes=modes if len(modes) > 1 or not verdict.problems else (),
         attempts=attempts,
     )
+
+
+def _notices(reading: Reading) -> Iterator[str]:
+    """What is worth knowing of how the model was run, and is no fault."""
+    view = reading.view
+    if not any(visit.role in ("observed", "factor") for visit in view.visits.values()):
+        yield "Nothing is observed, so the draws are the prior's."
+    if view.program.in_float64:
+        yield "The model was run in float64."
+    if words := shortcuts.in_words(view.program.dropped):
+        yield f"It was run without {words}, which failed or differed from Pyro."
+    if operation := reading.joint.lacks_derivative:
+        yield f"Gradients were found by differences, since torch has none for {operation}."
 
 
 def _name_of(remedy: str | Remedy) -> str:

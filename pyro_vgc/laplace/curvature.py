@@ -66,10 +66,11 @@ class Curvature:
         lower, _, eliminated = self.solver.factors()
         # Elimination multiplies the entries of each column in pairs, in compiled code.
         self.factor_work = 2 * lower.nnz + (np.diff(lower.indptr).astype(float) ** 2).sum() / 10
-        order = torch.as_tensor(eliminated[::-1].astype(np.int64))
+        order = torch.as_tensor(eliminated[::-1].astype(np.int64), device="cpu")
         children = np.arange(size).repeat(np.diff(lower.indptr))
         ends = (
-            torch.as_tensor(size - 1 - a[::-1].astype(np.int64)) for a in (children, lower.indices)
+            torch.as_tensor(size - 1 - a[::-1].astype(np.int64), device="cpu")
+            for a in (children, lower.indices)
         )
         self.links = Links(size, *(end.to(device) for end in ends))
         self.structure = Structure(
@@ -80,8 +81,8 @@ class Curvature:
             pattern[order.numpy()][:, order.numpy()],
         )
         colours, ranks = colour(pattern)
-        first = torch.as_tensor(rows).long()
-        second = torch.as_tensor(columns)
+        first = torch.as_tensor(rows, device="cpu").long()
+        second = torch.as_tensor(columns, device="cpu")
         places = order.argsort()
         is_moved = ranks[first] < ranks[second]
         self.moved = places[torch.where(is_moved, first, second)].to(device)

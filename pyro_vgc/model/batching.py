@@ -1,5 +1,6 @@
 """Applying a function of one draw to many, for models that were never written to broadcast."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -18,7 +19,7 @@ from .layout import StructureError
 # What a model raises at a bad draw. Anything else is a bug in it, and is left to propagate.
 MODEL_FAILURES = (ValueError, RuntimeError, ArithmeticError, AssertionError)
 
-_DATA = vars(torch._C.TensorBase)["data"]
+_DATA = inspect.getattr_static(Tensor, "data")
 _MAKERS = {"clone", "new"} | {
     form.format(kind)
     for kind in ("zeros", "ones", "empty", "full")
@@ -44,6 +45,8 @@ class _NewTensorsAreBatched(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__self__", None) is _DATA:  # which vmap forbids
+            if func.__name__ != "__get__":
+                raise RuntimeError("it assigns to .data")
             return args[0].detach()
         result = func(*args, **(kwargs or {}))
         if getattr(func, "__name__", None) in _MAKERS and result.is_floating_point():
@@ -51,11 +54,16 @@ class _NewTensorsAreBatched(TorchFunctionMode):
         return result
 
 
+def _safe_log(x: Tensor) -> Tensor:
+    """With a finite gradient at 0, and wherever 1 / x would overflow."""
+    is_large = x >= torch.finfo(x.dtype).tiny
+    return torch.where(is_large, x.where(is_large, 1.0).log(), x.detach().log())
+
+
 @contextmanager
 def _plain_safe_log() -> Iterator[None]:
     """Pyro's hidden Markov models use an autograd function that cannot be batched."""
-    original = special._SafeLog
-    plain = SimpleNamespace(apply=lambda x: x.clamp(min=torch.finfo(x.dtype).tiny).log())
+    original, plain = special._SafeLog, SimpleNamespace(apply=_safe_log)
     try:
         vars(special)["_SafeLog"] = plain
         yield
@@ -76,6 +84,7 @@ class Batched:
         *examples: Tensor,
         randomness: Literal["same", "different"] = "same",
         strict: bool = False,
+        may_batch: bool = True,
     ) -> None:
         self.function, self.strict = function, strict
         self.softens_cholesky = False
@@ -88,6 +97,9 @@ class Batched:
         with torch.no_grad(), quietly():
             before = generator_state()[1:] if randomness == "different" else None
             self.template = function(*examples)
+            if not may_batch:
+                self.why_slow = "a batch of draws failed, or gave other results than Pyro does"
+                return
             if before is not None and before != generator_state()[1:]:
                 self.why_slow = "it draws random numbers outside torch"
                 return
@@ -140,6 +152,7 @@ def quietly() -> Iterator[None]:
     """Without the warnings that our way of running the model causes."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is a performance drop")
+        warnings.filterwarnings("ignore", "An output with one or more elements was resized")
         warnings.filterwarnings("ignore", "Converting a tensor with requires_grad=True")
         yield
 
@@ -152,6 +165,8 @@ def _explain(error: Exception) -> str:
         return "it takes a latent value out of torch (.item(), float() or .numpy())"
     if "inplace" in text or "in-place" in text:
         return "it writes a latent value into a tensor in place (use torch.stack)"
+    if ".data" in text:
+        return "it assigns a latent value to .data (use pyro.nn.PyroSample)"
     if "setup_context" in text:
         return "it calls a torch.autograd.Function that has no vmap rule"
     return f"torch.func.vmap refused it ({text.splitlines()[0][:120]})"

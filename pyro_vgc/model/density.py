@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import pyro.distributions as dist
@@ -52,25 +53,27 @@ def total(terms: Tensor) -> Tensor:
     return terms.sum(dtype=widest_dtype(terms.device))
 
 
-@unvalidated()
 def log_prob(visit: Visit) -> Tensor:
     """The site's log density per batch element, masked but not scaled."""
-    return _log_prob(visit, visit.fn)
+    with nullcontext() if "validation" in visit.dropped else unvalidated():
+        return _log_prob(visit, visit.fn)
 
 
 @unvalidated()
 def elementwise_log_prob(visit: Visit) -> Tensor:
     """Scaled, and for each independent element where no mask or scale is shaped for the batch."""
     mask, scale = visit.message["mask"], visit.message["scale"]
-    if isinstance(visit.fn, dist.MaskedDistribution) and visit.fn._mask is False:
+    if type(visit.fn) is dist.MaskedDistribution and visit.fn._mask is False:
         return visit.value.new_zeros(0)
-    is_plain = mask is None and not isinstance(scale, Tensor)
+    is_plain = mask is None and not isinstance(scale, Tensor) and not visit.is_plain
     return _log_prob(visit, _without_events(visit.fn) if is_plain else visit.fn) * scale
 
 
 def _log_prob(visit: Visit, fn: Any) -> Tensor:
     message = visit.message
-    if (terms := _own_log_prob(inner := _without_events(fn), visit)) is not None:
+    if visit.is_plain and not _has_underflowed(visit):
+        terms = fn.log_prob(visit.value, *message["args"], **message["kwargs"])
+    elif (terms := _own_log_prob(inner := _without_events(fn), visit)) is not None:
         dims = len(fn.event_shape) - len(inner.event_shape)
         if dims:
             whole = torch.broadcast_shapes(terms.shape, inner.batch_shape)
@@ -78,7 +81,7 @@ def _log_prob(visit: Visit, fn: Any) -> Tensor:
     else:
         lean = _with_parameters(fn, compact) if type(fn) in _ELEMENTWISE else fn
         value, wide = visit.value, widest_dtype(visit.value.device)
-        if isinstance(base_distribution(fn), _CANCELLING) and value.dtype != wide:
+        if type(base_distribution(fn)) in _CANCELLING and value.dtype != wide:
             lean, value = widened(lean, wide, integers=True), value.to(wide)
         terms = lean.log_prob(value, *message["args"], **message["kwargs"])
     if terms.shape != fn.batch_shape:
@@ -110,9 +113,16 @@ def _mixture_log_prob(fn: Any, value: Tensor) -> Tensor:
 
 
 def _without_events(fn: Any) -> Any:
-    while isinstance(fn, torch.distributions.Independent):
+    while type(fn) in (dist.Independent, torch.distributions.Independent):
         fn = fn.base_dist
     return fn
+
+
+def _has_underflowed(visit: Visit) -> bool:
+    """Whether it is a latent simplex whose value no longer tells its density."""
+    if visit.free is None or type(_without_events(visit.fn)) is not dist.Dirichlet:
+        return False
+    return is_batched(visit.value) or bool(visit.value.min() < torch.finfo(visit.value.dtype).eps)
 
 
 def _own_log_prob(fn: Any, visit: Visit) -> Tensor | None:
@@ -143,9 +153,9 @@ def _multinomial_log_prob(fn: Any, value: Tensor) -> Tensor:
 def total_log_prob(visit: Visit) -> Tensor | float:
     """The site's whole contribution to the log joint."""
     fn, scale = visit.fn, visit.message["scale"]
-    if isinstance(fn, dist.MaskedDistribution) and fn._mask is False:
+    if type(fn) is dist.MaskedDistribution and fn._mask is False:
         return 0.0
-    if isinstance(scale, Tensor):
+    if isinstance(scale, Tensor) or visit.is_plain:
         return total(log_prob(visit) * scale)
     fn = _without_events(fn)
     is_plain = visit.message["mask"] is None

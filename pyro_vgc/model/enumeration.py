@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ..family.arrays import tensor_of
 from .density import log_prob, total
-from .isolation import unvalidated
 from .layout import Layout
 from .program import Program, Visit
 
@@ -122,11 +121,10 @@ class Factors:
         return [term for terms in contracted for term in terms], ring.buckets
 
 
-@unvalidated()
 def log_terms(visits: Mapping[str, Visit]) -> dict[str, Tensor]:
     """A masked row of an enumerated site must still sum to one."""
     return {
-        name: visit.fn.log_prob(visit.value) if visit.role == "enumerated" else log_prob(visit)
+        name: log_prob(visit.unmasked() if visit.role == "enumerated" else visit)
         for name, visit in visits.items()
         if not visit.is_record
     }

@@ -48,7 +48,7 @@ def is_other_gaussian(now: Any, then: Any) -> bool:
     if not (isinstance(now, GAUSSIAN) and isinstance(then, GAUSSIAN)):
         return False
     count = min(now.event_shape[0], then.event_shape[0])
-    roots = [fn.scale_tril[..., :count, :count].double() for fn in (now, then)]
+    roots = [fn.scale_tril[..., :count, :count] for fn in (now, then)]
     one, other = (root @ root.mT for root in roots)
     return one.shape == other.shape and bool((one - other).abs().max() > 1e-3 * other.max())
 

@@ -25,15 +25,18 @@ def broadcast_shapes(*shapes: Any) -> torch.Size:
 
 
 class _Noted:
-    """A validation flag that is off, and notes the distributions that look at it."""
+    """A validation flag that is off, and notes the distributions that look at it.
+
+    It is 0, since `expand` copies it, and False would pass for the user's `validate_args=False`.
+    """
 
     def __init__(self, askers: list[Distribution]) -> None:
         self.askers = askers
 
-    def __get__(self, distribution: Distribution | None, _: type) -> bool:
+    def __get__(self, distribution: Distribution | None, _: type) -> int:
         if distribution is not None:
             self.askers.append(distribution)
-        return False
+        return 0
 
 
 @contextmanager

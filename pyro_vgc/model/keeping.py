@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..arguments import warn_caller
 from ..family.arrays import tensor_of
+from ..family.normal import widest_dtype
 from . import density
 from .batching import MODEL_FAILURES
 from .extending import GAUSSIAN, NoExtension, continued, is_other_gaussian
@@ -230,7 +231,7 @@ def _plates(visit: Visit) -> frozenset[str]:
 
 
 def _own_terms(visit: Visit) -> Tensor:
-    return density.log_prob(visit).double()
+    return (terms := density.log_prob(visit)).to(widest_dtype(terms.device))
 
 
 def _unmasked_terms(visit: Visit) -> Tensor:
@@ -245,7 +246,8 @@ def _shown_data(visit: Visit) -> Tensor:
     shape = torch.broadcast_shapes(visit.value.shape, visit.fn.shape())
     shown = torch.as_tensor(density.unmasked(visit), device=visit.value.device)
     shown = shown.reshape(shown.shape + (1,) * len(base.event_shape))
-    value = torch.where(shown, visit.value.double().nan_to_num(torch.inf), torch.inf).expand(shape)
+    value = visit.value.to(widest_dtype(visit.value.device))
+    value = torch.where(shown, value.nan_to_num(torch.inf), torch.inf).expand(shape)
     return value.reshape(*shape[: len(shape) - len(visit.fn.event_shape)], -1)
 
 

@@ -15,6 +15,7 @@ from ..family import normal
 from ..family.arrays import tensor_of
 from .constraints import latent_support
 from .program import Program, Visit, base_distribution
+from .shortcuts import NONE, Dropped
 from .supports import Circle, Interval, Support, restore_support
 
 
@@ -114,6 +115,8 @@ class Layout:
     in_float64: bool = False
     # Whether the family has the margins and the rank that keep a large guide's steps cheap.
     is_light: bool = False
+    # The shortcuts that gave another density than Pyro does.
+    dropped: Dropped = NONE
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -124,7 +127,7 @@ class Layout:
             "components": self.components,
         }
         found |= {"turns": turns or None, "in_float64": self.in_float64 or None}
-        found |= {"is_light": self.is_light or None}
+        found |= {"is_light": self.is_light or None, "dropped": sorted(self.dropped) or None}
         return {key: value for key, value in found.items() if value is not None}
 
     def with_choices(self, choices: Mapping[str, Any]) -> "Layout":
@@ -141,6 +144,7 @@ class Layout:
             components=choices.get("components"),
             in_float64=choices.get("in_float64", False),
             is_light=choices.get("is_light", False),
+            dropped=frozenset(choices.get("dropped", ())),
         )
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..density.budget import Budget
-from ..density.tapes.density import TapedDensity
+from ..density.tapes.density import TapedDensity, derivatives
 from ..density.target import Target
 from ..density.trust import TrustRegion
 from ..family.arrays import tensor_of
@@ -21,7 +22,9 @@ from .enumeration import summed_out, visit_enumerating
 from .layout import Layout
 from .program import Program, Visit
 from .ranges import Range, ranges_of
+from .shortcuts import PLAIN, VALIDATED
 from .supports import is_batched
+from .validation import first_fault
 
 # Runs that must agree, of a model that draws random numbers: they may be only initial values.
 _REPEATS = 12
@@ -52,16 +55,19 @@ class LogJoint(Target):
             self.budget = budget_for(self)
         self.ranges = self._ranges(visits)
         has_drawn, self.is_random = state != generator_state(), False
-        if not (is_fixed and not has_drawn and self._record_if_it_gives(total)):
+        may_record = is_fixed and not has_drawn and "tapes" not in program.dropped
+        if not (may_record and self._record_if_it_gives(total)):
             self.is_random = self._varies(example, total, has_drawn)
         self.trust = trust if self.why_slow else None
         if 0 < int((is_real := layout.is_real.to(example.device)).sum()) < layout.size:
             self.locations = is_real
-        self.needs_differences = bool(self.why_slow) and not self.gradient_is_right(example)
+        self.needs_differences = bool(
+            self.lacks_derivative or (self.why_slow and not self.gradient_is_right(example))
+        )
 
     @cached_property
     def batched(self) -> Batched:
-        return Batched(self._at, self.example)
+        return Batched(self._at, self.example, may_batch="batching" not in self.program.dropped)
 
     def _record_if_it_gives(self, total: Tensor) -> bool:
         """A tape shows at once that the model can be batched, and that its runs are alike."""
@@ -89,13 +95,15 @@ class LogJoint(Target):
 
         counting = torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor)
         with torch.enable_grad(), counting, quietly():
-            visits = visit_enumerating(self.layout, self.program, example.clone().requires_grad_())
+            point = example.clone().requires_grad_()
+            visits = visit_enumerating(self.layout, self.program, point)
             # A block that hides latents splits a model among guides, and its data still count.
             self.counts_hidden = any(
                 v.is_hidden and not v.message["is_observed"] for v in visits.values()
             )
-            total = self._total(visits).detach()
-        return visits, total, sizes + [visit.value.numel() for visit in visits.values()]
+            total = self._total(visits)
+            self.lacks_derivative = _missing_derivative(total, point)
+        return visits, total.detach(), sizes + [visit.value.numel() for visit in visits.values()]
 
     @torch.enable_grad()
     def _ranges(self, visits: Mapping[str, Visit]) -> dict[Range, bool]:
@@ -135,18 +143,61 @@ class LogJoint(Target):
         return self.batched.one(point)["log_joint"]
 
     def _at(self, point: Tensor) -> dict[str, Tensor]:
-        with seeded(0) if self.is_random else nullcontext():
-            visits = visit_enumerating(self.layout, self.program, point)
-        self.layout.check_all_visited(visits)
-        value, checks = self._total(visits), []
+        return {"log_joint": self._run(self.program, point)}
+
+    def _run(self, program: Program, point: Tensor) -> Tensor:
+        is_validated = "validation" in program.dropped
+        try:
+            with seeded(0) if self.is_random else nullcontext():
+                visits = visit_enumerating(self.layout, program, point)
+            self.layout.check_all_visited(visits)
+            value, checks = self._total(visits), []
+        except ValueError as error:
+            if is_validated and "within the support" in str(error):
+                return point.new_full((), -torch.inf, dtype=widest_dtype(point.device))
+            raise
         for own, moves in self.ranges.items():
             with suppress(LookupError, AttributeError):  # a branch may take another distribution
+                if is_validated and own.is_validated(visits[own.site]):
+                    continue
                 bounded = own.read(visit := visits[own.site])
                 if moves or not is_batched(point) or any(map(is_batched, bounded.tensors)):
                     checks.append(bounded.holds(visit))
-        if checks:
-            value = torch.where(torch.stack(checks).all(), value, -torch.inf)
-        return {"log_joint": value}
+        value = torch.where(value < torch.inf, value, torch.nan)  # no chain could leave +inf
+        return torch.where(torch.stack(checks).all(), value, -torch.inf) if checks else value
+
+    @torch.no_grad()
+    def plainly(self, points: Tensor, is_validated: bool, in_float64: bool = False) -> Tensor:
+        """As Pyro finds it, by one run for each of a few points (n, p). NaN where that fails."""
+        program = replace(
+            self.program,
+            dropped=VALIDATED if is_validated else PLAIN,
+            in_float64=in_float64 or self.program.in_float64,
+        )
+        found = points.new_full((len(points),), torch.nan, dtype=widest_dtype(points.device))
+        for row, point in enumerate(points):
+            with suppress(*MODEL_FAILURES), quietly():
+                found[row] = self._run(program, point)
+        return found
+
+    @torch.no_grad()
+    def fault_among(self, points: Tensor) -> tuple[str, str] | None:
+        """As `first_fault`, at the first of a few points (n, p) that has one."""
+        for point in points:
+            with suppress(*MODEL_FAILURES), quietly():
+                if fault := first_fault(self.layout.visit(self.program, point)):
+                    return fault
+        return None
+
+    @torch.no_grad()
+    def every_way(self, points: Tensor) -> list[Tensor]:
+        """By each of the ways in which it is found for a fit, and at no cost to the budget."""
+        if not self.tape:
+            return [self.batched(points)["log_joint"]]
+        try:
+            return [own.giving(0)(points)[0] for own in (self.tape.values, self.tape.both) if own]
+        except RuntimeError:  # as `Target` does
+            return [self.batched(points)["log_joint"]]
 
     def of_sites(self, free: Mapping[str, Tensor]) -> Tensor:
         """At one point, given by site."""
@@ -158,8 +209,17 @@ class LogJoint(Target):
         return log_joint_of(self.layout, self.program, counted)
 
     def record(self, example: Tensor) -> None:
-        if not self.why_slow and not self.is_random:
+        if not (self.why_slow or self.is_random or "tapes" in self.program.dropped):
             super().record(example)
+
+
+def _missing_derivative(total: Tensor, point: Tensor) -> str | None:
+    """The operation whose derivative torch lacks, if any."""
+    try:
+        derivatives(total, [point])
+    except NotImplementedError as error:
+        return [*str(error).split("'"), "an operation"][1]
+    return None
 
 
 @torch.enable_grad()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..arguments import warn_caller
 from . import density
+from .audit import extreme_rows
 from .batching import MODEL_FAILURES
 from .discrete import draw_states, finite_terms
 from .enumeration import Enumerate
@@ -18,7 +19,10 @@ from .layout import choose_feasible
 from .program import Program, Visit, skips_rows
 from .ranges import ranges_of
 from .readout import Readout
+from .site_audit import faithful_program
 from .supports import is_batched
+
+_AUDITED = 3
 
 
 class _Predicting(MaskMessenger):
@@ -46,7 +50,9 @@ class Predictor:
                 self.examples[name] = visit.in_row_order(visit.value, len(visit.fn.event_shape))
         padded = [name for name, site in readout.layout.sites.items() if site.is_padded]
         lists = listed("redraw", redraw, fitted), listed("extend", extend, fitted)
-        program = replace(program, data="all", in_float64=readout.layout.in_float64)
+        layout = readout.layout
+        program = replace(program, data="all", in_float64=layout.in_float64, dropped=layout.dropped)
+        self._is_audited = False
         try:
             try:
                 self.plan = Plan(fitted, self.examples, padded, *lists)
@@ -155,6 +161,18 @@ class Predictor:
         holds = [own.read(visits[own.site]).holds(visits[own.site]) for own in self.ranges]
         return found | {"": torch.stack(holds) if holds else point.new_ones(0).bool()}
 
+    def _held(self, program: Program, _: Tensor, *own: Tensor) -> dict[str, Visit]:
+        """A run in which whatever would be drawn is as it was in the trial."""
+        values = dict(zip(self.plan.kept, own, strict=True))
+
+        def choose(visit: Visit) -> None:
+            if visit.name in self.whole:
+                visit.message["value"] = self.plan.kept[visit.name].rows(visit, values[visit.name])
+            elif visit.name in self.trial:
+                visit.message["value"] = self.trial[visit.name].value
+
+        return program.run(choose, [_Predicting()], choose)
+
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
         """By site, with the shapes that Pyro's `Predictive` gives."""
         readout, kept = self.readout, self.plan.kept
@@ -166,7 +184,12 @@ class Predictor:
                     values[name] = visit.in_row_order(state, len(visit.fn.event_shape))
         inputs = [points, *(values[name] for name in kept)]
         examples = [readout.example, *(self.examples[name] for name in kept)]
-        found = readout.apply(self._one, inputs, examples, self.trial, strict=True)
+        if not self._is_audited and len(points) > 1:
+            rows, self._is_audited = extreme_rows(points, _AUDITED), True
+            self.program = faithful_program(self.program, self._held, [x[rows] for x in inputs])
+        found = readout.apply(
+            self._one, inputs, examples, self.trial, strict=True, program=self.program
+        )
         for own, holds in zip(self.ranges, found.pop("").all(0), strict=True):
             if not holds:
                 raise ValueError(

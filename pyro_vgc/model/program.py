@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
@@ -19,12 +19,17 @@ from pyro.poutine.subsample_messenger import SubsampleMessenger, _Subsample
 from torch import Tensor
 
 from ..family.arrays import tensor_of
+from ..interrupts import guarded, safe_point
 from . import isolation
+from .shortcuts import NONE, Dropped
 from .supports import Support
 from .widening import InFloat64, widened
 
 Call = tuple[Sequence[Any], Mapping[str, Any]]
 Role = Literal["latent", "enumerated", "observed", "deterministic", "factor", "fixed"]
+
+_WRAPPERS = torch.distributions.Independent, dist.MaskedDistribution
+_WRAPPED_SUPPORTS = [kind.support for kind in _WRAPPERS]
 
 
 @dataclass
@@ -59,6 +64,8 @@ class Visit:
     log_jacobian: Tensor | None = None
     # Of a factor: the distributions that the model has used since its last statement.
     sources: Sequence[Any] = ()
+    # Those of the run, which its density must do without too.
+    dropped: Dropped = NONE
 
     @property
     def name(self) -> str:
@@ -71,6 +78,11 @@ class Visit:
     @property
     def value(self) -> Tensor:
         return tensor_of(self.message["value"])
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its density is to be the distribution's own, and not a faster one of ours."""
+        return "densities" in self.dropped
 
     @property
     def is_record(self) -> bool:
@@ -106,6 +118,9 @@ class Visit:
     def copy(self) -> "Visit":
         return replace(self, message=dict(self.message))
 
+    def unmasked(self) -> "Visit":
+        return replace(self, message={**self.message, "mask": None})
+
     def take(self, support: Support, free: Tensor) -> None:
         self.support, self.free = support, free
         self.message["value"], self.log_jacobian = support.constrain(free)
@@ -130,6 +145,7 @@ class Program:
     indices: Mapping[str, Tensor] = field(default_factory=dict)
     weight: float = 1.0
     in_float64: bool = False
+    dropped: Dropped = NONE
 
     def run(
         self,
@@ -145,9 +161,12 @@ class Program:
         """
         model, blocks = _peel_blocks(self.model)
         recorder = _Recorder(self, choose, state, blocks, until)
+        safe_point()
+        is_validated = "validation" in self.dropped
         contexts: list[Any] = [
+            guarded(),
             isolation.without_handlers(),
-            isolation.unvalidated(recorder.askers),
+            nullcontext() if is_validated else isolation.unvalidated(recorder.askers),
             isolation.unseeded_statements(),
             isolation.buffers_kept(owner_of(model)),
         ]
@@ -189,7 +208,8 @@ def skips_rows(visits: Mapping[str, Visit]) -> bool:
 
 
 def base_distribution(fn: Any) -> Any:
-    while isinstance(fn, torch.distributions.Independent | dist.MaskedDistribution):
+    """Within wrappers, unless a subclass of one has a support of its own."""
+    while isinstance(fn, _WRAPPERS) and type(fn).support in _WRAPPED_SUPPORTS:
         fn = fn.base_dist
     return fn
 
@@ -250,6 +270,7 @@ class _Recorder(Messenger):
             msg["fn"], msg["value"] = widened(msg["fn"]), widened(msg["value"])
         is_hidden = any(block.hide_fn(msg) for block in self.blocks)
         visit = self.visits[name] = Visit(msg, _role(msg), is_hidden, self._rows(msg))
+        visit.dropped = self.program.dropped
         if visit.role == "latent":
             self.choose(visit)
         elif visit.role == "enumerated" and self.state is not None:

@@ -23,6 +23,7 @@ from .parameters import Capture
 from .probing import choose_among, probe
 from .program import Program, Visit, base_distribution, subsampling_scale
 from .ranges import ranges_of
+from .shortcuts import PLAIN, Dropped
 from .supports import Support
 from .validation import Refusal, check_densities, check_ranges, checked_support
 
@@ -48,6 +49,12 @@ class Prototype:
     has_parameters: bool = True
     # Whether any value in `given` is the user's own, and not from one of Pyro's general rules.
     is_placed: bool = False
+
+    def without(self, dropped: Dropped) -> "Prototype":
+        if dropped == self.program.dropped:
+            return self
+        layout = replace(self.layout, dropped=dropped & PLAIN)
+        return replace(self, program=replace(self.program, dropped=dropped), layout=layout)
 
     def flat(self, pieces: Mapping[str, Tensor], *batch: int) -> Tensor:
         """Join per-site values from this run, which must have covered its layout."""
@@ -116,7 +123,7 @@ def read_model(
                 visits = program.run(reader.choose, reader.handlers)
                 check_densities(visits, bool(reader.given))
             if not all(own.read(v).holds(v) for v in visits.values() for own in ranges_of(v)):
-                _check_moving_ranges(program, visits)
+                _check_ranges(program, visits)
         except Refusal as refusal:
             raise ValueError(str(refusal)) from None
         except MODEL_FAILURES as error:
@@ -152,7 +159,7 @@ def check_has_unknowns(prototype: Prototype) -> None:
         raise NothingToFit
 
 
-def _check_moving_ranges(program: Program, visits: Mapping[str, Visit]) -> None:
+def _check_ranges(program: Program, visits: Mapping[str, Visit]) -> None:
     if any(v.role in ("latent", "enumerated") and v.free is None for v in visits.values()):
         return  # sites drawn from their priors may be at fault
     free = {n: v.free.clone().requires_grad_() for n, v in visits.items() if v.free is not None}
@@ -296,4 +303,5 @@ def _layout(program: Program, visits: Mapping[str, Visit], guesses: Mapping[str,
         enumerated=frozenset(name for name, v in visits.items() if v.role == "enumerated"),
         plate_nesting=-min(dims, default=0),
         in_float64=program.in_float64,
+        dropped=program.dropped & PLAIN,
     )

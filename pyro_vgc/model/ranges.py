@@ -42,6 +42,10 @@ class Range(NamedTuple):
         constraint = _innermost(_declared(fn)[self.name])
         return Bounded(fn, compact(getattr(fn, self.name)), constraint)
 
+    def is_validated(self, visit: Visit) -> bool:
+        """Whether torch has seen to it in this run."""
+        return self.name != "temperature" and bool(self._owner(visit)._validate_args)
+
     def describe(self, visit: Visit) -> str:
         family = type(self._owner(visit)).__name__
         return f"the {self.name} of the {family} distribution at site {self.site!r}"
@@ -67,16 +71,22 @@ class Bounded(NamedTuple):
 
     def holds(self, visit: Visit) -> Tensor:
         """NaN passes: it is a failure of the model, which is counted apart from a constraint."""
-        if not isinstance(shown := unmasked(visit), Tensor):
+        if not isinstance(unmasked(visit), Tensor):
             return _inside(self._extremes(), self.constraint).all()
+        return self.inside(visit).all()
+
+    def inside(self, visit: Visit) -> Tensor:
+        """Entry by entry. Those that are masked pass."""
         inside = _inside(self.value, self.constraint)
+        if not isinstance(shown := unmasked(visit), Tensor):
+            return inside
         batch_shape = base_distribution(visit.fn).batch_shape
         own = max(0, len(self.fn.batch_shape) - len(batch_shape))
         for _ in range(own + max(0, inside.dim() - len(self.fn.batch_shape))):
             inside = inside.all(-1)
         with suppress(RuntimeError):  # a part of the distribution may have another shape
             inside = inside | ~shown
-        return inside.all()
+        return inside
 
 
 def ranges_of(visit: Visit) -> Iterator[Range]:
@@ -94,15 +104,18 @@ def ranges_of(visit: Visit) -> Iterator[Range]:
 
 def _within(site: str, fn: Any, path: tuple[str | int, ...]) -> Iterator[Range]:
     for name, constraint in _declared(fn).items():
-        is_derived = name not in vars(fn) and isinstance(
-            getattr(type(fn), name, None), lazy_property
-        )
+        is_derived = name not in vars(fn) and _is_lazy(fn, name)
         is_bounded = _bounds(inner := _innermost(constraint)) or type(inner) in _SHAPED
         if is_bounded and not is_derived and isinstance(getattr(fn, name, None), Tensor):
             yield Range(site, path, name)
     for name, part in list(vars(fn).items()):
-        if isinstance(part, Distribution):
+        # What a distribution has cached for its sampler need not be valid.
+        if isinstance(part, Distribution) and not _is_lazy(fn, name):
             yield from _within(site, part, (*path, name))
+
+
+def _is_lazy(fn: Any, name: str) -> bool:
+    return isinstance(getattr(type(fn), name, None), lazy_property)
 
 
 def _declared(fn: Any) -> dict[str, Any]:

@@ -1,10 +1,12 @@
 """Reading a model once: its layout, its log density, and where a search should start."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
+from pyro.distributions.util import is_validation_enabled
 from torch import Tensor
 
 from ..density.budget import Budget
@@ -13,6 +15,7 @@ from ..density.target import Target
 from ..density.trust import TrustRegion
 from ..optimize.gaussian import DENSE_LIMIT, LOW_EFFORT, plausible_range
 from ..randomness import aside, seeded
+from .audit import Audit, first_points, telling_points
 from .batching import MODEL_FAILURES
 from .circles import find_turns, with_turns
 from .discrete import check_enumerable
@@ -23,6 +26,7 @@ from .parameters import ModelParameters
 from .program import has_hidden_latents, skips_rows
 from .prototype import InitFn, Prototype, read_model
 from .readout import Readout
+from .shortcuts import FAULTS, VALIDATED, Dropped, is_in_shortcut, plainer_than
 
 # Up to this many numbers per draw, Python's overhead outweighs the cost of more draws.
 _CHEAP_ELEMENTS, _QUICK_OPERATIONS = 4000, 150
@@ -42,6 +46,8 @@ class Reading:
     joint: LogJoint
     target: Target
     parameters: list[Tensor]
+    # False if the user has turned Pyro's validation off, or it objects to what a mask hides.
+    is_validated: bool = False
 
     @property
     def is_cheap(self) -> bool:
@@ -81,6 +87,36 @@ class Reading:
     def hyperparameters(self) -> tuple[str, ...]:
         return find_hyperparameters(self.joint, self.view.point, with_rates=self.is_quick)
 
+    def without(self, dropped: Dropped) -> "Reading":
+        """The whole density again, without these shortcuts."""
+        prototype, view = (each.without(dropped) for each in (self.prototype, self.view))
+        joint = _log_joint(view, self.joint.tape is not None, lambda _: self.joint.budget)
+        return replace(self, prototype=prototype, view=view, joint=joint, target=joint)
+
+    @property
+    def plainer(self) -> list[Dropped]:
+        """What it can still do without, from the least to the most."""
+        found = plainer_than(self.view.program.dropped)
+        return [each for each in found if self.is_validated or each != VALIDATED]
+
+    def audited(self, audit: Audit) -> "Reading":
+        """Itself if its density is Pyro's, and otherwise the quickest reading that has that."""
+        with suppress(*FAULTS):
+            if not self.plainer or audit.agrees(self.joint):
+                return self
+        for dropped in self.plainer[:-1]:
+            with suppress(*FAULTS):
+                if audit.agrees((other := self.without(dropped)).joint):
+                    return other
+        return self.without(self.plainer[-1])
+
+    def audited_at(self, draws: Tensor, count: int) -> "Reading":
+        """The same, at about `count` of some draws (n, p) of the posterior."""
+        if self.obstacle or not self.plainer:
+            return self
+        points = telling_points(self.joint, draws.to(self.view.point), count)
+        return self.audited(Audit(self.joint, points, self.is_validated))
+
     def search_count(self, most: int) -> int:
         """How many starts cost little more than one: a Newton step takes p draws for each."""
         size = self.view.layout.size
@@ -104,8 +140,38 @@ def read_view(
     parameters: ModelParameters | None = None,
     budget_for: Callable[[Target], Budget] | None = None,
 ) -> Reading:
+    """Without any shortcut that fails, or that differs from Pyro at a first few points."""
     if parameters is not None and view.has_parameters:
         parameters.find(partial(view.layout.visit, view.program, view.point))
+    errors: list[Exception] = []
+    for dropped in (own := view.program.dropped, *plainer_than(own)):
+        try:
+            reading = _read(
+                prototype.without(dropped), view.without(dropped), parameters, budget_for
+            )
+        except FAULTS as error:
+            if not is_in_shortcut(error):
+                raise
+            errors.append(error)
+        else:
+            return reading if reading.obstacle else _audited_early(reading)
+    raise errors[0]
+
+
+def _audited_early(reading: Reading) -> Reading:
+    points = first_points(reading.view.point, reading.view.flat_guesses)
+    audit = Audit(reading.joint, points, is_validation_enabled())
+    if audit.is_validated and not audit.plain[0].isfinite():
+        audit = Audit(reading.joint, points, False)
+    return replace(reading, is_validated=audit.is_validated).audited(audit)
+
+
+def _read(
+    prototype: Prototype,
+    view: Prototype,
+    parameters: ModelParameters | None,
+    budget_for: Callable[[Target], Budget] | None,
+) -> Reading:
     is_fixed = parameters is not None and not parameters.tensors
     target = _log_joint(view, is_fixed, budget_for)
     if view.layout.enumerated and not target.is_random:

@@ -4,24 +4,27 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
 
 from ..density.target import by_chunks, chunk_size
 from ..family.arrays import tensor_of
+from ..memory import check_room
 from ..randomness import seeded
 from . import density
+from .audit import extreme_rows
 from .batching import MODEL_FAILURES, Batched
 from .constraints import latent_support
 from .discrete import draw_states, finite_terms
 from .enumeration import visit_enumerating
 from .layout import Layout, Site
 from .log_joint import LogJoint
-from .program import Program, Role, Visit, base_distribution, has_hidden_latents, skips_rows
+from .program import Program, Role, Visit, has_hidden_latents, skips_rows
+from .site_audit import Holding, faithful_program
 from .supports import Support
+
+_AUDITED = 3
 
 
 class Readout:
@@ -33,8 +36,8 @@ class Readout:
 
     @torch.no_grad()
     def __init__(self, program: Program, layout: Layout, example: Tensor) -> None:
-        self.layout, self.example = layout, example
-        program = replace(program, in_float64=layout.in_float64)
+        self.layout, self.example, self._is_audited = layout, example, False
+        program = replace(program, in_float64=layout.in_float64, dropped=layout.dropped)
         try:
             self.program = replace(program, data="all")
             self.visits = layout.visit(self.program, example)
@@ -81,6 +84,7 @@ class Readout:
     ) -> dict[str, Tensor]:
         """If `read` needs only some sites, no run goes on beyond those `until`."""
         states = states or {}
+        self._audit(points)
 
         def one(point: Tensor, *own: Tensor) -> dict[str, Tensor]:
             given = dict(zip(states, own, strict=True))
@@ -92,10 +96,24 @@ class Readout:
     def map_enumerating(
         self, read: Callable[[dict[str, Visit]], dict[str, Tensor]], points: Tensor
     ) -> dict[str, Tensor]:
+        self._audit(points)
+
         def one(point: Tensor) -> dict[str, Tensor]:
             return read(visit_enumerating(self.layout, self.program, point))
 
         return self.apply(one, [points], [self.example], self.under_enumeration)
+
+    def _audit(self, points: Tensor) -> None:
+        """Once, at the first draws that are read: it drops any shortcut that changes a site."""
+        if self._is_audited or len(points) < 2:
+            return
+        drawn = {n: v.value for n, v in self.visits.items() if n not in self.layout.sites}
+
+        def run(program: Program, point: Tensor) -> dict[str, Visit]:
+            return self.layout.visit(program, point, Holding(drawn))
+
+        self.program = faithful_program(self.program, run, [points[extreme_rows(points, _AUDITED)]])
+        self._is_audited = True
 
     @torch.no_grad()
     def apply(
@@ -106,10 +124,16 @@ class Readout:
         visits: Mapping[str, Visit] | None = None,
         *,
         strict: bool = False,
+        program: Program | None = None,
     ) -> dict[str, Tensor]:
         """To each row of the inputs. `visits` are those of a run of the size that it makes."""
-        batched = Batched(function, *examples, randomness="different", strict=strict)
+        may_batch = "batching" not in (program or self.program).dropped
+        batched = Batched(
+            function, *examples, randomness="different", strict=strict, may_batch=may_batch
+        )
         chunk = chunk_size(2 * sum(map(_extent, (visits or self.visits).values())))
+        size = len(inputs[0]) * sum(value.nbytes for value in batched.template.values())
+        check_room(size, f"{len(inputs[0]):,} draws of these sites", "Lower num_samples")
         found = by_chunks(lambda *piece: list(batched(*piece).values()), chunk, *inputs)
         return dict(zip(batched.template, map(self.narrowed, found), strict=True))
 
@@ -192,25 +216,6 @@ class Readout:
         """The log joint of the unconstrained coordinates; only if `has_log_joint`."""
         return LogJoint(self.program, self.layout, self.example)
 
-    @property
-    def may_object(self) -> bool:
-        """Whether any data have a support that the first reading may not have settled."""
-        return not all(_has_fixed_support(visit.fn) for visit in self.observed.values())
-
-    def objection(self, point: Tensor) -> str | None:
-        """The site, if any, whose data Pyro's validation finds impossible at a point (p,)."""
-        try:
-            visits = self.layout.visit(self.program, point)
-        except MODEL_FAILURES:  # such failures are counted elsewhere
-            return None
-        for name, visit in visits.items():
-            if visit.role == "observed" and not visit.is_hidden:
-                try:
-                    visit.fn.log_prob(visit.value)
-                except ValueError:
-                    return name
-        return None
-
     def log_jacobian(self, points: Tensor) -> Tensor:
         """log |det T′|, which separates densities on the two scales."""
         return self.map(lambda visits: {"": _log_jacobian(visits)}, points)[""]
@@ -268,15 +273,6 @@ class Readout:
 
 def _extent(visit: Visit) -> int:
     return max(visit.value.numel(), math.prod(visit.fn.batch_shape + visit.fn.event_shape))
-
-
-def _has_fixed_support(fn: Any) -> bool:
-    """Only torch's own plain distributions are known to check nothing else."""
-    kind, parts = type(fn := base_distribution(fn)), vars(fn).values()
-    support = getattr(kind, "support", None)
-    is_fixed = isinstance(support, constraints.Constraint) and not constraints.is_dependent(support)
-    is_plain = kind.log_prob.__module__.startswith("torch.distributions")
-    return is_fixed and is_plain and not any(isinstance(part, Distribution) for part in parts)
 
 
 def _log_jacobian(visits: Mapping[str, Visit]) -> Tensor:

@@ -358,7 +358,12 @@ def _hull(bound: Any, dim: int, extreme: Any) -> Any:
 
 def is_batched(value: Any) -> bool:
     """Under `vmap`, whether it depends on the draw in any way, be it only through a comparison."""
-    return isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value)
+    if not isinstance(value, Tensor):
+        return False
+    try:
+        return bool(torch._C._functorch.is_batchedtensor(value))
+    except AttributeError:  # it is private, and may be renamed
+        return repr(value).startswith("BatchedTensor")
 
 
 def is_known(tensor: Tensor) -> bool:

@@ -1,18 +1,28 @@
 """What can be wrong with a model or its data, said with the site's name and a remedy."""
 
-from collections.abc import Mapping
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import zip_longest
+from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyro.distributions as dist
 import torch
+from torch import Tensor
 
 from ..family.arrays import tensor_of
 from . import density
 from .constraints import latent_support, true_constraint
 from .isolation import unvalidated
-from .program import Visit, base_distribution
+from .program import Program, Visit, base_distribution, signature_of
 from .ranges import ranges_of
+from .shortcuts import PLAIN
 from .supports import Support
+
+_NAMED_ROWS = 5
 
 
 class Refusal(Exception):
@@ -49,37 +59,79 @@ def check_densities(visits: Mapping[str, Visit], given: bool) -> None:
         if visit.role == "observed":
             _check_shape(visit)
             _check_data(visit)
-        found = tensor_of(density.total_log_prob(visit))
+        plain = replace(visit, dropped=visit.dropped | PLAIN)
+        try:
+            found = tensor_of(density.total_log_prob(plain))
+        except ValueError as error:
+            raise ValueError(f"at site {name!r}: {error}") from error
         if found.isnan() or (found.isinf() and not is_drawn):
             where = "at the values from init_loc_fn" if given else "at every point tried"
             raise ValueError(
-                f"the log density of site {name!r} is {float(found)} {where}. Look for NaN or "
-                "infinite values in the data that its parameters use, or pass an init_loc_fn "
-                "with values where the model is finite."
+                f"the log density of site {name!r} is {float(found)} {where}"
+                f"{_in_rows(~density.log_prob(plain).isfinite())}. Look for NaN, infinite or "
+                "extreme values in its data and in those that its parameters use, or pass an "
+                "init_loc_fn with values where the model is finite."
             )
 
 
+def first_fault(visits: Mapping[str, Visit]) -> tuple[str, str] | None:
+    """The first site whose density is NaN or +inf, and that in words."""
+    for name, visit in visits.items():
+        terms = density.log_prob(visit)
+        for word, is_bad in (("infinite", terms == torch.inf), ("NaN", terms.isnan())):
+            if is_bad.any():
+                return name, f"the density of site {name!r} is {word}{_in_rows(is_bad)}"
+    return None
+
+
+def _in_rows(is_bad: Tensor, values: Tensor | None = None) -> str:
+    """Nothing for a scalar."""
+    if not is_bad.dim() or not (count := int(is_bad.sum())):
+        return ""
+    places = [tuple(place) for place in is_bad.nonzero()[:_NAMED_ROWS].tolist()]
+    names = [str(place[0] if len(place) == 1 else list(place)) for place in places]
+    if values is not None and values.shape == is_bad.shape:
+        names = [f"{name} ({float(values[at]):g})" for name, at in zip(names, places, strict=True)]
+    more = f" and {count - len(names):,} more" if count > len(names) else ""
+    return f", in row{'s' * (count > 1)} {', '.join(names)}{more}"
+
+
+def _is_validated(fn: Any) -> bool:
+    return dist.util.is_validation_enabled() and vars(fn).get("_validate_args") is not False
+
+
 def check_ranges(visit: Visit) -> None:
-    """A search cannot start outside a range. A constant there may be meant, as in Beta(0, 0)."""
+    """A search cannot start outside a range. A constant there is refused if Pyro refuses it."""
     for own in ranges_of(visit):
-        bounded = own.read(visit)
-        if any(t.requires_grad for t in bounded.tensors) and not bounded.holds(visit):
+        if (bounded := own.read(visit)).holds(visit):
+            continue
+        if any(tensor.requires_grad for tensor in bounded.tensors):
             raise ValueError(
                 f"{own.describe(visit)} is out of its range at every point tried. Constrain the "
                 "latents that it comes from, or pass an init_loc_fn with values where it is valid."
             )
+        if _is_validated(bounded.fn) and own.name != "temperature":
+            rows = _in_rows(~bounded.inside(visit), bounded.value)
+            raise ValueError(
+                f"{own.describe(visit)} is out of its range, {bounded.constraint}{rows}. Correct "
+                "the data that it comes from, or drop those rows."
+            )
 
 
 def _check_shape(visit: Visit) -> None:
-    """A column of data against a row of means silently pairs every one with every other."""
+    """A column against a row silently pairs every one with every other."""
     data = visit.value.shape[: visit.value.dim() - len(visit.fn.event_shape)]
     sizes = list(zip_longest(data[::-1], visit.fn.batch_shape[::-1], fillvalue=1))
     is_crossed = any(a > b == 1 for a, b in sizes) and any(b > a == 1 for a, b in sizes)
-    if is_crossed and dist.util.is_validation_enabled():
+    plates = {-1 - frame.dim for frame in visit.frames}
+    repeats = [b for dim, (a, b) in enumerate(sizes) if b > a == 1 and dim not in plates]
+    is_square = any(count in visit.value.shape for count in repeats)
+    if (is_crossed or is_square) and dist.util.is_validation_enabled():
         raise Refusal(
             f"the data at site {visit.name!r} have shape {tuple(visit.value.shape)} and its "
-            f"distribution {tuple(visit.fn.batch_shape)}, so each observation would count many "
-            "times. Make the shapes agree, or declare both dimensions with pyro.plate."
+            f"distribution {tuple(visit.fn.shape())}, so each observation would count many "
+            "times. Make the shapes agree, as by squeeze(-1) on a column, or declare both "
+            "dimensions with pyro.plate."
         )
 
 
@@ -94,22 +146,66 @@ def _has_unusable_data(visit: Visit) -> bool:
 def _check_data(visit: Visit) -> None:
     if _has_unusable_data(visit):
         raise Refusal(
-            f"the data observed at site {visit.name!r} contain NaN or infinite values. Drop "
-            "those rows, or fill them with any valid number and mark them with poutine.mask "
-            "or obs_mask."
+            f"the data observed at site {visit.name!r} contain NaN or infinite values"
+            f"{_in_rows(~visit.value.isfinite())}. Drop those rows, or fill them with any valid "
+            "number and mark them with poutine.mask or obs_mask."
         )
+    base = base_distribution(visit.fn)
     try:
-        constraint = true_constraint(base_distribution(visit.fn))
+        constraint = true_constraint(base)
     except NotImplementedError:
         return
-    is_masked = any(mask is not None for mask in density.masks(visit))
-    is_checked = dist.util.is_validation_enabled() and vars(base_distribution(visit.fn)).get(
-        "_validate_args", True
-    )
-    if is_masked or not is_checked or torch.distributions.constraints.is_dependent(constraint):
+    if not _is_validated(base) or torch.distributions.constraints.is_dependent(constraint):
         return
-    if visit.value.isfinite().all() and not constraint.check(visit.value).all():
+    is_bad = ~constraint.check(visit.value) & density.unmasked(visit)
+    if visit.value.isfinite().all() and is_bad.any():
         raise ValueError(
             f"the data observed at site {visit.name!r} lie outside the support of its "
-            f"{type(visit.fn).__name__} distribution. Correct the data or the distribution."
+            f"{type(base).__name__} distribution{_in_rows(is_bad, visit.value)}. Correct the data "
+            "or the distribution, or mask those rows."
         )
+
+
+@contextmanager
+def naming_arguments(program: Program) -> Iterator[None]:
+    """An error then names what in the model's call may have caused it."""
+    try:
+        yield
+    except (TypeError, ValueError, RuntimeError, AttributeError, AssertionError) as error:
+        if isinstance(error, AssertionError) and "size cannot be zero" in str(error):
+            frames = [frame.f_locals for frame, _ in traceback.walk_tb(error.__traceback__)]
+            name = next((own["name"] for own in reversed(frames) if "name" in own), None)
+            raise ValueError(
+                f"plate {name!r} has size 0, which Pyro does not allow. Look for data that were "
+                "filtered to nothing, or skip the plate when it has no rows."
+            ) from error
+        is_about_types = not isinstance(error, ValueError) or "Tensor" in str(error)
+        if is_about_types and (arrays := _arrays_among(program)):
+            raise TypeError(
+                f"the model failed ({type(error).__name__}: {error}), and {' and '.join(arrays)}. "
+                "If the model takes tensors there, pass torch.tensor(np.asarray(value), "
+                "dtype=torch.get_default_dtype()), or dtype=torch.long for indices."
+            ) from error
+        raise
+
+
+def _arrays_among(program: Program) -> list[str]:
+    given: dict[Any, Any] = {**dict(enumerate(program.args, 1)), **program.kwargs}
+    with suppress(TypeError, ValueError):
+        given = dict(signature_of(program.model).bind(*program.args, **program.kwargs).arguments)
+    for name, value in list(given.items()):
+        items = (
+            value.items()
+            if isinstance(value, dict)
+            else enumerate(value)
+            if type(value) is tuple
+            else ()
+        )
+        given |= {f"{name}[{key}]": item for key, item in items}
+    kinds = {np.ndarray: "a NumPy array", pd.Series: "a pandas Series", pd.DataFrame: "a DataFrame"}
+    return [
+        f"its argument {name!r} is {word}"
+        for name, value in given.items()
+        for kind, word in kinds.items()
+        if isinstance(value, kind)
+    ]

@@ -9,6 +9,14 @@ from torch.distributions import Distribution, Transform
 from torch.overrides import TorchFunctionMode
 
 _IN_PLACE = {"__setitem__", "__set__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
+_VIEWS = {"__get__", "__getitem__", "__len__", "__hash__", "size", "dim", "detach", "diagonal"}
+_VIEWS |= {"view", "view_as", "reshape", "flatten", "squeeze", "unsqueeze", "narrow", "select"}
+_VIEWS |= {"t", "transpose", "permute", "split", "chunk", "unbind"}
+_NOISE = {"rand", "randn", "rand_like", "randn_like", "normal", "bernoulli", "multinomial"}
+_NOISE |= {"poisson", "binomial", "_standard_gamma", "_sample_dirichlet"}
+_NOISE_IN_PLACE = {
+    f"{kind}_" for kind in ("normal", "uniform", "exponential", "cauchy", "log_normal")
+}
 
 
 def _wide(value: Any) -> Any:
@@ -24,14 +32,32 @@ class InFloat64(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
+        if name in _NOISE or name in _NOISE_IN_PLACE:
+            return _drawn(name, func, args, kwargs or {})
         kwargs = {key: _wide(value) for key, value in (kwargs or {}).items()}
         if name in _IN_PLACE or (name.endswith("_") and not name.endswith("__")):
             first, *rest = args or [None]
             rest = rest if getattr(first, "dtype", None) == torch.float32 else _wide(rest)
             return func(*args[:1], *rest, **kwargs)
-        if name in ("__get__", "__len__", "__hash__", "size", "dim"):
-            return _wide(func(*args, **kwargs))
+        if args and getattr(args[0], "dtype", None) == torch.float32 and name in _VIEWS:
+            found = func(*args, **kwargs)  # what is written to a copy would be lost
+            return torch.float64 if found is torch.float32 else found
         return _wide((Tensor.double if name == "float" else func)(*_wide(args), **kwargs))
+
+
+def _drawn(name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """With one seed, torch draws other numbers in float64. So they are drawn as the model would."""
+    if name in _NOISE_IN_PLACE:
+        target = args[0] if args else kwargs.pop("tensor")
+        narrow = torch.empty_like(_narrow(target))
+        return target.copy_(func(narrow, *args[1:], **kwargs))
+    return _wide(func(*map(_narrow, args), **{key: _narrow(v) for key, v in kwargs.items()}))
+
+
+def _narrow(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.float() if value.dtype == torch.float64 else value
+    return torch.float32 if value is torch.float64 else value
 
 
 def widened(value: Any, dtype: torch.dtype = torch.float64, *, integers: bool = False) -> Any:

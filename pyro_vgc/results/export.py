@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..arguments import check_choice, check_count, warn_caller
 from ..arviz_compat import from_groups
+from ..memory import check_room
 from ..model import density, pointwise
 from ..model.program import has_hidden_latents, skips_rows
 from ..model.readout import Readout
@@ -76,6 +77,9 @@ def export(
     examples |= {name: density.log_prob(readout.visits[name]) for name in scored} | observed
     shapes = {name: tuple(value.shape) for name, value in examples.items() if value.numel()}
     naming = Naming(readout, shapes, dims, coords)
+    size = sum(value.nbytes for name, value in examples.items() if name not in observed)
+    size += sum(value.nbytes for value in observed.values()) * (posterior_predictive + bool(scored))
+    check_room(count * size, f"an export of {count:,} draws", "Lower num_samples")
     arrays = _collect(answer, count, draws, read)
 
     statistics = arrays.pop("sample_stats", {})

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..arguments import check_count
 from ..guide.approximation import Approximation
 from ..guide.fitted import Fitted
+from ..interrupts import guarded
 from ..model.isolation import plain_shapes
 from ..model.parameters import ModelParameters
 from ..modes.symmetries import Relabeller
@@ -96,6 +97,12 @@ class Record:
     @contextmanager
     def opened(self, *call: Any) -> Iterator[Answer]:
         """Inside, the model sees its learnt parameters, and random numbers follow the seed."""
-        with self.parameters.active(), seeded(self.seed), plain_shapes(), torch.no_grad():
+        with (
+            guarded(),
+            self.parameters.active(),
+            seeded(self.seed),
+            plain_shapes(),
+            torch.no_grad(),
+        ):
             fitted = self.approximation.bound(*call)
             yield Answer(fitted, self.num_samples, self.draws, self.diagnostics)

@@ -14,10 +14,12 @@ from ..arguments import check_count, checked_kwargs, checked_seed
 from ..guide import AutoGaussianCopulaBP, approximation_of, as_learnt, guide_for, rest_on
 from ..guide.approximation import Approximation, Call
 from ..guide.fitted import joined
+from ..interrupts import guarded
 from ..memory import MAX_KEPT_ELEMENTS
 from ..model.parameters import ModelParameters
 from ..model.prediction import Predictor
 from ..model.program import Program
+from ..model.validation import naming_arguments
 from ..randomness import even_sample, seeded
 from ..sampling.draws import Draws
 from ..variational.build import structure_lines
@@ -119,7 +121,7 @@ class FitResult:
         count = record.num_samples if num_samples is None else num_samples
         check_count("num_samples", count, most=record.num_samples)
         program = Program(self.guide.model, args, checked_kwargs(model_kwargs))
-        with record.opened() as answer:
+        with record.opened() as answer, naming_arguments(program):
             predictor = Predictor(answer.fitted.readout, program, redraw, extend)
             batches = answer.batches(count, answer.draws and answer.draws.evenly(count))
             return joined((predictor(points) for points, _ in batches), count)
@@ -298,5 +300,5 @@ def answer_of(
             yield answer
     else:
         approximation = approximation_in(source)
-        with as_learnt(source), seeded(seed), torch.no_grad():
+        with guarded(), as_learnt(source), seeded(seed), torch.no_grad():
             yield Answer(approximation.bound(args, kwargs))

@@ -3,12 +3,14 @@
 import dataclasses
 import os
 import pickle
+import shutil
 import uuid
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyro.distributions as dist
@@ -133,17 +135,35 @@ def _log_joint(answer: Answer, points: Tensor) -> Tensor | None:
 
 
 def _write_atomically(content: Mapping[str, Any], path: Path) -> None:
+    """As a plain write would, it follows a link and keeps the file's owner and permissions."""
+    path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: its folder does not exist. Create it.")
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+        with path.open("wb") as file:  # a device or a pipe takes it, and anything else says why not
+            return _write(content, file)
+    temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
-            torch.save(content, file)
-            file.flush()
+            if path.exists():
+                with suppress(AttributeError, PermissionError):
+                    os.chown(temporary, path.stat().st_uid, path.stat().st_gid)
+                shutil.copymode(path, temporary)
+            _write(content, file)
             os.fsync(file.fileno())
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _write(content: Mapping[str, Any], file: BinaryIO) -> None:
+    try:
+        torch.save(content, file)
+    except RuntimeError as error:  # torch hides a full disk behind an error of its own
+        if isinstance(error.__context__, OSError):
+            raise error.__context__ from None
+        raise
+    file.flush()
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -20,6 +20,8 @@ from .settings import LIMITS
 
 # Where a share of a Gaussian's draws fails, over four times as many wide ones do.
 _WIDE_FAILURES = 0.2
+# At a wall, the density falls by this many nats along this share of the lines to failed draws.
+_WALL_NATS, _WALL_SHARE, _WALL_PROBES, _BISECTIONS = 7.0, 0.9, 32, 24
 # Quantiles at which two samples are compared.
 _LEVELS = 1000
 # The numbers in the heaviest draws, from which the coordinates at fault are found.
@@ -70,6 +72,22 @@ def failing_model(pool: Pool, is_table: bool = False) -> Problem | None:
         [],
         "Use float64, add jitter to matrices, or state the constraint in the prior",
     )
+
+
+def fails_beyond_a_wall(target: Target, pool: Pool) -> bool:
+    """Whether the density dies away before it turns NaN, as at the end of the data's support."""
+    if pool.is_empty:
+        return False
+    failed = pool.log_p.isnan().nonzero()[:, 0]
+    rows = pool.weights.topk(count := min(len(failed), _WALL_PROBES)).indices
+    inside, outside = pool.whole(rows), pool.whole(failed[:: len(failed) // count][:count])
+    heights = pool.log_p[rows]
+    for _ in range(_BISECTIONS):
+        found = target(middle := (inside + outside) / 2)
+        is_in = ~found.isnan()
+        heights, inside = found.where(is_in, heights), middle.where(is_in[:, None], inside)
+        outside = outside.where(is_in[:, None], middle)
+    return bool((heights < pool.log_p[rows] - _WALL_NATS).float().mean() >= _WALL_SHARE)
 
 
 def failing_gradient(target: Target, points: Tensor) -> Problem | None:

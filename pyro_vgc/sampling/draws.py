@@ -82,10 +82,10 @@ class Draws:
     def thinned(self, count: int) -> "Draws":
         """Evenly spaced draws, enough for `count` in all, of as many chains as are then long."""
         length = len(self.points) // self.chains
-        chains = min(self.chains, max(1, math.ceil(count / min(length, _SHORTEST))))
-        wanted = math.ceil(count / chains)
-        if count >= len(self.points):
+        if math.ceil(count / self.chains) >= length:
             return self
+        chains = min(self.chains, max(math.ceil(count / length), count // _SHORTEST))
+        wanted = math.ceil(count / chains)
         kept = torch.arange(wanted) * length // wanted + length * torch.arange(chains)[:, None]
         return self.take(kept.flatten(), chains)
 

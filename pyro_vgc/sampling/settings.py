@@ -61,7 +61,7 @@ class Mcmc:
     #: More chains are judged, since they find tails sooner. But R̂ and trace plots need long ones,
     #: so the draws come from only this many, if those have this share of effective ones.
     shown_chains: int = 32
-    shown_efficiency: float = 0.6
+    shown_efficiency: float = 0.75
     #: An error in energy that no stable trajectory comes near.
     divergent_energy: float = 100.0
     #: After divergences, steps shrink by this factor, at most `retries` times.

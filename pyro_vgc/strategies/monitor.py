@@ -4,6 +4,7 @@ import math
 import time
 
 from ..density.budget import Budget
+from ..interrupts import safe_point
 from ..progress import Progress
 
 
@@ -25,6 +26,7 @@ class Monitor:
         self.progress.stage(self.heading + name)
 
     def tick(self) -> None:
+        safe_point()
         self.progress.tick()
         if time.monotonic() > self.deadline:
             raise OutOfTime

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from ..density.budget import GiveWay
+from ..model.audit import widens_faithfully
 from ..model.batching import MODEL_FAILURES
 from ..model.log_joint import LogJoint
 from ..randomness import aside, even_sample
@@ -46,5 +47,6 @@ def check_rounding(fit: Component, is_in_trouble: bool) -> None:
     )
     is_noisy = not gaps.std() < (_MAX_NOISE_IN_TROUBLE if is_in_trouble else _MAX_NOISE)
     is_narrow = (gaussian.scale > _MAX_NARROWING * gaussian.conditional_scale).any()
-    if is_noisy or (is_narrow and is_in_trouble):
+    is_needed = is_noisy or (is_narrow and is_in_trouble)
+    if is_needed and widens_faithfully(reading.joint, *reading.region[:2]):
         raise NeedsFloat64("float32 is too coarse for this posterior")

@@ -73,7 +73,7 @@ class Sampling:
     slow_chains: int = 4
     #: Split HMC's warm-up is short and its draws are many, so fewer chains each run longer.
     split_elements: int = 600_000
-    most_split_chains: int = 32
+    most_split_chains: int = 40
     #: Effective draws that chains aim at, for each that is kept: HMC's, and the others'.
     hmc_surplus: float = 0.75
     surplus: float = 0.35

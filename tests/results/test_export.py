@@ -97,8 +97,8 @@ def test_a_result_exports_its_own_draws_and_the_statistics_that_fit(correction, 
     weights = data.sample_stats["lp"] - data.sample_stats["log_q"]
     assert float(weights.median()) == pytest.approx(evidence, abs=0.02)
 
-    few = to_arviz(result, num_samples=4 * len(mean)).posterior["mean"].values
-    assert few.shape == (len(mean), 4) and np.isin(few[-1], mean[-1]).all()
+    few = to_arviz(result, num_samples=100).posterior["mean"].values
+    assert few.size == 100 and few.shape[1] >= 50 and np.isin(few[-1], mean[len(few) - 1]).all()
     result._record = replace(result._record, draws=None)  # as for a fit too large to keep them
     assert result.to_arviz(num_samples=30).posterior["mean"].shape == (1, 30)
     with pytest.raises(ValueError, match="num_samples must be an integer from 1 to 4000"):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ...randomness import torch_state
 from .graph import Graph, Node, Shape, listed
 from .kernels import nan_if_failed
 from .simplify import aten, simplified
@@ -28,6 +29,7 @@ class Call(NamedTuple):
     # Of each part of the result, as it was then.
     shapes: list[torch.Size | None]
     has_grad: bool
+    has_drawn: bool
 
 
 class Recording(TorchDispatchMode):
@@ -42,10 +44,18 @@ class Recording(TorchDispatchMode):
         return False  # skipping it means importing it
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        may_draw = torch.Tag.nondeterministic_seeded in func.tags
+        before = torch_state() if may_draw else None
         result = func._op(*args, **(kwargs := kwargs or {}))
+        has_drawn = may_draw and before != torch_state()
+        # The model seeds its noise, or it would not be recorded. So that is a constant.
+        if has_drawn and _writes(func) and len(tensors_in([*args, *kwargs.values()])) == 1:
+            func, args, kwargs, has_drawn = aten.copy_.default, (result, result.clone()), {}, False
         parts = result if isinstance(result, tuple | list) else (result,)
         shapes = [part.shape if isinstance(part, Tensor) else None for part in parts]
-        self.calls.append(Call(func, args, kwargs, result, shapes, torch.is_grad_enabled()))
+        self.calls.append(
+            Call(func, args, kwargs, result, shapes, torch.is_grad_enabled(), has_drawn)
+        )
         return result
 
 
@@ -105,7 +115,7 @@ class _Reader:
             return
         # Python may have branched on a value, or state outside the call has changed.
         is_outside = any(id(t) not in nodes and _memory(t) in self.written for t in inputs)
-        if is_outside or isinstance(call.result, int | float | complex):
+        if is_outside or isinstance(call.result, int | float | complex) or call.has_drawn:
             raise Unrecordable
         if operation is aten.detach.default and not self.for_autograd and not touched:
             operation = aten.alias.default
@@ -113,7 +123,7 @@ class _Reader:
             return
         twins = [*twin.args, *twin.kwargs.values()]
         node = Node(operation, tuple(map(self._value, values, twins)), keywords=tuple(call.kwargs))
-        node.is_pinned = bool(touched) or torch.Tag.nondeterministic_seeded in operation.tags
+        node.is_pinned = bool(touched)
         node.writes = bool(touched) and operation._schema.is_mutable
         if isinstance(call.result, Tensor):
             node = nodes[id(call.result)] = self._added(

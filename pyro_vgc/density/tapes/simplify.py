@@ -100,6 +100,8 @@ def _logarithm(graph: Graph, node: Node) -> Node | None:
     """Of an exponential, as in the density of a count with a log link."""
     if not made_by(power := node.args[-1], aten.exp.default) or power.args[0].dtype != power.dtype:
         return None
+    if power.dtype.is_complex:  # whose logarithm wraps
+        return None
     if len(node.args) == 1:
         return graph.reshape(power.args[0], power.shape)
     if not isinstance(weight := node.args[0], Tensor) or weight.dtype != power.dtype:
