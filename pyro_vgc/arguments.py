@@ -47,6 +47,7 @@ def checked_kwargs(model_kwargs: Any) -> dict[str, Any]:
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the user's own line, however deep in the package it is raised."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and str(frame.f_globals.get("__name__")).startswith("pyro_vgc."):
+    own = "pyro_vgc.", "contextlib"
+    while frame is not None and str(frame.f_globals.get("__name__")).startswith(own):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -45,7 +45,7 @@ def improper(task: Task, direction: Tensor) -> Choice:
     what = (
         "the posterior is improper, since it is flat in some direction, so the draws are of no use"
     )
-    problem = Problem(what, direction, "Give those sites a proper prior, or a constraint")
+    problem = Problem(what, direction, "Give those sites a prior that is proper, or a constraint")
     return Choice(_from_the_prior(task), Verdict([problem], [], False), ())
 
 

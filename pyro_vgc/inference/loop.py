@@ -177,8 +177,8 @@ def _take(
             if (attempt := outcome.attempt) and not outcome.put_off:
                 verdict = judge(attempt, [o.attempt for o in peers if o.attempt])
                 outcome = replace(outcome, verdict=verdict)
-                if task.may_use_float64:
-                    check_rounding(attempt.components[0], is_in_trouble=not outcome.is_reliable)
+            if attempt and task.may_use_float64 and (attempt.chains or not outcome.put_off):
+                check_rounding(attempt.components[0], is_in_trouble=not outcome.is_reliable)
     except (GiveWay, OutOfTime, KeyboardInterrupt) as reason:
         outcome = replace(outcome, cut_by=reason.with_traceback(None))
     except FAULTS as error:  # another strategy may do without whatever failed

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..family.normal import widest_dtype
 from ..memory import CHUNK_ELEMENTS
-from ..randomness import aside, even_normal
+from ..randomness import aside
 from .log_joint import LogJoint
+from .widening import Rounding
 
 # In nats, and as a share of a point's depth below the best: what rounding may explain.
 _SLACK, _SLACK_BY_DEPTH = 0.03, 1e-3
@@ -20,8 +21,8 @@ _ROUNDINGS, _MOST_ROUNDING = 3.0, 0.6
 _DEPTH = 30.0
 # Draws are spread by this factor to find where ours rules points out, and this many are looked at.
 _SPREAD, _SPREAD_DRAWS = 3.0, 32
-# Pairs of points at which two dtypes are compared, and how closely one pair must agree.
-_PAIRS, _SAME = 12, 1e-3
+# A kernel's own steps may be rounded this many times as much as its result.
+_KERNELS = 30.0
 
 
 class Audit:
@@ -95,18 +96,14 @@ def telling_points(joint: LogJoint, draws: Tensor, count: int) -> Tensor:
     return torch.cat([draws[extreme_rows(draws, count)], wide[: 1 + count // 8]])
 
 
-def widens_faithfully(joint: LogJoint, centre: Tensor, scale: Tensor) -> bool:
-    """Whether the model in float64 is the same model. Rounding and underflow spare some places."""
-    with aside():
-        starts = centre + 1.5 * scale * even_normal(_PAIRS, len(centre), centre)
-        ends = starts + 0.3 * scale * torch.randn_like(starts)
-    points, is_compared = torch.stack([starts, ends], 1), False
-    if joint.trust is not None:
-        points = points.clamp(joint.trust.lower, joint.trust.upper)
-    for pair in points:
-        narrow = joint.plainly(pair, False).diff()
-        wide = joint.plainly(pair.double(), False, in_float64=True).diff()
-        if (narrow - wide).abs() <= _SAME * wide.abs():
-            return True
-        is_compared |= bool(narrow.isfinite())
-    return not is_compared
+def widens_faithfully(joint: LogJoint, points: Tensor) -> bool:
+    """Whether the model in float64 is the same model, as far as a few points (n, p) show.
+
+    It may differ from float32 by about as much as rounding each of its results would change it.
+    """
+    narrow = joint.plainly(points, False)
+    wide = joint.plainly(points.double(), False, in_float64=True)
+    with Rounding():
+        rounded = joint.plainly(points.double(), False, in_float64=True)
+    rounding = (rounded - wide).abs().nan_to_num(torch.inf).max()
+    return not (narrow - wide).abs().nan_to_num(0.0, 0.0).median() > _SLACK + _KERNELS * rounding

@@ -218,7 +218,7 @@ def _missing_derivative(total: Tensor, point: Tensor) -> str | None:
     try:
         derivatives(total, [point])
     except NotImplementedError as error:
-        return [*str(error).split("'"), "an operation"][1]
+        return [*str(error).split("'"), "an operation"][1].partition(":")[0]
     return None
 
 

@@ -36,7 +36,7 @@ class Readout:
 
     @torch.no_grad()
     def __init__(self, program: Program, layout: Layout, example: Tensor) -> None:
-        self.layout, self.example, self._is_audited = layout, example, False
+        self.layout, self.example, self._audited = layout, example, set[tuple[str, ...]]()
         program = replace(program, in_float64=layout.in_float64, dropped=layout.dropped)
         try:
             self.program = replace(program, data="all")
@@ -84,7 +84,7 @@ class Readout:
     ) -> dict[str, Tensor]:
         """If `read` needs only some sites, no run goes on beyond those `until`."""
         states = states or {}
-        self._audit(points)
+        self._audit(points, tuple(until))
 
         def one(point: Tensor, *own: Tensor) -> dict[str, Tensor]:
             given = dict(zip(states, own, strict=True))
@@ -103,17 +103,17 @@ class Readout:
 
         return self.apply(one, [points], [self.example], self.under_enumeration)
 
-    def _audit(self, points: Tensor) -> None:
+    def _audit(self, points: Tensor, until: tuple[str, ...] = ()) -> None:
         """Once, at the first draws that are read: it drops any shortcut that changes a site."""
-        if self._is_audited or len(points) < 2:
+        if self._audited & {(), until} or len(points) < 2:
             return
         drawn = {n: v.value for n, v in self.visits.items() if n not in self.layout.sites}
 
         def run(program: Program, point: Tensor) -> dict[str, Visit]:
-            return self.layout.visit(program, point, Holding(drawn))
+            return self.layout.visit(program, point, Holding(drawn), until=until)
 
         self.program = faithful_program(self.program, run, [points[extreme_rows(points, _AUDITED)]])
-        self._is_audited = True
+        self._audited.add(until)
 
     @torch.no_grad()
     def apply(

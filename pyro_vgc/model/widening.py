@@ -45,6 +45,16 @@ class InFloat64(TorchFunctionMode):
         return _wide((Tensor.double if name == "float" else func)(*_wide(args), **kwargs))
 
 
+class Rounding(TorchFunctionMode):
+    """Each new result in float64 is rounded as float32 would round it."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        found = func(*args, **(kwargs or {}))
+        is_wide = isinstance(found, Tensor) and found.dtype == torch.float64
+        is_new = is_wide and found._base is None and all(found is not each for each in args)
+        return found.float().double() if is_new else found
+
+
 def _drawn(name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """With one seed, torch draws other numbers in float64. So they are drawn as the model would."""
     if name in _NOISE_IN_PLACE:

@@ -14,7 +14,7 @@ from ..density.target import Target
 from ..family.tabulated import Tabulated
 from .chains import Sampler, State, Transition
 
-CHAINS = 32
+CHAINS = 40
 # The share of proposals that come from the table, and the range of the others' steps, in
 # logarithms of a margin's spread.
 _FROM_TABLE, _STEPS = 0.7, (-3.0, 1.5)

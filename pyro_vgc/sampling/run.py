@@ -117,7 +117,7 @@ def run_chains(
             stretch, block = None, first_block
             retries = retries - 1 if left / sampler.kernel.cost > 2 * first_block else 0
             continue
-        short = wanted_draws / min(len(points), MCMC.shown_chains) / len(stretch.kept)
+        short = MCMC.least_length * wanted_draws / stretch.iterations
         growth = max(growth, short) if sampler.transport and growth <= 1 else growth
         if chains.began_cold and left > spent:  # then that was still warm-up
             stretch, block = None, first_block

@@ -60,8 +60,10 @@ class Mcmc:
     max_leapfrogs: int = 96
     #: More chains are judged, since they find tails sooner. But R̂ and trace plots need long ones,
     #: so the draws come from only this many, if those have this share of effective ones.
-    shown_chains: int = 32
+    shown_chains: int = 40
     shown_efficiency: float = 0.75
+    #: For that, HMC's chains run for at least this many iterations for each draw that is wanted.
+    least_length: float = 0.04
     #: An error in energy that no stable trajectory comes near.
     divergent_energy: float = 100.0
     #: After divergences, steps shrink by this factor, at most `retries` times.

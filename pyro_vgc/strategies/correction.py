@@ -98,13 +98,26 @@ def sampled(
         yield latest, chains
 
 
+def work_to_come(sampler: Sampler, chains: Chains) -> float:
+    """In gradients of one chain, until there are enough effective draws."""
+    growth = LIMITS.ess / max(1.0, float(chains.ess.min())) - 1
+    return float(sampler.kernel.cost * chains.transitions * growth)
+
+
 def _by_mcmc(task: Task, fit: Component, weights: Weights, mcmc: Mcmc) -> Attempts:
     task.monitor.stage("running MCMC")
     count, fit = task.num_samples, replace(fit, correction="mcmc")
-    for sampler, chains in sampled(task, mcmc.warm_up(), mcmc.surplus, mcmc.retries):  # noqa: B007
+    budget, work = task.monitor.budget, mcmc.work or math.inf
+    began, sampler = budget.spent, mcmc.warm_up()
+    each = (budget.spent - began) / max(1, sampler.state.gradients) / len(sampler.state.point)
+    if (rest := each * sampler.kernel.cost * SAMPLING.usual_iterations * count) > work:
+        yield PutOff("its trajectories are long", work := rest)
+    for sampler, chains in sampled(task, sampler, mcmc.surplus, mcmc.retries):  # noqa: B020
         is_whole = fit.reading.target is fit.reading.joint  # modes' draws are mixed into one chain
         draws = Draws.from_chains(chains.fewest_for(count) if is_whole else chains, count)
         yield Attempt.of(fit := replace(fit, draws=draws, chains=chains))
+        if (rest := each * work_to_come(sampler, chains)) > work:
+            yield PutOff("its chains mix slowly", work := rest)
     evidence = log_evidence(chains, weights, sampler.transport)
     yield Attempt.of(replace(fit, bridged_evidence=evidence, problem=checks.poor_chains(chains)))
 

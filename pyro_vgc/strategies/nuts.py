@@ -19,10 +19,10 @@ from ..sampling.chains import Chains, Sampler, Transition
 from ..sampling.native_nuts import best_nuts
 from ..sampling.nuts import Nuts
 from ..sampling.nuts_warmup import warm_up_nuts
-from ..sampling.settings import LIMITS, NUTS
+from ..sampling.settings import NUTS
 from .attempt import Attempt, Attempts, Component, PutOff, Resumption, Task
 from .by_mode import missed_modes
-from .correction import chain_count, sampled
+from .correction import chain_count, sampled, work_to_come
 from .from_chains import fitted_to, with_conditional_evidence, with_evidence
 from .settings import SAMPLING
 
@@ -51,8 +51,7 @@ def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     monitor.stage("running MCMC")
     for _, chains in sampled(task, sampler, SAMPLING.nuts_surplus, NUTS.retries, kept):
         yield Attempt.of(fit := fitted_to(task, chains), modes)
-        growth = LIMITS.ess / max(1.0, float(chains.ess.min())) - 1
-        if (rest := kernel.cost * kernel.work * chains.transitions * growth) > work:
+        if (rest := kernel.work * work_to_come(sampler, chains)) > work:
             yield PutOff("its chains mix slowly", work := rest)
     fit = replace(with_evidence(task, fit, labels), problem=checks.poor_chains(chains))
     fit = replace(fit, problem=kernel.audit(_audited(fit, chains)) or fit.problem)

@@ -16,6 +16,8 @@ from .attempt import Component
 _COMPARED, _SPREADS = 16, (1.0, 5.0, 30.0, 300.0)
 # In nats: the spread of the dtypes' difference that is borne, and that is once a fit is in trouble.
 _MAX_NOISE, _MAX_NOISE_IN_TROUBLE = 0.15, 0.05
+# Draws that show whether float64 changes more than the rounding.
+_FAITHFUL = 5
 # Rounding harms nothing this many nats below most of the fit's draws.
 _DEPTH = 5.0
 # A coordinate's marginal over its conditional scale, beyond which float32 loses its curvature.
@@ -48,5 +50,5 @@ def check_rounding(fit: Component, is_in_trouble: bool) -> None:
     is_noisy = not gaps.std() < (_MAX_NOISE_IN_TROUBLE if is_in_trouble else _MAX_NOISE)
     is_narrow = (gaussian.scale > _MAX_NARROWING * gaussian.conditional_scale).any()
     is_needed = is_noisy or (is_narrow and is_in_trouble)
-    if is_needed and widens_faithfully(reading.joint, *reading.region[:2]):
+    if is_needed and widens_faithfully(reading.joint, points[:_FAITHFUL]):
         raise NeedsFloat64("float32 is too coarse for this posterior")

@@ -217,7 +217,7 @@ def test_an_improper_field_is_not_vouched_for(float64):
         x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), (51,)))
         pyro.sample("y", dist.Normal(x.diff(), spread).to_event(1), obs=y)
 
-    with pytest.warns(pyro_vgc.UnreliableFitWarning, match="have not mixed.*'x'"):
+    with pytest.warns(pyro_vgc.UnreliableFitWarning, match="improper.*'x'"):
         fit(model)
 
 
