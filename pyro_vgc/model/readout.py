@@ -21,6 +21,7 @@ from .enumeration import visit_enumerating
 from .layout import Layout, Site
 from .log_joint import LogJoint
 from .program import Program, Role, Visit, has_hidden_latents, skips_rows
+from .shortcuts import PLAIN
 from .site_audit import Holding, faithful_program
 from .supports import Support
 
@@ -45,6 +46,8 @@ class Readout:
             self.visits = layout.visit(program, example)
             self.program = program.pinned(self.visits)
         layout.check_all_visited(self.visits)
+        for visit in self.visits.values():  # one run gains nothing from a shortcut
+            visit.dropped |= PLAIN
         self.enumerated = [n for n, visit in self.visits.items() if visit.role == "enumerated"]
 
     @cached_property

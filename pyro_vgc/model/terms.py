@@ -34,8 +34,13 @@ class Terms:
             raise GiveWay("its terms cannot be found for a batch of draws")
         self._tape, self._work = tape, joint.work
         self._replay: Callable[[Tensor], Sequence[Tensor]] = tape.giving(*range(len(tape.outputs)))
-        whole, total = joint(points[:5]), torch.stack([*map(_total, self(points[:5]))]).sum(0)
-        if not torch.allclose(whole, total, rtol=1e-5, atol=0.01):
+        self.check_at(points[:5])
+
+    def check_at(self, points: Tensor) -> None:
+        """It gives way unless they sum to the density there, but for rounding."""
+        terms = self(points)
+        total, size = (sum(_total(f(each)) for each in terms) for f in (torch.clone, torch.abs))
+        if not ((self.joint(points) - total).abs() <= 0.01 + 1e-5 * size).all():
             raise GiveWay("its terms do not sum to its density")
 
     def __call__(self, points: Tensor) -> list[Tensor]:

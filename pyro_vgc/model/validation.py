@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..family.arrays import tensor_of
 from . import density
+from .batching import MODEL_FAILURES
 from .constraints import latent_support, true_constraint
 from .isolation import unvalidated
 from .program import Program, Visit, base_distribution, signature_of
@@ -171,8 +172,8 @@ def naming_arguments(program: Program) -> Iterator[None]:
     """An error then names what in the model's call may have caused it."""
     try:
         yield
-    except (TypeError, ValueError, RuntimeError, AttributeError, AssertionError) as error:
-        if isinstance(error, AssertionError) and "size cannot be zero" in str(error):
+    except (*MODEL_FAILURES, TypeError, AttributeError) as error:
+        if "size cannot be zero" in str(error):
             frames = [frame.f_locals for frame, _ in traceback.walk_tb(error.__traceback__)]
             name = next((own["name"] for own in reversed(frames) if "name" in own), None)
             raise ValueError(

@@ -51,6 +51,7 @@ class _Placed(NamedTuple):
 
     kernel: Groups
     ends: Climbed
+    terms: Terms
     native: NativeTarget | None
 
 
@@ -118,7 +119,8 @@ def _placed(task: Task) -> _Placed | None:
     ends = climbed(with_gradient, starts, reach)
     loc, scale = ends.loc[0], ends.scale[0]
     first = _first_map(loc, scale, hyper)
-    return _Placed(Groups(with_gradient, terms, colours, first, scale[hyper].diag()), ends, native)
+    kernel = Groups(with_gradient, terms, colours, first, scale[hyper].diag())
+    return _Placed(kernel, ends, terms, native)
 
 
 def _chain_count(reading: Reading) -> int:
@@ -159,6 +161,7 @@ def _sampled(
         may_pause = False
     assert fit.draws is not None
     few = fit.draws.evenly(4).whole(fit.family.forward())
+    placed.terms.check_at(few)
     problem = (native and checks.miscompiled(native, few)) or checks.poor_chains(chains)
     if problem and isinstance(problem.where, Tensor):
         problem = problem._replace(where=problem.where[torch.cat([own.hyper, own.field]).argsort()])

@@ -36,7 +36,7 @@ BAD_MODELS = {
         lambda: regression(torch.ones(2), NAN), mask=~NAN.isnan()
     ),
     "site 'y' have shape.*many times": lambda: regression(torch.ones(2), torch.ones(2, 1)),
-    "site 'y' is nan.*NaN or infinite values in the data": lambda: regression(NAN, torch.ones(2)),
+    "site 'y' is nan.*in row 1. Look for NaN": lambda: regression(NAN, torch.ones(2)),
     "site 'n' lie outside the support": negative_count,
 }
 

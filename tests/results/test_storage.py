@@ -136,3 +136,24 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         result.save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_saving_follows_a_link_and_keeps_the_permissions(saved):
+    saved.chmod(0o600)
+    (link := saved.with_name("link.pt")).symlink_to(saved)
+    fit(Y + 1).save(link)
+    assert link.is_symlink() and saved.stat().st_mode & 0o777 == 0o600
+    assert pyro_vgc.load(saved, model).to_arviz().observed_data["y"].values.tolist() == [2, 3, 4]
+
+
+def test_a_full_disk_is_an_os_error_and_keeps_the_old_file(saved):
+    resource = pytest.importorskip("resource")
+    result, old = fit(Y + 1), saved.read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(old) // 2, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            result.save(saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert saved.read_bytes() == old and list(saved.parent.iterdir()) == [saved]

@@ -79,5 +79,5 @@ def _root_mean_square(values: Tensor, variance: Tensor) -> tuple[float, ...]:
     square = float((mean.square() - variance).sum(0).mean())  # unbiased, however heavy the tails
     error = float((2 * mean * values).sum(1).mean(1).std()) / len(values) ** 0.5
     # A mean that is near zero by chance must not pass for a precise one.
-    error = math.hypot(error, 2**0.5 * float(variance.double().norm()) / mean.shape[1])
+    error = math.hypot(error, 2**0.5 * float(variance.cpu().double().norm()) / mean.shape[1])
     return tuple(math.sqrt(max(square + k * _ERRORS * error, 0.0)) for k in (-1, 0, 1))
