@@ -14,6 +14,8 @@ from ..guide.approximation import Approximation
 from ..interrupts import guarded
 from ..model.program import Program
 from ..model.reading import carried_over
+from ..results.labels import Labels
+from ..results.naming import Naming
 from ..results.record import DEFAULT_DRAWS, Record
 from ..results.result import FitResult, fitters
 from ..strategies.attempt import Task
@@ -32,6 +34,8 @@ def fit(
     progress: bool = True,
     correction: str | None = "auto",
     max_seconds: float | None = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str | None]] | None = None,
     **guide_options: Any,
 ) -> FitResult:
     """Fit a Gaussian copula to the posterior, check it, and correct it as far as needed.
@@ -52,6 +56,8 @@ def fit(
     :param correction: "auto" resamples by importance where the weights allow and runs MCMC
         otherwise; "importance" and "mcmc" force one; None gives the variational draws.
     :param max_seconds: stop after about this long, with the best fit so far.
+    :param coords: labels by plate or dimension, for the summary, plots, export and file.
+    :param dims: names of dimensions by site, where None keeps the default.
     :param guide_options: passed on to `AutoGaussianCopulaBP`.
     """
     run = Run.checked(num_samples, seed, correction, max_seconds)
@@ -59,7 +65,7 @@ def fit(
     if isinstance(model, AutoGuide):
         raise ValueError("fit takes a model, and this is a guide. Pass its model, or use check.")
     program = Program(model, args, arguments.checked_kwargs(model_kwargs))
-    return _fitted(run, program, _options("fit", guide_options), progress)
+    return _fitted(run, program, _options("fit", guide_options), progress, (dims, coords, Labels()))
 
 
 @guarded()
@@ -72,12 +78,16 @@ def _refit(record: Record, args: Sequence[Any], given: Mapping[str, Any]) -> Fit
         options.pop("max_seconds", None),
     )
     program = Program(
-        _model_of(record), args, arguments.checked_kwargs(options.pop("model_kwargs", None))
+        model_of(record), args, arguments.checked_kwargs(options.pop("model_kwargs", None))
     )
     progress = options.pop("progress", True)
+    inherited = record.labels.only_of(old.layout.sites)
+    labels = options.pop("dims", None), options.pop("coords", None), inherited
     chosen = _options("refit", vars(old.options) | options)
     is_warm = record.diagnostics.reliable and not options
-    return _fitted(run, program, chosen, progress, partial(_started_at, old) if is_warm else None)
+    return _fitted(
+        run, program, chosen, progress, labels, partial(started_at, old) if is_warm else None
+    )
 
 
 @guarded()
@@ -100,19 +110,21 @@ def _resume(
         count, (record.seed + 1) % 2**32 if seed is None else seed, "auto", max_seconds
     )
     old = record.approximation
-    program = Program(_model_of(record), *(old.call or ((), {})))
+    program = Program(model_of(record), *(old.call or ((), {})))
 
     def resumed(task: Task) -> Task:
-        task = _started_at(old, task) if record.diagnostics.reliable else task
+        task = started_at(old, task) if record.diagnostics.reliable else task
         return task._replace(resumption=resumption_of(record, task.reading, effort, acceptance))
 
-    return _fitted(run, program, old.options, progress, resumed, record)
+    return _fitted(
+        run, program, old.options, progress, (None, None, record.labels), resumed, record
+    )
 
 
 fitters.update(refit=_refit, resume=_resume)
 
 
-def _model_of(record: Record) -> Callable[..., Any]:
+def model_of(record: Record) -> Callable[..., Any]:
     if record.approximation.model is None:
         raise ValueError("the result's model could not be pickled. Call fit(model, ...) instead.")
     return record.approximation.model
@@ -123,11 +135,13 @@ def _fitted(
     program: Program,
     options: Options,
     progress: bool,
+    labels: tuple[Any, Any, Labels],
     informed: Callable[[Task], Task] | None = None,
     resumed: Record | None = None,
 ) -> FitResult:
     with run.isolated(progress) as monitor:
         task = run.read(program, options, monitor)
+        run = replace(run, labels=_checked_labels(task, *labels))
         task = informed(task) if informed and not task.reading.obstacle else task
         solution = run.solve(task)
         conclude(monitor, solution.diagnostics)
@@ -139,7 +153,15 @@ def _fitted(
     return run.result(task.reading.prototype.trace(), solution, monitor)
 
 
-def _started_at(old: Approximation, task: Task) -> Task:
+def _checked_labels(task: Task, dims: Any, coords: Any, inherited: Labels) -> Labels:
+    """Before the fit, so that a slip costs nothing."""
+    if dims is None and coords is None and not (inherited.dims or inherited.coords):
+        return inherited
+    readout = task.reading.readout
+    return Naming.of_all(readout.visits, readout.layout, dims, coords, inherited).as_labels()
+
+
+def started_at(old: Approximation, task: Task) -> Task:
     """The centre is all that a refit takes from an earlier result."""
     if task.reading.view.given:
         return task

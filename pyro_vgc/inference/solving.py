@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from pyro import poutine
 from pyro.poutine import Trace
@@ -31,6 +32,7 @@ from ..model.shortcuts import FAULTS, Dropped, in_words, is_in_shortcut
 from ..model.validation import naming_arguments
 from ..randomness import aside, seeded
 from ..results.diagnostics import Diagnostics, UnreliableFitWarning
+from ..results.labels import Labels
 from ..results.record import DEFAULT_DRAWS
 from ..results.result import FitResult
 from ..sampling.checks import Problem
@@ -73,6 +75,7 @@ class Run:
     correction: str | None
     max_seconds: float | None
     parameters: ModelParameters = field(default_factory=ModelParameters)
+    labels: Labels = field(default_factory=Labels)
 
     @classmethod
     def checked(
@@ -186,6 +189,7 @@ class Run:
             draws=draws,
             num_samples=self.count,
             seed=self.seed,
+            labels=self.labels,
         )
         if not diagnostics.reliable:
             arguments.warn_caller(diagnostics.verdict, UnreliableFitWarning)
@@ -200,7 +204,8 @@ def _copied(value: Any) -> Any:
         return {key: _copied(item) for key, item in value.items()}
     if type(value) is Tensor and not value.requires_grad and value.numel() <= _MAX_COPIED:
         return value.clone()
-    return value.copy() if type(value) is np.ndarray and value.size <= _MAX_COPIED else value
+    is_table = type(value) in (np.ndarray, pd.DataFrame, pd.Series)
+    return value.copy() if is_table and value.size <= _MAX_COPIED else value
 
 
 def _needed_at_draws(choice: Choice, work: float) -> Dropped | None:

@@ -17,7 +17,7 @@ _MOST_SHARED = 0.1
 def describe(links: Links) -> str:
     rows, columns, size = links.rows.cpu().numpy(), links.columns.cpu().numpy(), links.size
     if size > 2 and links.count > 0.4 * size * (size - 1):
-        return "dense"
+        return "all linked to one another"
     reach = np.bincount(np.append(rows, columns), minlength=size)
     is_shared = reach >= min(max(_SHARED_REACH, _SHARED_RATIO * np.median(reach)), max(size - 1, 2))
     own = ~is_shared[rows] & ~is_shared[columns]
@@ -28,7 +28,7 @@ def describe(links: Links) -> str:
     elif blocks.max() <= _SMALL_BLOCK:
         words = f"in {np.count_nonzero(blocks):,} independent blocks of up to {blocks.max()}"
     elif own.sum() > _CHAIN_LINKS * size or is_shared.sum() > _MOST_SHARED * size:
-        return "on a sparse graph"  # whose factor's cuts only look shared
+        return "each linked to a few others"  # whose factor's cuts only look shared
     else:
         words = "chained or nested"
-    return f"{words} given {is_shared.sum():,} that they share" if is_shared.any() else words
+    return f"{words} but for {is_shared.sum():,} shared" if is_shared.any() else words

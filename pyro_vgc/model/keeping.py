@@ -251,11 +251,15 @@ def _shown_data(visit: Visit) -> Tensor:
     return value.reshape(*shape[: len(shape) - len(visit.fn.event_shape)], -1)
 
 
-def _check_has_prior(visit: Visit) -> None:
+def has_flat_prior(visit: Visit) -> bool:
     fn, is_flat = visit.fn, isinstance(base_distribution(visit.fn), dist.ImproperUniform)
     while fn is not base_distribution(fn):
         is_flat, fn = is_flat or getattr(fn, "_mask", None) is False, fn.base_dist
-    if is_flat:
+    return is_flat
+
+
+def _check_has_prior(visit: Visit) -> None:
+    if has_flat_prior(visit):
         raise Refused(
             f"site {visit.name!r} has a flat prior, so no new elements can be drawn. State its "
             "prior as a distribution, or fit again with the new elements included."

@@ -1,16 +1,48 @@
 """The pointwise log likelihood, and which of its elements are data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ..arguments import check_choice
 from . import density
 from .discrete import held_out_log_prob
 from .program import Visit, base_distribution
 from .readout import Readout
 from .supports import compact
+
+
+def observed(visits: Mapping[str, Visit]) -> list[str]:
+    return [n for n, visit in visits.items() if visit.role == "observed" and not visit.is_hidden]
+
+
+def factors(visits: Mapping[str, Visit]) -> list[str]:
+    """Those that count for anything."""
+    found = (n for n, visit in visits.items() if visit.role == "factor" and not visit.is_hidden)
+    return [name for name in found if torch.as_tensor(density.unmasked(visits[name])).any()]
+
+
+def listed_data(visits: Mapping[str, Visit], wanted: Any) -> tuple[list[str], list[str]]:
+    """The sites that `log_likelihood=wanted` stands for, and the factors left in doubt."""
+    data, others = observed(visits), factors(visits)
+    if not isinstance(wanted, str | list | tuple):
+        check_choice("log_likelihood", wanted, (True, False))
+        return (data, others) if wanted else ([], [])
+    names = [wanted] if isinstance(wanted, str) else list(wanted)
+    names = [f"{name}_observed" if f"{name}_observed" in data else name for name in names]
+    for name in names:
+        check_choice("each of log_likelihood", name, (*data, *others))
+    return [*dict.fromkeys(names)], []
+
+
+def about_factors(names: Sequence[str], others: Sequence[str]) -> str:
+    return (
+        f"of the factors {others} is left out, as a factor may as well be a prior. List the sites "
+        f"that are data, as in log_likelihood={[*names, *others]}"
+    )
 
 
 def log_likelihood(readout: Readout, names: Sequence[str], points: Tensor) -> dict[str, Tensor]:
@@ -35,8 +67,22 @@ def is_masked_by_states(readout: Readout, name: str) -> bool:
     return any(mask.shape[: max(0, mask.dim() - dims)].numel() > 1 for mask in masks)
 
 
-def is_data(visit: Visit) -> Tensor:
-    """For each element of the site's log density, whether anything in it is observed."""
+def data_points(visits: Mapping[str, Visit]) -> dict[str, Tensor]:
+    """For each element of these sites' log densities, whether it is a data point.
+
+    A factor's zeros are taken for a mask, unless it shares rows with another of the sites.
+    """
+    found = {name: _is_data(visit) for name, visit in visits.items()}
+    plates = {name: {frame.name for frame in visit.frames} for name, visit in visits.items()}
+    for name in (name for name, visit in visits.items() if visit.role == "factor"):
+        own, shown = found[name], density.unmasked(visits[name])
+        for other, theirs in found.items():
+            if plates[other] == plates[name] and theirs.shape == own.shape and (theirs & own).any():
+                found[name] = found[name] | (theirs & shown)
+    return found
+
+
+def _is_data(visit: Visit) -> Tensor:
     base, terms = base_distribution(visit.fn), density.log_prob(visit)
     shown = torch.as_tensor(density.unmasked(visit), device=terms.device)
     if visit.role == "factor":  # which has no mask if its author multiplied by one

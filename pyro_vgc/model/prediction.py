@@ -1,7 +1,8 @@
 """Running the model at other arguments, with the fitted latents."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,6 +25,8 @@ from .supports import is_batched
 
 _AUDITED = 3
 
+Reader = Callable[[dict[str, Visit]], dict[str, Tensor]]
+
 
 class _Predicting(MaskMessenger):
     """`poutine.get_mask()` is False, as under `Predictive`, and sites keep their own masks."""
@@ -37,10 +40,20 @@ class _Predicting(MaskMessenger):
 
 
 class Predictor:
-    """`readout` is of the model as it was fitted, and `program` has the new arguments."""
+    """`readout` is of the model as it was fitted, and `program` has the new arguments.
 
-    def __init__(self, readout: Readout, program: Program, redraw: Any, extend: Any) -> None:
-        self.readout, fitted = readout, readout.visits
+    With `scored`, the data and these factors are there to be scored, and inform no draw.
+    """
+
+    def __init__(
+        self,
+        readout: Readout,
+        program: Program,
+        redraw: Any,
+        extend: Any,
+        scored: Collection[str] | None = None,
+    ) -> None:
+        self.readout, self.scored, fitted = readout, scored, readout.visits
         self.examples = {
             name: value[0]
             for name, value in readout.values(readout.example[None], deterministic=False).items()
@@ -66,13 +79,17 @@ class Predictor:
         except Refused as refusal:
             raise ValueError(str(refusal)) from None
 
+    @property
+    def _handlers(self) -> list[MaskMessenger]:
+        return [_Predicting()] if self.scored is None else []
+
     def _trial(self, program: Program) -> dict[str, Visit]:
         def choose(visit: Visit) -> None:
             self.plan.try_site(visit)
             if visit.message["value"] is None and visit.is_hidden:
                 choose_feasible(visit, torch.zeros)
 
-        return program.run(choose, [_Predicting()], self.plan.try_site)
+        return program.run(choose, self._handlers, self.plan.try_site)
 
     def _read(self, trial: dict[str, Visit]) -> None:
         kept, self.trial = self.plan.kept, trial
@@ -92,7 +109,7 @@ class Predictor:
         self.ranges = [own for name in self.fresh for own in ranges_of(trial[name])]
         states = [name for name in self.fresh if trial[name].role == "enumerated"]
         has_data = any(visit.role in ("observed", "factor") for visit in trial.values())
-        self.infers = bool(states) and has_data
+        self.infers = bool(states) and has_data and self.scored is None
         asked = [n for n in self.fresh if n in self.plan.redraw | self.plan.extend]
         continuous = [name for name in asked if trial[name].role == "latent"]
         if continuous:
@@ -102,7 +119,7 @@ class Predictor:
         """New continuous elements follow their own distribution, whatever else depends on them."""
         runs = [self._run(self.examples, {}, masked=False) for _ in range(2)]
         for name, visit in runs[0].items():
-            if visit.role == "factor" and name in runs[1]:
+            if visit.role == "factor" and name in runs[1] and name not in (self.scored or ()):
                 one, other = (density.log_prob(run[name]) for run in runs)
                 if not torch.equal(one, other):
                     warn_caller(
@@ -127,7 +144,7 @@ class Predictor:
             elif visit.is_hidden:
                 choose_feasible(visit, torch.zeros)
 
-        return self.program.run(choose, [_Predicting()] * masked, choose)
+        return self.program.run(choose, self._handlers * masked, choose)
 
     def _inferred(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The new states given the call's data, and given whatever is kept."""
@@ -151,15 +168,14 @@ class Predictor:
                 terms[name] = torch.where(is_kept, is_same.to(terms[name]).log(), terms[name])
         return draw_states(visits, terms)
 
-    def _one(self, point: Tensor, *own: Tensor) -> dict[str, Tensor]:
+    def _one(self, read: Reader, point: Tensor, *own: Tensor) -> dict[str, Tensor]:
         values = dict(zip(self.plan.kept, own, strict=True))
         visits = self._run(values, self._inferred(values) if self.infers else {})
         for name in self.fresh if is_batched(point) else ():
             if not is_batched(visits[name].value):
                 raise RuntimeError(f"site {name!r} would get the same noise in every draw")
-        found = {name: visits[name].value for name in self.reported}
         holds = [own.read(visits[own.site]).holds(visits[own.site]) for own in self.ranges]
-        return found | {"": torch.stack(holds) if holds else point.new_ones(0).bool()}
+        return read(visits) | {"": torch.stack(holds) if holds else point.new_ones(0).bool()}
 
     def _held(self, program: Program, _: Tensor, *own: Tensor) -> dict[str, Visit]:
         """A run in which whatever would be drawn is as it was in the trial."""
@@ -171,10 +187,19 @@ class Predictor:
             elif visit.name in self.trial:
                 visit.message["value"] = self.trial[visit.name].value
 
-        return program.run(choose, [_Predicting()], choose)
+        return program.run(choose, self._handlers, choose)
 
     def __call__(self, points: Tensor) -> dict[str, Tensor]:
         """By site, with the shapes that Pyro's `Predictive` gives."""
+        found = self.map(lambda run: {name: run[name].value for name in self.reported}, points)
+        leading = {n: self.nesting - len(self.trial[n].fn.batch_shape) for n in found}
+        return {
+            name: value.reshape(len(points), *[1] * leading[name], *value.shape[1:])
+            for name, value in found.items()
+        }
+
+    def map(self, read: Reader, points: Tensor, strict: bool = True) -> dict[str, Tensor]:
+        """Of one run for each point. Unless `strict`, one that fails gives NaN."""
         readout, kept = self.readout, self.plan.kept
         values = readout.values(points, deterministic=False)
         if not kept.keys() <= values.keys():
@@ -188,16 +213,17 @@ class Predictor:
             rows, self._is_audited = extreme_rows(points, _AUDITED), True
             self.program = faithful_program(self.program, self._held, [x[rows] for x in inputs])
         found = readout.apply(
-            self._one, inputs, examples, self.trial, strict=True, program=self.program
+            partial(self._one, read),
+            inputs,
+            examples,
+            self.trial,
+            strict=strict,
+            program=self.program,
         )
         for own, holds in zip(self.ranges, found.pop("").all(0), strict=True):
-            if not holds:
+            if strict and not holds:
                 raise ValueError(
                     f"{own.describe(self.trial[own.site])} is out of its range for some draws at "
                     "these arguments. Predict nearer to the data, or constrain it in the model."
                 )
-        leading = {n: self.nesting - len(self.trial[n].fn.batch_shape) for n in found}
-        return {
-            name: value.reshape(len(points), *[1] * leading[name], *value.shape[1:])
-            for name, value in found.items()
-        }
+        return found

@@ -1,7 +1,7 @@
 """From unconstrained draws to what users read: values by site name, on the model's own scale."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -60,6 +60,11 @@ class Readout:
         if has_hidden_latents(self.visits):
             return []
         return [n for n, visit in self.visits.items() if visit.role == role and not visit.is_hidden]
+
+    @property
+    def fixed_by_latents(self) -> list[str]:
+        """The deterministic sites that do not plainly depend on an enumerated one."""
+        return [name for name in self.names("deterministic") if not self._has_states(name)]
 
     def _has_states(self, name: str) -> bool:
         return bool(self.enumerated) and (
@@ -162,15 +167,17 @@ class Readout:
         self,
         points: Tensor,
         *,
-        deterministic: bool = True,
+        deterministic: bool | Collection[str] = True,
         states: Mapping[str, Tensor] | None = None,
     ) -> dict[str, Tensor]:
-        """Latent sites at full size and, if asked, deterministic sites, in the model's order.
+        """Latent sites at full size and deterministic ones, or those named, in the model's order.
 
         Without `states`, the enumerated sites and those that plainly depend on them are left out.
         """
         values, wanted = dict(states or {}), self.names("deterministic") if deterministic else []
         wanted = [name for name in wanted if states or not self._has_states(name)]
+        if isinstance(deterministic, Collection):
+            wanted = [name for name in wanted if name in deterministic]
         for name in values:
             self._need_all_rows(name)
         if not states and self.enumerated and wanted:
@@ -209,7 +216,20 @@ class Readout:
         """A replicate of each observed site."""
         if not self.observed:
             return {}
-        return self.map(lambda run: {n: _replicate(run[n]) for n in self.observed}, points, states)
+        return self.map(lambda run: {n: replicate(run[n]) for n in self.observed}, points, states)
+
+    @cached_property
+    def picks_its_own_rows(self) -> bool:
+        """Whether two runs of the model observe different rows, so that no two draws line up."""
+        if not any(visit.rows for visit in self.observed.values()):
+            return False
+        with seeded(1):
+            again = self.layout.visit(self.program, self.example)
+        return any(
+            name not in again or not torch.equal(rows.indices, again[name].rows[plate].indices)
+            for name, visit in self.observed.items()
+            for plate, rows in visit.rows.items()
+        )
 
     @property
     def has_log_joint(self) -> bool:
@@ -269,10 +289,6 @@ class Readout:
         flat = torch.cat([piece.expand(*batch_shape, -1) for piece in pieces], -1)
         return flat.reshape(-1, flat.shape[-1]), batch_shape
 
-    def dims(self) -> dict[str, list[str | None]]:
-        """For each site, the plate that each dimension of its value runs over, if any."""
-        return {name: _dims(visit) for name, visit in self.visits.items()}
-
 
 def _extent(visit: Visit) -> int:
     return max(visit.value.numel(), math.prod(visit.fn.batch_shape + visit.fn.event_shape))
@@ -292,21 +308,8 @@ def _checked_inverse(support: Support, value: Tensor) -> Tensor:
     return torch.where(gap <= 1e-3 * value.abs().sum(), free, torch.nan)
 
 
-def _replicate(visit: Visit) -> Tensor:
+def replicate(visit: Visit) -> Tensor:
     fn = visit.fn
     batch_shape = visit.value.shape[: visit.value.dim() - len(fn.event_shape)]
-    replicate: Tensor = fn.expand(torch.broadcast_shapes(fn.batch_shape, batch_shape)).sample()
-    return replicate
-
-
-def _dims(visit: Visit) -> list[str | None]:
-    shape, event_dim = visit.value.shape, len(visit.fn.event_shape)
-    if visit.role == "factor":  # it is exported as its log density
-        shape, event_dim = visit.fn.batch_shape, 0
-    if visit.role == "deterministic" and event_dim == len(shape):
-        event_dim = 0  # pyro.deterministic's default, which says nothing about plates
-    names: list[str | None] = [None] * len(shape)
-    for frame in visit.frames:
-        if -(dim := frame.dim - event_dim) <= len(shape):
-            names[dim] = frame.name if shape[dim] == frame.size else None
-    return names
+    drawn: Tensor = fn.expand(torch.broadcast_shapes(fn.batch_shape, batch_shape)).sample()
+    return drawn

@@ -88,8 +88,12 @@ def compare_with_nuts(
         else:
             reference = nuts.adopt(mcmc, fitted)
     sites = [name for name in batches[0] if name in reference.samples]
-    labels, ours = as_columns({n: torch.cat([batch[n] for batch in batches]) for n in sites})
-    theirs = as_columns({name: reference.samples[name].flatten(0, 1) for name in sites})[1]
+    labels, ours = as_columns(
+        {n: torch.cat([batch[n] for batch in batches]) for n in sites}, answer.labels
+    )
+    theirs = as_columns(
+        {name: reference.samples[name].flatten(0, 1) for name in sites}, answer.labels
+    )[1]
     # Some entries are fixed by their support, such as the zeros of a Cholesky factor.
     varies = (ours != ours[0]).any(0) | (theirs != ours[0]).any(0)
     labels = [label for label, kept in zip(labels, varies.tolist(), strict=True) if kept]

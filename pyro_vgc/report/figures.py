@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import check_count
+from ..results.labels import Labels
 
 #: Site names are not TeX, whatever `$` and `_` they hold.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -53,14 +54,15 @@ def shortened(name: str, most: int = 26) -> str:
     return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
 
 
-def label_of(entry: Entry, shapes: Shapes) -> str:
+def label_of(entry: Entry, shapes: Shapes, labels: Labels) -> str:
     site, position = entry
-    index = ", ".join(map(str, np.unravel_index(position, shapes[site])))
+    levels, places = labels.levels(site, shapes[site]), np.unravel_index(position, shapes[site])
+    index = ", ".join(own[int(place)] for own, place in zip(levels, places, strict=True))
     return shortened(f"{site}[{index}]" if index else site)
 
 
 def choose(
-    available: Mapping[str, Sequence[int]], shapes: Shapes, sites: Any, most: int
+    available: Mapping[str, Sequence[int]], shapes: Shapes, labels: Labels, sites: Any, most: int
 ) -> tuple[list[Entry], str]:
     """At most `most` of the entries that `sites` names, and a note on those left out.
 
@@ -70,7 +72,7 @@ def choose(
     names = [sites] if isinstance(sites, str) else sites
     if not isinstance(names, Sequence) or not names:
         raise ValueError(f"sites must be a name or a list of names; got {sites!r}.")
-    groups = [_named(name, available, shapes) for name in names]
+    groups = [_named(name, available, shapes, labels) for name in names]
     asked = list(dict.fromkeys(itertools.chain(*groups)))
     if not asked:
         raise ValueError(f"sites={sites!r} has no entry that varies. Choose from {[*shapes]}.")
@@ -88,10 +90,15 @@ def choose(
     return [entry for entry in asked if entry in kept], note
 
 
-def _named(name: Any, available: Mapping[str, Sequence[int]], shapes: Shapes) -> list[Entry]:
+def _named(
+    name: Any, available: Mapping[str, Sequence[int]], shapes: Shapes, labels: Labels
+) -> list[Entry]:
     if isinstance(name, str):
         if name in available:
             return [(name, position) for position in available[name]]
+        site = name.partition("[")[0]
+        if site in shapes and name in (entries := labels.of_entries(site, shapes[site])):
+            return [(site, entries.index(name))]
         match = re.fullmatch(r"(.*?)~?\[(\d+(?:, ?\d+)*)\]", name)
         if match and match[1] in shapes:
             index, shape = [int(i) for i in match[2].split(",")], shapes[match[1]]

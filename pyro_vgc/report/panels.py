@@ -72,7 +72,9 @@ def read_panels(
         else:
             available[name] = range(math.prod(shapes[name]))
     latents = [name for name in probe if name in fitted.layout.sites]
-    entries, note = choose(available, shapes, latents if sites is None else sites, most)
+    entries, note = choose(
+        available, shapes, answer.labels, latents if sites is None else sites, most
+    )
 
     exact = [_exact_margin(fitted, entry) for entry in entries]
     series = {}
@@ -85,7 +87,9 @@ def read_panels(
         series["nuts"] = _columns(nuts.adopt(mcmc, fitted).get_samples(), entries)
     panels = [
         Panel(
-            label_of(entry, shapes), margin, {k: s[entry] for k, s in series.items() if entry in s}
+            label_of(entry, shapes, answer.labels),
+            margin,
+            {k: s[entry] for k, s in series.items() if entry in s},
         )
         for entry, margin in zip(entries, exact, strict=True)
     ]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..results.result import Source, approximation_in
+from ..results.result import Source, approximation_in, labels_in
 from .figures import PLAIN, Entry, choose, footnote, label_of, single
 
 _MAX_TICKS = 30
@@ -30,11 +30,11 @@ def plot_correlation(
     :param max_coordinates: beyond this many, the figure says what it leaves out.
     """
     approximation = approximation_in(source)
-    layout = approximation.layout
+    layout, named = approximation.layout, labels_in(source)
     shapes = {name: site.free_shape for name, site in layout.sites.items()}
     available = {name: range(site.size) for name, site in layout.sites.items()}
     entries, note = choose(
-        available, shapes, [*shapes] if sites is None else sites, max_coordinates
+        available, shapes, named, [*shapes] if sites is None else sites, max_coordinates
     )
     with torch.no_grad():
         posterior = approximation.family.forward()
@@ -49,7 +49,9 @@ def plot_correlation(
     shown = {name: name + "~" * (site.kind == "other") for name, site in layout.sites.items()}
     shown_shapes = {shown[name]: shape for name, shape in shapes.items()}
     ticks, blocks = _ticks(entries)
-    labels = [label_of((shown[entries[at][0]], entries[at][1]), shown_shapes) for at in ticks]
+    labels = [
+        label_of((shown[entries[at][0]], entries[at][1]), shown_shapes, named) for at in ticks
+    ]
     ax.set_xticks(ticks, labels, rotation=90 if count > 4 else 30, fontsize=8, **PLAIN)
     ax.set_yticks(ticks, labels, fontsize=8, **PLAIN)
     if count <= _MAX_ANNOTATED:

@@ -6,136 +6,204 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 import xarray as xr
 from torch import Tensor
 
 from ..arguments import check_choice, check_count, warn_caller
 from ..arviz_compat import from_groups
 from ..memory import check_room
-from ..model import density, pointwise
-from ..model.program import has_hidden_latents, skips_rows
+from ..model import pointwise
+from ..model.prediction import Predictor
+from ..model.program import Program, skips_rows
 from ..model.readout import Readout
-from ..randomness import aside, seeded
+from ..randomness import aside
 from ..sampling.draws import Draws
-from .naming import SAMPLE_DIMS, Naming
+from . import priors
+from .groups import Groups, Plan, as_fitted, as_predicted, with_new_latents
+from .labels import Labels
+from .naming import SAMPLE_DIMS, Naming, check_dicts
 from .record import Answer
-
-# More than this would surprise someone who only wanted the draws.
-_MAX_LOG_LIKELIHOOD_BYTES = 2**30
 
 # In nats: what summing out the states leaves of a masked element.
 _NIL = 1e-9
+_POINTWISE = "log_likelihood", "log_prior"
+_REPLICATES = "posterior_predictive", "prior_predictive"
+_DESCRIPTIONS = {
+    "lp": "log joint density of the model, on its own scale",
+    "log_q": "log density of the variational guide at each draw",
+}
+_CORRECTED = ". The draws were corrected and do not follow the guide, so do not weigh them by it"
 
-_Reader = Callable[[Tensor], dict[str, dict[str, Tensor]]]
 
+class Request(NamedTuple):
+    """The options of `to_arviz`."""
 
-class Contents(NamedTuple):
+    num_samples: int | None
+    coords: Mapping[str, Any] | None
+    dims: Mapping[str, Sequence[str | None]] | None
     discrete: bool
     log_likelihood: bool | Sequence[str]
     posterior_predictive: bool
+    prior: bool
+    predictions: bool
+    redraw: Sequence[str] | None
+    extend: Sequence[str] | None
+    drop_masked: bool | None
+
+    def check(self) -> None:
+        for name in ("discrete", "posterior_predictive", "prior", "predictions"):
+            check_choice(name, getattr(self, name), (True, False))
+        check_choice("drop_masked", self.drop_masked, (True, False, None))
+        check_dicts(dims=self.dims, coords=self.coords)
+
+    @property
+    def needs_predictor(self) -> bool:
+        return self.predictions or self.redraw is not None or self.extend is not None
 
 
-def export(
-    answer: Answer,
-    num_samples: int | None,
-    coords: Mapping[str, Any] | None,
-    dims: Mapping[str, Sequence[str | None]] | None,
-    contents: Contents,
-) -> Any:
-    discrete, log_likelihood, posterior_predictive = contents
-    check_choice("discrete", discrete, (True, False))
-    check_choice("posterior_predictive", posterior_predictive, (True, False))
+def export(answer: Answer, request: Request, program: Program | None = None) -> Any:
+    """`program` has the arguments at which the fitted latents are kept, redrawn or extended."""
     readout, draws, count = answer.fitted.readout, answer.draws, answer.count
-    if num_samples is not None:
-        check_count("num_samples", num_samples, most=count if answer.diagnostics else math.inf)
-        count = int(num_samples)
+    if request.num_samples is not None:
+        most = count if answer.diagnostics else math.inf
+        check_count("num_samples", request.num_samples, most=most)
+        count = int(request.num_samples)
     if draws is not None:
         draws = draws.thinned(count)
         count = len(draws.points)
-
-    observed = {name: readout.narrowed(visit.value) for name, visit in readout.observed.items()}
-    scored = _scored_sites(readout, log_likelihood, count)
-    if posterior_predictive:
-        _check_predictive(readout)
-
-    def read(points: Tensor) -> dict[str, dict[str, Tensor]]:
-        states = readout.states(points) if discrete or posterior_predictive else {}
-        return {
-            "posterior": readout.values(points, states=states if discrete else None),
-            "log_likelihood": pointwise.log_likelihood(readout, scored, points),
-            "posterior_predictive": readout.predictive(points, states)
-            if posterior_predictive
-            else {},
-        }
-
-    with aside():
-        states = readout.states(readout.example[None]) if discrete else None
-        examples = {
-            n: v[0] for n, v in readout.values(readout.example[None], states=states).items()
-        }
-    examples |= {name: density.log_prob(readout.visits[name]) for name in scored} | observed
-    shapes = {name: tuple(value.shape) for name, value in examples.items() if value.numel()}
-    naming = Naming(readout, shapes, dims, coords)
-    size = sum(value.nbytes for name, value in examples.items() if name not in observed)
-    size += sum(value.nbytes for value in observed.values()) * (posterior_predictive + bool(scored))
+    plans = _plans(readout, request, program, count)
+    main, namings = plans[0], _namings(plans, request, answer.labels)
+    size = sum(plan.size for plan in plans) * (1 + request.prior)
     check_room(count * size, f"an export of {count:,} draws", "Lower num_samples")
-    arrays = _collect(answer, count, draws, read)
+    arrays = _collect(answer, count, draws, plans, _statistics(answer, draws, main.is_fitted))
+    if request.prior:
+        drawn = priors.drawn(readout, main, count, answer.fitted.chunk)
+        arrays |= {g: {n: _numpy(v)[None] for n, v in own.items()} for g, own in drawn.items()}
 
-    statistics = arrays.pop("sample_stats", {})
+    figures, naming = arrays.pop("sample_stats", {}), namings[0]
     groups = {
-        group: naming.dataset(found, has_draws=True, is_pointwise=group == "log_likelihood")
+        group: namings[-(group == "predictions")].dataset(
+            found, has_draws=True, is_pointwise=group in _POINTWISE
+        )
         for group, found in arrays.items()
     }
-    if "log_likelihood" in groups:
-        groups["log_likelihood"] = _only_data(groups["log_likelihood"], readout, naming)
+    # Copies, so that editing the export cannot change the user's data.
+    data = {n: _numpy(value).copy() for n, value in main.observed.items() if value.numel()}
+    groups["observed_data"] = naming.dataset(data, has_draws=False)
+    groups |= _without_masked(groups, main, naming, request.drop_masked)
     groups["sample_stats"] = xr.Dataset(
-        {name: (SAMPLE_DIMS, values) for name, values in statistics.items()},
+        {name: (SAMPLE_DIMS, v, _described(name, answer)) for name, v in figures.items()},
         {name: groups["posterior"][name] for name in SAMPLE_DIMS},
     )
-    # Copies, so that editing the export cannot change the user's data.
-    data = {n: _numpy(value).copy() for n, value in observed.items() if n in shapes}
-    groups["observed_data"] = naming.dataset(data, has_draws=False)
     return from_groups({n: g for n, g in groups.items() if g.data_vars}, _attributes(answer))
+
+
+def _plans(readout: Readout, request: Request, program: Program | None, count: int) -> list[Plan]:
+    wanted = request.log_likelihood, request.posterior_predictive, request.prior, count
+    if program is None:
+        return [as_fitted(readout, request.discrete, *wanted)]
+    if not request.predictions:
+        return [with_new_latents(readout, program, request.redraw, request.extend, *wanted)]
+    predictor = Predictor(readout, program, request.redraw, request.extend)
+    return [as_fitted(readout, request.discrete, *wanted), as_predicted(predictor)]
+
+
+def _namings(plans: Sequence[Plan], request: Request, labels: Labels) -> list[Naming]:
+    """Given labels are the last plan's, and the first's too where it has the same latents."""
+    dims, coords = request.dims or {}, request.coords or {}
+    *first, last = plans
+    inherited = labels if last.is_fitted else labels.only_of(last.kept, last.drawn)
+    if not first:
+        return [Naming(last.visits, last.shapes, dims, coords, inherited)]
+    own = {site: names for site, names in dims.items() if site in last.shapes}
+    new = Naming(last.visits, last.shapes, own, None, inherited)
+    own = {
+        site: names for site, names in dims.items() if site in first[0].shapes or site not in own
+    }
+    old = Naming(first[0].visits, first[0].shapes, own, None, labels)
+    shared = {d for site in last.kept for d in old.dims.get(site, ())}
+    new.label({d: levels for d, levels in coords.items() if new.knows(d)})
+    old.label({d: levels for d, levels in coords.items() if d in shared or not new.knows(d)})
+    return [old, new]
 
 
 def _numpy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
-def _only_data(group: xr.Dataset, readout: Readout, naming: Naming) -> xr.Dataset:
+def _without_masked(
+    groups: Mapping[str, xr.Dataset], plan: Plan, naming: Naming, drop: bool | None
+) -> dict[str, xr.Dataset]:
     """Masked elements are no data points. What is left of a site runs over one dimension."""
-    variables = {}
-    for name, variable in group.data_vars.items():
-        is_data = _numpy(pointwise.is_data(readout.visits[variable.attrs["site"]]))
-        if not is_data.all():  # a mask may move with the latents
-            is_data = is_data | (np.abs(variable.values) > _NIL).any((0, 1))
-        if is_data.all():
-            variables[name] = variable
-        elif is_data.any():
-            variables[name] = naming.selected(variable, is_data)
-    return xr.Dataset(variables)
+    visits, terms = plan.visits, groups.get("log_likelihood", xr.Dataset())
+    shown = pointwise.data_points({name: visits[name] for name in (*plan.observed, *plan.scored)})
+    is_data = {naming.variables[n]: _numpy(own) for n, own in shown.items() if own.numel()}
+    masked = {name: own for name, own in is_data.items() if not own.all()}
+    for name in masked.keys() & set(terms):  # a mask may move with the latents
+        masked[name] = masked[name] | (np.abs(terms[name].values) > _NIL).any((0, 1))
+    masked = {name: own for name, own in masked.items() if not own.all()}
+    if drop is None and (
+        found := [n for g in _REPLICATES for n in masked if n in groups.get(g, ())]
+    ):
+        warn_caller(
+            f"site {found[0]!r} has masked rows, which observed_data and the replicates keep. Pass "
+            "drop_masked=True for predictive checks, or drop_masked=False to silence this."
+        )
+    cut = ("log_likelihood", *(("observed_data", *_REPLICATES) if drop else ()))
+    return {
+        group: xr.Dataset(
+            {
+                name: naming.selected(variable, masked[name]) if name in masked else variable
+                for name, variable in groups[group].data_vars.items()
+                if name not in masked or masked[name].any()
+            }
+        )
+        for group in cut
+        if group in groups
+    }
+
+
+_Statistics = Callable[[Tensor, Tensor | None, slice], dict[str, Tensor]]
+
+
+def _statistics(answer: Answer, draws: Draws | None, is_fitted: bool) -> _Statistics:
+    """From some points, any log q that came with them, and their place among the draws."""
+    fitted = answer.fitted
+    with aside():
+        log_joint = (
+            fitted.readout.log_joint() if is_fitted and fitted.readout.has_log_joint else None
+        )
+
+    def statistics(points: Tensor, log_q: Tensor | None, rows: slice) -> dict[str, Tensor]:
+        found = {name: v[rows] for name, v in draws.statistics.items()} if draws else {}
+        if is_fitted and (log_jacobian := _log_jacobian(fitted.readout, points)) is not None:
+            if "log_q" not in found:  # another kind of guide brings its own
+                log_q = fitted.distribution.log_prob(points) if log_q is None else log_q
+                found["log_q"] = log_q - log_jacobian
+            if log_joint is not None:
+                found["lp"] = log_joint(points) - log_jacobian
+        return found
+
+    return statistics
+
+
+def _described(statistic: str, answer: Answer) -> dict[str, str]:
+    if statistic not in _DESCRIPTIONS:
+        return {}
+    is_corrected = statistic == "log_q" and answer.correction is not None
+    return {"description": _DESCRIPTIONS[statistic] + _CORRECTED * is_corrected}
 
 
 def _collect(
-    answer: Answer, count: int, draws: Draws | None, read: _Reader
+    answer: Answer, count: int, draws: Draws | None, plans: Sequence[Plan], statistics: _Statistics
 ) -> dict[str, dict[str, np.ndarray]]:
     """Arrays (chains, draws, ...) by group and name, filled in place to bound the memory."""
-    fitted, start = answer.fitted, 0
-    log_joint = fitted.readout.log_joint() if fitted.readout.has_log_joint else None
     arrays: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    start = 0
     for points, log_q in answer.batches(count, draws):
         rows, start = slice(start, start + len(points)), start + len(points)
-        found = read(points)
-        statistics = {name: v[rows] for name, v in draws.statistics.items()} if draws else {}
-        log_jacobian = _log_jacobian(fitted.readout, points)
-        if log_jacobian is not None:
-            if "log_q" not in statistics:  # another kind of guide brings its own
-                log_q = fitted.distribution.log_prob(points) if log_q is None else log_q
-                statistics["log_q"] = log_q - log_jacobian
-            if log_joint is not None:
-                statistics["lp"] = log_joint(points) - log_jacobian
-        for group, pieces in (found | {"sample_stats": statistics}).items():
+        found: Groups = {g: own for plan in plans for g, own in plan.read(points).items()}
+        for group, pieces in (found | {"sample_stats": statistics(points, log_q, rows)}).items():
             for name, tensor in pieces.items():
                 if tensor.numel():
                     piece = _numpy(tensor)
@@ -150,91 +218,17 @@ def _collect(
 
 
 def _log_jacobian(readout: Readout, points: Tensor) -> Tensor | None:
-    """Of all coordinates, which a run on a minibatch does not visit; None if it cannot be had."""
+    """Of all coordinates; None if it cannot be had, as from a run on a minibatch."""
     sites = readout.layout.sites
-    if not skips_rows({name: readout.visits[name] for name in sites}):
-        return readout.log_jacobian(points)
+    supports = [readout.fixed_support(site) for site in sites.values()]
+    if any(support is None for support in supports):
+        is_whole = not skips_rows({name: readout.visits[name] for name in sites})
+        return readout.log_jacobian(points) if is_whole else None
     total = points.new_zeros(len(points))
-    for name, free in readout.layout.split(points).items():
-        support = readout.fixed_support(sites[name])
-        if support is None:
-            return None
-        if support.kind != "real" and free.numel():
+    for support, free in zip(supports, readout.layout.split(points).values(), strict=True):
+        if support and support.kind != "real" and free.numel():
             total = total + support.constrain(free)[1].reshape(len(points), -1).sum(-1)
     return total
-
-
-def _picks_its_own_rows(readout: Readout) -> bool:
-    """Whether two runs of the model observe different rows, so that no two draws line up."""
-    if not any(visit.rows for visit in readout.observed.values()):
-        return False
-    with seeded(1):
-        again = readout.layout.visit(readout.program, readout.example)
-    return any(
-        name not in again or not torch.equal(rows.indices, again[name].rows[plate].indices)
-        for name, visit in readout.observed.items()
-        for plate, rows in visit.rows.items()
-    )
-
-
-def _scored_sites(readout: Readout, wanted: bool | Sequence[str], count: int) -> list[str]:
-    """Those that get a log likelihood. A warning says what is left out, and why."""
-    visible = {name: visit for name, visit in readout.visits.items() if not visit.is_hidden}
-    factors = [n for n, v in visible.items() if v.role == "factor" and pointwise.is_data(v).any()]
-    if isinstance(wanted, str | list | tuple):
-        names = [wanted] if isinstance(wanted, str) else list(wanted)
-        names = [f"{n}_observed" if f"{n}_observed" in readout.observed else n for n in names]
-        for name in names:
-            check_choice("each of log_likelihood", name, (*readout.observed, *factors))
-        factors = []
-    else:
-        check_choice("log_likelihood", wanted, (True, False))
-        names, factors = (list(readout.observed), factors) if wanted else ([], [])
-
-    def leave_out(why: str) -> None:
-        message = (
-            f"the pointwise log likelihood {why}, or pass log_likelihood=False to silence this."
-        )
-        warn_caller(message)
-
-    terms = [density.log_prob(visible[name]) for name in names]
-    size = count * readout.example.element_size() * sum(term.numel() for term in terms)
-    if size > _MAX_LOG_LIKELIHOOD_BYTES:
-        why = f"is left out, as it would take {size / 2**30:.3g} GiB. Lower num_samples to get it"
-    elif names and _picks_its_own_rows(readout):
-        why = "is left out, as the model draws its own minibatch. Run it on all rows to get it"
-    elif names and has_hidden_latents(readout.visits):
-        why = (
-            f"of {names} is left out, as it depends on sites that the guide does not draw. Use a "
-            "guide of the whole model to get it"
-        )
-    else:
-        if factors:
-            leave_out(
-                f"of the factors {factors} is left out, as a factor may as well be a prior. List "
-                f"the sites that are data, as in log_likelihood={names + factors}"
-            )
-        if split := [n for n in names if pointwise.is_masked_by_states(readout, n)]:
-            leave_out(
-                f"of {split} is left out, as an enumerated site masks it. Observe each row at one "
-                "site, with MaskedMixture or torch.where, to get it"
-            )
-        return [name for name in names if name not in split]
-    leave_out(why)
-    return []
-
-
-def _check_predictive(readout: Readout) -> None:
-    if not readout.observed:
-        raise ValueError(
-            "posterior_predictive=True replicates observed sites, and the model has none. Pass "
-            "its data as arguments."
-        )
-    if _picks_its_own_rows(readout):
-        raise ValueError(
-            "posterior_predictive=True needs the same rows in every run, and the model draws its "
-            "own minibatch. Pass arguments that run it on all rows."
-        )
 
 
 def _attributes(answer: Answer) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -18,6 +18,7 @@ from ..modes.symmetries import Relabeller
 from ..randomness import even_sample, seeded
 from ..sampling.draws import Draws
 from .diagnostics import Diagnostics
+from .labels import Labels
 
 # Enough for every margin to be within 0.05 standard deviations.
 DEFAULT_DRAWS = 4000
@@ -31,6 +32,7 @@ class Answer:
     count: int = DEFAULT_DRAWS
     draws: Draws | None = None
     diagnostics: Diagnostics | None = None
+    labels: Labels = field(default_factory=Labels)
 
     @property
     def correction(self) -> str | None:
@@ -66,6 +68,7 @@ class Record:
     draws: Draws | None
     num_samples: int
     seed: int
+    labels: Labels = field(default_factory=Labels)
 
     def of_mode(self, index: int | None) -> "Record":
         """With the draws of one mode alone, and those of its relabellings mapped on to it."""
@@ -105,4 +108,4 @@ class Record:
             torch.no_grad(),
         ):
             fitted = self.approximation.bound(*call)
-            yield Answer(fitted, self.num_samples, self.draws, self.diagnostics)
+            yield Answer(fitted, self.num_samples, self.draws, self.diagnostics, self.labels)

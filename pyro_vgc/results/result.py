@@ -1,38 +1,42 @@
 """What `fit` returns, and the functions that take either that or a guide."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ..arguments import check_count, checked_kwargs, checked_seed
+from ..arguments import check_count, checked_kwargs, checked_seed, warn_caller
 from ..guide import AutoGaussianCopulaBP, approximation_of, as_learnt, guide_for, rest_on
 from ..guide.approximation import Approximation, Call
 from ..guide.fitted import joined
 from ..interrupts import guarded
 from ..memory import MAX_KEPT_ELEMENTS
+from ..model.batching import MODEL_FAILURES
+from ..model.effects import effects_in, has_other_data
 from ..model.parameters import ModelParameters
 from ..model.prediction import Predictor
 from ..model.program import Program
+from ..model.readout import Readout
 from ..model.validation import naming_arguments
-from ..randomness import even_sample, seeded
+from ..randomness import aside, even_sample, seeded
 from ..sampling.draws import Draws
 from ..variational.build import structure_lines
 from . import markup, storage
 from .diagnostics import Diagnostics
-from .export import Contents, export
+from .export import Request, export
+from .labels import Labels
 from .record import Answer, Record
 from .summary import Summary, attempt_lines, mode_lines, summarise
 
 _TABULATED_SIZE = 1000
 
-# `inference` builds on this package, so it hands in the functions behind `refit` and `resume`.
-fitters: dict[str, Callable[..., "FitResult"]] = {}
+# `inference` builds on this package, so it hands in the functions that fit again.
+fitters: dict[str, Callable[..., Any]] = {}
 
 
 class FitResult:
@@ -54,6 +58,7 @@ class FitResult:
         draws: Draws | None,
         num_samples: int,
         seed: int,
+        labels: Labels | None = None,
     ) -> None:
         self.guide, self.diagnostics, self.elbo_trace = guide, diagnostics, elbo_trace
         as_fitted = replace(approximation_of(guide).copy(), call=call)
@@ -62,7 +67,14 @@ class FitResult:
                 points, _ = even_sample(guide.get_posterior(), num_samples, as_fitted.family.like)
             draws = Draws(points, 1, {})
         self._record = Record(
-            as_fitted, parameters, diagnostics, elbo_trace, draws, num_samples, seed
+            as_fitted,
+            parameters,
+            diagnostics,
+            elbo_trace,
+            draws,
+            num_samples,
+            seed,
+            labels or Labels(),
         )
         rest_on(guide, parameters)
 
@@ -132,7 +144,7 @@ class FitResult:
         It takes the options of `fit`. The guide's options, `num_samples` and `seed` are this
         fit's unless given; none of the model's arguments carries over, so repeat `model_kwargs`.
         """
-        return fitters["refit"](self._record, args, options)
+        return cast(FitResult, fitters["refit"](self._record, args, options))
 
     def resume(
         self,
@@ -154,29 +166,73 @@ class FitResult:
         :param num_samples: this result's unless given.
         :param seed: the one after this result's unless given.
         """
-        settings = num_samples, seed, max_seconds
-        return fitters["resume"](self._record, effort, target_accept_prob, *settings, progress)
+        settings = num_samples, seed, max_seconds, progress
+        return cast(
+            FitResult, fitters["resume"](self._record, effort, target_accept_prob, *settings)
+        )
 
-    def summary(self, prob: float = 0.9, *, mode: int | None = None) -> Summary:
-        """A table of the latent sites and the verdict, as text; its `table` is a DataFrame."""
+    def loo(
+        self,
+        *,
+        log_likelihood: Sequence[str] | None = None,
+        max_refits: int = 20,
+        progress: bool = True,
+    ) -> Any:
+        """Leave-one-out cross-validation, as the `ELPDData` that `arviz.compare` takes.
+
+        There is one term for each row of the data's plate. Latents that belong to one row are
+        integrated out, and a row whose Pareto k is still too high is refitted.
+
+        :param log_likelihood: the sites that are data, factors included; the observed ones if None.
+        :param max_refits: a warning names any rows that are left beyond this many.
+        """
+        return fitters["loo"](self._record, log_likelihood, max_refits, progress)
+
+    def kfold(
+        self,
+        folds: int = 10,
+        groups: Any = None,
+        *,
+        log_likelihood: Sequence[str] | None = None,
+        max_refits: int = 20,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Any:
+        """K-fold cross-validation by masking rows, as the `ELPDData` that `arviz.compare` takes.
+
+        :param groups: a label for each row. Each group is left out whole; with no more groups than
+            `folds`, alone. For rows in several plates, a dict of them by plate.
+        :param log_likelihood: as in `loo`.
+        :param max_refits: the most further fits, for rows that a fold's draws predict too roughly.
+        :param seed: of the split alone, so that models with the same rows get the same folds.
+        """
+        settings = log_likelihood, max_refits, seed, progress
+        return fitters["kfold"](self._record, folds, groups, *settings)
+
+    def summary(
+        self, prob: float = 0.9, *, sites: Sequence[str] | None = None, mode: int | None = None
+    ) -> Summary:
+        """A table and the verdict, as text; its `table` is a DataFrame with every row.
+
+        `mcse` is the Monte Carlo error of the mean, and `ess` the effective draws behind it.
+
+        :param sites: the latent sites and the deterministic ones of up to 20 entries, if None.
+        """
         if not 0 < prob < 1:
             raise ValueError(f"prob must lie between 0 and 1; got {prob!r}.")
-        with self._record.of_mode(mode).opened() as answer:
-            approximation = self._record.approximation
-            count = min(answer.count, max(256, MAX_KEPT_ELEMENTS // approximation.layout.size))
-            draws = answer.draws and answer.draws.thinned(count)
-            values = answer.values(count, draws, deterministic=False)
+        approximation = self._record.approximation
         closing = structure_lines(approximation.layout, approximation.family)
         closing += mode_lines(self.diagnostics.modes, mode) + attempt_lines(
             self.diagnostics.attempts
         )
-        return summarise(values, prob, "\n".join([*closing, self.diagnostics.verdict]))
+        with self._record.of_mode(mode).opened() as answer:
+            return summarise(answer, prob, sites, [*closing, self.diagnostics.verdict])
 
-    def to_arviz(self, *, mode: int | None = None, **options: Any) -> Any:
+    def to_arviz(self, *args: Any, mode: int | None = None, **options: Any) -> Any:
         """The draws for ArviZ, of one `mode` if given; takes the options of `pyro_vgc.to_arviz`."""
         part = FitResult.__new__(FitResult)
         part._record = self._record.of_mode(mode)
-        return to_arviz(part, **options)
+        return to_arviz(part, *args, **options)
 
     def save(self, path: str | PathLike[str], *, include_args: bool = True) -> None:
         """Write the result for `pyro_vgc.load`, with the model's arguments unless told not to."""
@@ -245,6 +301,11 @@ def to_arviz(
     discrete: bool = False,
     log_likelihood: bool | Sequence[str] = True,
     posterior_predictive: bool = False,
+    prior: bool = False,
+    predictions: bool = False,
+    redraw: Sequence[str] | None = None,
+    extend: Sequence[str] | None = None,
+    drop_masked: bool | None = None,
     seed: int | None = None,
 ) -> Any:
     """A guide or a result as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1.x).
@@ -252,6 +313,7 @@ def to_arviz(
     Plates name the dimensions. A slash in a name becomes a dot, and a name that is already taken
     gains an underscore; each variable's `site` attribute has the original. Empty sites are left
     out. `sample_stats` holds log p as `lp` and log q as `log_q`, both on the model's own scale.
+    The second is the guide's density, and not that of corrected draws.
 
     >>> import pyro, pyro.distributions as dist, pyro_vgc
     >>> def model(y):
@@ -264,17 +326,52 @@ def to_arviz(
 
     :param args: the model's arguments; those that it was fitted with unless given.
     :param num_samples: 4,000 for a guide. A result gives all its own draws, or this many of them.
-    :param coords: labels by dimension.
+    :param coords: labels by dimension, besides those given to `fit`.
     :param dims: names of dimensions by site, where None keeps the default.
     :param discrete: whether to add the enumerated sites, drawn from their posterior.
     :param log_likelihood: whether to add the pointwise log likelihood, which `arviz.loo` needs; or
         the sites to add it for, among which may be factors.
     :param posterior_predictive: whether to add a replicate of the data for each draw.
+    :param prior: whether to add the groups `prior`, `prior_predictive` and `log_prior`.
+    :param predictions: whether the arguments are new inputs, for a group `predictions`. The other
+        groups are then the fit's own.
+    :param redraw: as in `FitResult.predict`, for held-out groups. An empty list says that the data
+        are of the fitted groups.
+    :param extend: as in `FitResult.predict`.
+    :param drop_masked: whether the data and their replicates lose their masked rows, as the log
+        likelihood does. None keeps them, and warns if there are replicates.
     :param seed: None uses torch's generator for a guide, and a result's own seed.
     """
-    with answer_of(source, args, model_kwargs, seed) as answer:
-        contents = Contents(discrete, log_likelihood, posterior_predictive)
-        return export(answer, num_samples, coords, dims, contents)
+    contents = discrete, log_likelihood, posterior_predictive, prior, predictions
+    (request := Request(num_samples, coords, dims, *contents, redraw, extend, drop_masked)).check()
+    approximation, kwargs = approximation_in(source), checked_kwargs(model_kwargs)
+    if request.needs_predictor:
+        call = (args, kwargs) if args or kwargs else approximation.call or ((), {})
+        program = Program(approximation.model, *call)
+        with answer_of(source, (), None, seed) as answer, naming_arguments(program):
+            return export(answer, request, program)
+    with answer_of(source, args, kwargs, seed) as answer:
+        if (args or kwargs) and _has_other_data(approximation, readout := answer.fitted.readout):
+            answer = replace(answer, labels=answer.labels.only_of(approximation.layout.sites))
+            if (log_likelihood or posterior_predictive) and (effects := effects_in(readout)):
+                warn_caller(
+                    f"these are other data than the fit's, and they are paired with the fitted "
+                    f"values of {effects}. For new groups, pass redraw={effects}; for more data on "
+                    "the fitted groups, redraw=[]."
+                )
+        return export(answer, request)
+
+
+def _has_other_data(approximation: Approximation, readout: Readout) -> bool:
+    if approximation.call is None or approximation.has_seen_other_data:
+        return False
+    with suppress(*MODEL_FAILURES, TypeError), aside():  # a first call may no longer run
+        return has_other_data(approximation.bound().readout, readout)
+    return True
+
+
+def labels_in(source: Source) -> Labels:
+    return source._record.labels if isinstance(source, FitResult) else Labels()
 
 
 def approximation_in(source: Source) -> Approximation:

@@ -12,13 +12,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
-import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from ..family.fixed_form import parameters_of
 from ..guide import AutoGaussianCopulaBP, approximation_of, guide_for
 from ..guide.approximation import Approximation, Call
 from ..model.batching import MODEL_FAILURES
@@ -28,12 +24,12 @@ from ..randomness import seeded
 from ..sampling.draws import Draws
 from ..variational.options import FUNCTIONS
 from .diagnostics import AttemptReport, Diagnostics, Mode
+from .encoding import decoded, encoded_or_none
+from .labels import Labels
 from .record import Answer, Record
 
 FORMAT = "pyro-vgc result"
 VERSION = 3
-
-_SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple}
 
 
 def save(record: Record, trained: AutoGaussianCopulaBP, path: Path, include_args: bool) -> None:
@@ -46,7 +42,7 @@ def save(record: Record, trained: AutoGaussianCopulaBP, path: Path, include_args
     content = {
         "format": FORMAT,
         "version": VERSION,
-        "options": {name: _encoded_or_none([value]) for name, value in options.items()},
+        "options": {name: encoded_or_none([value]) for name, value in options.items()},
         "guide": dict(guide_for(approximation).state_dict()),
         "trained_guide": dict(trained.state_dict()),
         "diagnostics": dataclasses.asdict(record.diagnostics),
@@ -56,7 +52,8 @@ def save(record: Record, trained: AutoGaussianCopulaBP, path: Path, include_args
         "seed": record.seed,
         "params": record.parameters.unconstrained(),
         "takes_arguments": bool(args or kwargs),
-        "call": _encoded_or_none([tuple(args), dict(kwargs)]) if include_args else None,
+        "call": encoded_or_none([tuple(args), dict(kwargs)]) if include_args else None,
+        "labels": encoded_or_none(vars(record.labels)),
         "probe": {"points": probe, "log_joint": fingerprint},
     }
     _write_atomically(content, path)
@@ -72,12 +69,12 @@ def restore(
             raise ValueError(
                 f"{path} does not hold the model's arguments. Pass them: load(path, model, *args)."
             )
-        args, kwargs = _decoded(content["call"])
+        args, kwargs = decoded(content["call"])
     for name, value in content["options"].items():
         if value is None and name not in guide_options:
             raise ValueError(f"{path} cannot hold the option {name}. Pass it to load again.")
         if value is not None:
-            guide_options.setdefault(name, _decoded(value)[0])
+            guide_options.setdefault(name, decoded(value)[0])
 
     def approximation(key: str) -> Approximation:
         guide = AutoGaussianCopulaBP(model, **guide_options)
@@ -92,6 +89,7 @@ def restore(
         None if content["draws"] is None else Draws(**content["draws"]),
         content["num_samples"],
         content["seed"],
+        Labels(**(decoded(content.get("labels")) or {})),
     )
     try:
         _attach_to_model(record, Program(model, args, kwargs), content)
@@ -192,48 +190,3 @@ def _read(path: Path) -> dict[str, Any]:
 def _available_device(storage: Any, location: str) -> Any:
     """None restores the saved device."""
     return None if torch.accelerator.is_available() else storage
-
-
-def _encoded_or_none(value: Any) -> Any:
-    try:
-        return _encoded(value)
-    except TypeError:
-        return None
-
-
-def _encoded(value: Any) -> Any:
-    """Plain values as they are, and everything else as a pair of a tag and its content."""
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    if type(value) is Tensor:
-        return value.detach().clone()  # a view would bring its whole storage along
-    if isinstance(value, np.ndarray | np.generic):
-        return "array" if isinstance(value, np.ndarray) else "scalar", torch.tensor(
-            np.array(value), device="cpu"
-        )
-    if type(value) in _SEQUENCES.values():
-        return type(value).__name__, [_encoded(item) for item in value]
-    if type(value) is dict:
-        return "dict", [(_encoded(key), _encoded(item)) for key, item in value.items()]
-    family = value if isinstance(value, type) else type(value)
-    if issubclass(family, Distribution) and family.__module__.startswith(("pyro.", "torch.")):
-        if value is family:
-            return "family", family.__name__
-        return "distribution", (family.__name__, _encoded(parameters_of(value)))
-    raise TypeError
-
-
-def _decoded(value: Any) -> Any:
-    if not isinstance(value, tuple):
-        return value
-    tag, content = value
-    if tag in _SEQUENCES:
-        return _SEQUENCES[tag](map(_decoded, content))
-    if tag == "dict":
-        return {_decoded(key): _decoded(item) for key, item in content}
-    if tag in ("array", "scalar"):
-        return content.numpy() if tag == "array" else content.numpy()[()]
-    family = getattr(dist, content if tag == "family" else content[0], None)
-    if not isinstance(family, type) or not issubclass(family, Distribution):
-        raise ValueError(f"the file names {content!r}, which is not one of Pyro's distributions.")
-    return family if tag == "family" else family(**_decoded(content[1]))

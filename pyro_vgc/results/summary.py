@@ -2,22 +2,37 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from ..guide.fitted import quantiles_of_draws
-from ..model.layout import labels_of
+from ..arguments import check_choice
+from ..guide.fitted import joined
+from ..memory import MAX_KEPT_ELEMENTS
+from ..model import density
+from ..model.program import base_distribution, skips_rows
+from ..model.readout import Readout
 from ..variational.build import listed_shares
 from . import markup
 from .diagnostics import AttemptReport, Mode
+from .labels import Labels
+from .monte_carlo import effective_draws
+from .record import Answer
+
+# Entries of a site that is printed whole, or shown at all if deterministic; and of a longer one.
+_SMALL, _FIRST = 20, 5
+_FEWEST_DRAWS = 256
 
 
 class Summary(str):
     """Text that shows as itself in a console or notebook. `table` has the numbers."""
 
     table: pd.DataFrame
+    # The positions of the rows that are printed; all if None.
+    _shown: np.ndarray | None = None
 
     def __new__(cls, text: str, table: pd.DataFrame | None = None) -> "Summary":
         summary = super().__new__(cls, text)
@@ -29,33 +44,97 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         closing = self.partition("\n\n")[2].splitlines()
-        return markup.block(markup.table(self.table), markup.paragraphs(closing))
+        shown = self.table if self._shown is None else self.table.iloc[self._shown]
+        return markup.block(markup.table(shown), markup.paragraphs(closing))
 
 
-def as_columns(values: Mapping[str, Tensor]) -> tuple[list[str], Tensor]:
+def as_columns(values: Mapping[str, Tensor], labels: Labels) -> tuple[list[str], Tensor]:
     """A label for each entry of each site, and their draws (n, entries) in float64."""
-    labels = [label for name, v in values.items() for label in labels_of(name, v.shape[1:])]
+    names = [label for name, v in values.items() for label in labels.of_entries(name, v.shape[1:])]
     columns = [v.detach().reshape(len(v), math.prod(v.shape[1:])).cpu() for v in values.values()]
-    return labels, torch.cat([column.double() for column in columns], 1)
+    return names, torch.cat([column.double() for column in columns], 1)
 
 
 def describe(labels: list[str], draws: Tensor, prob: float) -> pd.DataFrame:
-    levels = torch.tensor([(1 - prob) / 2, 0.5, (1 + prob) / 2], dtype=torch.float64, device="cpu")
-    centre = draws.mean(0)
-    spread = ((draws - centre).square().sum(0) / (len(draws) - 1)).sqrt()
-    columns = {"mean": centre, "sd": spread}
-    for level, quantile in zip(levels, quantiles_of_draws(draws, levels), strict=True):
-        columns[f"{100 * float(level):g}%"] = quantile
-    return pd.DataFrame({name: column.numpy() for name, column in columns.items()}, index=labels)
+    ordered = np.array(draws.numpy().T, order="C")
+    ordered.sort()
+    with np.errstate(all="ignore"):  # of one draw, or of infinite ones
+        centre = ordered.mean(1)
+        squares = np.square(ordered - centre[:, None]).sum(1) * (ordered[:, 0] != ordered[:, -1])
+        columns = {"mean": centre, "sd": np.sqrt(squares / (len(draws) - 1))}
+        for level in ((1 - prob) / 2, 0.5, (1 + prob) / 2):
+            place = level * (len(draws) - 1)
+            below, above = ordered[:, math.floor(place)], ordered[:, math.ceil(place)]
+            columns[f"{100 * level:g}%"] = below + place % 1 * (above - below)
+    return pd.DataFrame(columns, index=labels)
 
 
-def as_summary(table: pd.DataFrame, closing: str) -> Summary:
-    text = table.to_string(max_rows=markup.SHOWN_ROWS, float_format="{:.4g}".format)
-    return Summary(f"{text}\n\n{closing}", table)
+def summarise(answer: Answer, prob: float, sites: Any, closing: Sequence[str]) -> Summary:
+    """`closing` are the lines that follow the table."""
+    readout = answer.fitted.readout
+    names = _chosen(readout, sites)
+    size = readout.layout.size + sum(readout.visits[name].value.numel() for name in names)
+    count = min(answer.count, max(_FEWEST_DRAWS, 2 * MAX_KEPT_ELEMENTS // size))
+    draws = answer.draws and answer.draws.thinned(count)
+    read = (
+        readout.values(points, deterministic=names) for points, _ in answer.batches(count, draws)
+    )
+    count = len(draws.points) if draws else count
+    values = joined(({n: found[n] for n in names if n in found} for found in read), count)
+    labels, columns = as_columns(values, answer.labels)
+    table = describe(labels, columns, prob)
+    ess = effective_draws(columns, draws, answer.diagnostics).numpy()
+    ess[table["sd"].to_numpy() == 0] = np.nan
+    table["mcse"], table["ess"] = table["sd"].to_numpy() / np.sqrt(ess), ess.round()
+    is_real = np.concatenate([_is_inferred(readout, name, v[0]) for name, v in values.items()])
+    owners = np.repeat([*values], [v[0].numel() for v in values.values()])[is_real]
+    shown, note = _printed(table := table[is_real], owners, is_cut=sites is None)
+    text = table.iloc[shown].to_string(
+        max_rows=markup.SHOWN_ROWS, float_format="{:.4g}".format, formatters=markup.FORMATS
+    )
+    summary = Summary("\n".join([text, "", *note, *closing]), table)
+    summary._shown = shown
+    return summary
 
 
-def summarise(values: Mapping[str, Tensor], prob: float, verdict: str) -> Summary:
-    return as_summary(describe(*as_columns(values), prob), verdict)
+def _chosen(readout: Readout, sites: Any) -> list[str]:
+    visits, latents = readout.visits, readout.layout.sites
+    known = [n for n in visits if n in latents] + readout.fixed_by_latents
+    if sites is None:
+        small = {n for n in known if n in latents or visits[n].value.numel() <= _SMALL}
+        return [n for n in visits if n in small and not visits[n].value.is_complex()]
+    names = [sites] if isinstance(sites, str) else sites
+    if not isinstance(names, list | tuple) or not names:
+        raise ValueError(f"sites must be a name or a list of names; got {sites!r}.")
+    for name in names:
+        check_choice("each of sites", name, tuple(known))
+    return [*dict.fromkeys(names)]
+
+
+def _is_inferred(readout: Readout, name: str, value: Tensor) -> np.ndarray:
+    """False for the masked entries of a latent, such as those of `obs_mask` that were observed."""
+    site, visit = readout.layout.sites.get(name), readout.visits[name]
+    if site is None or not site.is_padded or skips_rows({name: visit}):
+        return np.ones(value.numel(), bool)
+    shown = torch.as_tensor(next(density.masks(visit))).cpu()
+    shown = shown.reshape(shown.shape + (1,) * len(base_distribution(visit.fn).event_shape))
+    return visit.in_row_order(shown.expand(value.shape), site.event_dim).flatten().numpy()
+
+
+def _printed(table: pd.DataFrame, owners: np.ndarray, is_cut: bool) -> tuple[np.ndarray, list[str]]:
+    """The rows to print, and a line on any others."""
+    is_shown = table["sd"].to_numpy() != 0
+    is_shown |= not is_shown.any()
+    constants = int((~is_shown).sum())
+    left = [f"{constants:,} constant{'s' * (constants > 1)}"] if constants else []
+    for name, rows in pd.Series(owners).groupby(owners, sort=False).indices.items():
+        if is_cut and len(own := rows[is_shown[rows]]) > _SMALL:
+            is_shown[own[_FIRST:]] = False
+            left.append(f"{len(own) - _FIRST:,} more of {name}")
+    if (beyond := int(is_shown.sum()) - markup.SHOWN_ROWS) > 0:
+        left.append(f"{beyond:,} rows in the middle")
+    note = f"Not shown: {', '.join(left)}. The summary's .table has every row."
+    return is_shown.nonzero()[0], [note] if left else []
 
 
 def attempt_lines(attempts: Sequence[AttemptReport]) -> list[str]:

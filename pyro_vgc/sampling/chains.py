@@ -105,7 +105,7 @@ class Chains:
             scores = _normal_scores(piece.flatten(1)).view(piece.shape)
             both = torch.stack([scores, scores.abs()])
             r_hats.append(_split_r_hat(both).amax(0))
-            sizes.append(_effective_size(both).abs().amin(0).clamp(max=piece[0].numel()))
+            sizes.append(effective_size(both).abs().amin(0).clamp(max=piece[0].numel()))
         r_hat, ess = torch.cat(r_hats).nan_to_num(torch.inf), torch.cat(sizes).nan_to_num(0.0)
         r_hat, ess = r_hat.to(self.history.point), ess.to(self.history.point)
         return self._for_all(r_hat, r_hat.min()), self._for_all(ess, ess.max())
@@ -230,7 +230,7 @@ def _split_r_hat(states: Tensor) -> Tensor:
     return (whole / within).sqrt()
 
 
-def _effective_size(states: Tensor) -> Tensor:
+def effective_size(states: Tensor) -> Tensor:
     """By Geyer's initial monotone sequence of autocorrelations."""
     count, length = states.shape[-2:]
     padded = fft.next_fast_len(2 * length, real=True)

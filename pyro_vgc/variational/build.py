@@ -156,4 +156,7 @@ def structure_lines(layout: Layout, family: Family) -> list[str]:
     size = len(family.frame.origin)
     names = f" ({', '.join(layout.hyperparameters)})" * bool(layout.hyperparameters)
     count = f"{layout.size - size or 'no'} hyperparameter{'s' * (layout.size - size != 1)}"
-    return [f"Structure: {count}{names} and a field of {size:,}, {describe(family.frame.links)}."]
+    others = [name for name in layout.sites if name not in layout.hyperparameters]
+    listed = ", ".join(others[:4]) + ", ..." * (len(others) > 4)
+    field = f"{size:,} other value{'s' * (size != 1)} ({listed}), {describe(family.frame.links)}"
+    return [f"Structure: {count}{names} and {field}."]

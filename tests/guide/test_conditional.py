@@ -181,7 +181,10 @@ def test_the_paper_s_optimiser_and_sampler_take_it(guide):
 def test_hyperparameters_override_the_choice(started):
     assert "1 hyperparameter (spread)" in str(started(groups))
     text = str(started(groups, hyperparameters=["spread", "mean"]))
-    assert "2 hyperparameters (mean, spread) and a field of 40, in independent groups." in text
+    assert (
+        "2 hyperparameters (mean, spread) and 40 other values (effect), in independent groups."
+        in text
+    )
 
 
 @pytest.mark.parametrize(

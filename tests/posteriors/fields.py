@@ -25,7 +25,7 @@ def lattice(x):
 FIELDS = {
     "groups": (squares, 0, "in independent groups"),
     "blocks": (lambda x: squares(x.view(-1, 16, 4).sum(2)), 96, "16 independent blocks of up to 4"),
-    "hub": (lambda x: squares(x[:, 1:] - x[:, :1]), 63, "in independent groups given 1"),
+    "hub": (lambda x: squares(x[:, 1:] - x[:, :1]), 63, "in independent groups but for 1"),
     "chain": (lambda x: squares(x.diff()), 63, "chained"),
     "crossed": (lambda x: squares(x[:, ROWS % 59] + x[:, 59 + ROWS % 5]), 305, "given 5"),
     "lattice": (lattice, 320, "graph"),

@@ -11,7 +11,7 @@ from scipy import stats
 from pyro_vgc import AutoGaussianCopulaBP, fit, to_arviz
 from pyro_vgc.arviz_compat import IS_LEGACY
 from pyro_vgc.guide import fitted
-from pyro_vgc.results import export
+from pyro_vgc.results import groups
 
 Y = torch.tensor([0.3, -0.4, 1.1, 0.8, 0.1, 0.6, -0.2, 0.9])
 
@@ -173,7 +173,7 @@ def test_a_prior_has_no_data_groups(started):
 
 
 def test_a_huge_log_likelihood_is_left_out(started, monkeypatch):
-    monkeypatch.setattr(export, "_MAX_LOG_LIKELIHOOD_BYTES", 1000)
+    monkeypatch.setattr(groups, "_MAX_LOG_LIKELIHOOD_BYTES", 1000)
     guide = started(normal_mean, Y)
     with pytest.warns(UserWarning, match="log_likelihood=False"):
         assert not hasattr(to_arviz(guide, num_samples=100), "log_likelihood")
