@@ -43,7 +43,8 @@ if hasattr(os, "register_at_fork"):  # the thread that holds it may not be in th
 
 def safe_point() -> None:
     """Raises `KeyboardInterrupt` if Ctrl-C has been held back."""
-    _GUARD.deliver()
+    if _GUARD.since is not None and threading.current_thread() is threading.main_thread():
+        _GUARD.deliver()
 
 
 @contextmanager

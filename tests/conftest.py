@@ -10,6 +10,7 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 
 from pyro_vgc import AutoGaussianCopulaBP
+from pyro_vgc.model.reading import Reading
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -30,8 +31,10 @@ def clean_slate():
 def no_hidden_errors(request, monkeypatch):
     """A fallback would hide a bug of ours, unless a test is about that fallback."""
     if not request.node.get_closest_marker("falls_back"):
-        for module in ("inference.loop", "inference.solving", "guide.start"):
-            monkeypatch.setattr(sys.modules[f"pyro_vgc.{module}"], "FAULTS", ())
+        for name, module in sys.modules.items():
+            if name.startswith("pyro_vgc.") and hasattr(module, "FAULTS"):
+                monkeypatch.setattr(module, "FAULTS", ())
+        monkeypatch.setattr(Reading, "without", lambda *_: pytest.fail("a shortcut was dropped"))
 
 
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])

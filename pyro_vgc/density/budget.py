@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
+from ..interrupts import safe_point
+
 # Work is in numbers touched. Calling one operation on tensors costs as much as this many.
 OPERATION = 2000
 
@@ -31,6 +33,7 @@ class Budget:
 
     def spend(self, work: float) -> None:
         """Called before the work is done, so that one piece cannot overrun."""
+        safe_point()
         self.on_spend()
         self.require(work)
         self.spent += work

@@ -21,6 +21,7 @@ from ..family.normal import widest_dtype
 from ..guide import guide_for
 from ..guide.approximation import Approximation, plate_rows
 from ..memory import check_room
+from ..model.assumptions import check_states
 from ..model.improper import flat_direction
 from ..model.isolation import plain_shapes
 from ..model.layout import Layout
@@ -28,7 +29,7 @@ from ..model.parameters import ModelParameters
 from ..model.precision import saturated_sites
 from ..model.program import Program
 from ..model.reading import Reading
-from ..model.shortcuts import FAULTS, Dropped, in_words, is_in_shortcut
+from ..model.shortcuts import AFTER_ERRORS, FAULTS, Dropped, in_words, is_in_shortcut
 from ..model.validation import naming_arguments
 from ..randomness import aside, seeded
 from ..results.diagnostics import Diagnostics, UnreliableFitWarning
@@ -155,12 +156,15 @@ class Run:
                     return task, choice
             except FAULTS as error:
                 errors.append(error)
-                if not (is_in_shortcut(error) and task.reading.plainer):
+                # It may be the model's own, so the steps are long ones.
+                left = [each for each in task.reading.plainer if each in AFTER_ERRORS]
+                if not (is_in_shortcut(error) and left):
                     raise errors[0] from errors[0].__cause__
-                dropped = task.reading.plainer[0]
+                dropped = left[0]
             task.monitor.progress.say(f"Fitting again without {in_words(dropped)}.")
             task.monitor.deadline = math.inf
-            task = task._replace(reading=task.reading.without(dropped))
+            afresh = task.resumption._replace(kept=None)  # those draws are of the other density
+            task = task._replace(reading=task.reading.without(dropped), resumption=afresh)
 
     def _chosen(self, task: Task) -> Choice:
         def in_float64() -> Task:
@@ -190,6 +194,7 @@ class Run:
             num_samples=self.count,
             seed=self.seed,
             labels=self.labels,
+            is_new=True,
         )
         if not diagnostics.reliable:
             arguments.warn_caller(diagnostics.verdict, UnreliableFitWarning)
@@ -216,6 +221,8 @@ def _needed_at_draws(choice: Choice, work: float) -> Dropped | None:
     count = int(_AUDIT_SHARE * work / reading.joint.work(1, UNTAPED))
     with aside():
         points = verdict.some_points(attempt.family.forward(), attempt.draws)
+        if not reading.obstacle:
+            check_states(reading.view, points)
     audited = reading.audited_at(points, min(max(count, _FEWEST_AUDITED), _MOST_AUDITED))
     return None if audited is reading else audited.view.program.dropped
 

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from ..family.distribution import GaussianCopulaDistribution
 from ..model import shortcuts
+from ..model.assumptions import cut_angles
 from ..model.layout import Layout
 from ..model.precision import saturated_sites
 from ..model.reading import Reading
-from ..randomness import even_sample
+from ..model.validation import repeats
+from ..randomness import aside, even_sample
 from ..results.diagnostics import AttemptReport, Diagnostics, Mode
 from ..sampling import checks
 from ..sampling.checks import Problem, Remedy
@@ -68,6 +70,7 @@ def _problems_of(fit: Component) -> tuple[list[Problem], bool]:
         saturated := _beyond_precision(reading, points),
         checks.rough_density(weights.target, fit.start.gaussian) if fit.has_gradient else None,
         untrusted := _beyond_trust(reading, points),
+        _cut_angles(reading, points),
         fit.missed_modes,
         _failing_model(fit),
         fit.problem,
@@ -107,6 +110,16 @@ def _beyond_precision(reading: Reading, points: Tensor) -> Problem | None:
     sites = saturated_sites(reading.readout, points)
     what = f"the draws reach the limits of {str(points.dtype).removeprefix('torch.')}"
     remedy = "Check that the posterior is proper; if it is, rescale the site or use float64"
+    return Problem(what, sites, remedy) if sites else None
+
+
+def _cut_angles(reading: Reading, points: Tensor) -> Problem | None:
+    with aside():
+        sites = cut_angles(reading.view, points)
+    what = "an angle is kept within π of its prior's centre, and the model is not periodic in it"
+    remedy = (
+        "Use it only through sines, cosines and circular distributions, or give it another prior"
+    )
     return Problem(what, sites, remedy) if sites else None
 
 
@@ -195,6 +208,9 @@ def _notices(reading: Reading) -> Iterator[str]:
     view = reading.view
     if not any(visit.role in ("observed", "factor") for visit in view.visits.values()):
         yield "Nothing is observed, so the draws are the prior's."
+    for name, visit in view.visits.items():
+        if visit.role == "observed" and visit.value.numel() > 1 and (sizes := repeats(visit)):
+            yield f"Each datum of site {name!r} counts {math.prod(sizes)} times, by broadcasting."
     if view.program.in_float64:
         yield "The model was run in float64."
     if words := shortcuts.in_words(view.program.dropped):

@@ -17,6 +17,7 @@ from ..family.arrays import tensor_of
 from .density import log_prob, total
 from .layout import Layout
 from .program import Program, Visit
+from .ranges import possible_states
 
 
 class Enumerate(EnumMessenger):
@@ -123,11 +124,13 @@ class Factors:
 
 def log_terms(visits: Mapping[str, Visit]) -> dict[str, Tensor]:
     """A masked row of an enumerated site must still sum to one."""
-    return {
-        name: log_prob(visit.unmasked() if visit.role == "enumerated" else visit)
-        for name, visit in visits.items()
-        if not visit.is_record
-    }
+    found = {}
+    for name, visit in visits.items():
+        if not visit.is_record:
+            terms = log_prob(visit.unmasked() if visit.role == "enumerated" else visit)
+            is_possible = possible_states(visit)
+            found[name] = terms if is_possible is None else terms.where(is_possible, -torch.inf)
+    return found
 
 
 def summed_out(visits: Mapping[str, Visit]) -> Tensor:
@@ -140,6 +143,11 @@ def summed_out(visits: Mapping[str, Visit]) -> Tensor:
         if not factors.states_in(term):
             plain.append(total(terms[name] * scale))
             continue
+        if tensor_of(scale).numel() > 1:
+            raise ValueError(
+                f"site {name!r} has a scale for each row, which Pyro does not allow under "
+                "enumeration. Sum the states out with MixtureSameFamily, and scale that."
+            )
         if common is not None and not _same_scale(scale, common):
             raise ValueError(
                 f"site {name!r} is scaled differently from the enumerated sites it depends on. "

@@ -47,7 +47,9 @@ def flat_direction(reading: Reading) -> Tensor | None:
             basis[row, view.layout.spans[name]] = 1.0
         basis[-1, columns[changes[:, columns].abs().amax(0).argmin()]] = 1.0
     changes = changes @ basis.T
-    units = changes.norm(dim=0).clamp(min=_NIL * (1 + float(gradients.abs().max())))
+    # Each in its own units, so that a posterior which is only very wide does not pass for flat.
+    units = changes.norm(dim=0).maximum(_NIL * (gradients.abs().amax(0) @ basis.T))
+    units = units.where(units > 0, 1.0)
     _, sizes, axes = torch.linalg.svd(changes / units, full_matrices=False)
     is_real = view.layout.is_real.to(centre.device)
     for direction in (axes[sizes <= _NIL] / units @ basis)[-_FOLLOWED:]:

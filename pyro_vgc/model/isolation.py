@@ -46,7 +46,7 @@ def unvalidated(askers: list[Distribution] | None = None) -> Iterator[None]:
     `askers` collects the distributions that would have been validated.
     """
     before = vars(Distribution)["_validate_args"], distribution_util._VALIDATION_ENABLED
-    flag: Any = _Noted(askers) if askers is not None and before[1] else False
+    flag: Any = _Noted(askers) if askers is not None and before[1] else 0
     try:
         Distribution._validate_args, distribution_util._VALIDATION_ENABLED = flag, False
         yield

@@ -117,6 +117,8 @@ class Layout:
     is_light: bool = False
     # The shortcuts that gave another density than Pyro does.
     dropped: Dropped = NONE
+    # Whether supports are taken as first seen, because the model has since been changed.
+    is_frozen: bool = False
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -233,9 +235,10 @@ class Layout:
                         "build a new guide."
                     )
                 return
-            support = site.turned(
-                latent_support(visit.fn, None if site.is_dependent else site.kind)
-            )
+            support = latent_support(visit.fn, None if site.is_dependent else site.kind)
+            if self.is_frozen and site.support and not (site.is_dependent or site.is_local):
+                support = site.support
+            support = site.turned(support)
             if check_shapes:
                 _check_unchanged(site, full_shape(visit, program.data), support)
             visit.take(support, free_of(site, visit))

@@ -20,6 +20,7 @@ from . import density
 from .batching import MODEL_FAILURES, Batched, quietly
 from .enumeration import summed_out, visit_enumerating
 from .layout import Layout
+from .leniency import leniently
 from .program import Program, Visit
 from .ranges import Range, ranges_of
 from .shortcuts import PLAIN, VALIDATED
@@ -47,7 +48,8 @@ class LogJoint(Target):
         is_fixed: bool = False,
         budget_for: Callable[[Target], Budget] | None = None,
     ) -> None:
-        self.program, self.layout, self.example = program, layout, example
+        self.layout, self.example, self.validates = layout, example, "validation" in program.dropped
+        self.program = program = replace(program, dropped=program.dropped & PLAIN)
         state = generator_state()
         visits, total, sizes = self._first_run(example)
         super().__init__(self._of_points, sum(sizes), len(sizes))
@@ -143,23 +145,26 @@ class LogJoint(Target):
         return self.batched.one(point)["log_joint"]
 
     def _at(self, point: Tensor) -> dict[str, Tensor]:
-        return {"log_joint": self._run(self.program, point)}
+        program = replace(self.program, dropped=VALIDATED) if self.validates else self.program
+        return {"log_joint": self._run(program, point)}
 
     def _run(self, program: Program, point: Tensor) -> Tensor:
-        is_validated = "validation" in program.dropped
+        if "validation" not in program.dropped:
+            return self._within_ranges(program, point)
         try:
-            with seeded(0) if self.is_random else nullcontext():
-                visits = visit_enumerating(self.layout, program, point)
-            self.layout.check_all_visited(visits)
-            value, checks = self._total(visits), []
+            return leniently(lambda: self._within_ranges(program, point))
         except ValueError as error:
-            if is_validated and "within the support" in str(error):
+            if "within the support" in str(error):
                 return point.new_full((), -torch.inf, dtype=widest_dtype(point.device))
             raise
+
+    def _within_ranges(self, program: Program, point: Tensor) -> Tensor:
+        with seeded(0) if self.is_random else nullcontext():
+            visits = visit_enumerating(self.layout, program, point)
+        self.layout.check_all_visited(visits)
+        value, checks = self._total(visits), []
         for own, moves in self.ranges.items():
             with suppress(LookupError, AttributeError):  # a branch may take another distribution
-                if is_validated and own.is_validated(visits[own.site]):
-                    continue
                 bounded = own.read(visit := visits[own.site])
                 if moves or not is_batched(point) or any(map(is_batched, bounded.tensors)):
                     checks.append(bounded.holds(visit))

@@ -14,6 +14,7 @@ from torch.distributions.utils import lazy_property
 
 from .constraints import true_constraint
 from .density import unmasked
+from .leniency import is_exempt
 from .program import Visit, base_distribution
 from .supports import compact, is_batched
 
@@ -41,10 +42,6 @@ class Range(NamedTuple):
             return Bounded(fn, visit.value, _innermost(true_constraint(fn)))
         constraint = _innermost(_declared(fn)[self.name])
         return Bounded(fn, compact(getattr(fn, self.name)), constraint)
-
-    def is_validated(self, visit: Visit) -> bool:
-        """Whether torch has seen to it in this run."""
-        return self.name != "temperature" and bool(self._owner(visit)._validate_args)
 
     def describe(self, visit: Visit) -> str:
         family = type(self._owner(visit)).__name__
@@ -97,12 +94,38 @@ def ranges_of(visit: Visit) -> Iterator[Range]:
     yield from _within(visit.name, base, ())
     for index, source in enumerate(visit.sources):
         yield from _within(visit.name, source, (index,))
+    if (data := _data_range(visit)) and not _moves_with_states(visit, data):
+        yield data
+
+
+def possible_states(visit: Visit) -> Tensor | None:
+    """For each batch element under enumeration, whether the data lie in that state's support."""
+    if not (data := _data_range(visit)) or not _moves_with_states(visit, data):
+        return None
+    inside = data.read(visit).inside(visit)
+    events = len(visit.fn.event_shape)
+    return inside.flatten(-events).all(-1) if events else inside
+
+
+def _data_range(visit: Visit) -> Range | None:
+    base = base_distribution(visit.fn)
     with suppress(NotImplementedError):
-        if visit.role == "observed" and _bounds(_innermost(true_constraint(base))):
-            yield Range(visit.name, (), _DATA)
+        if visit.role == "observed" and not is_exempt(base):
+            return (
+                Range(visit.name, (), _DATA) if _bounds(_innermost(true_constraint(base))) else None
+            )
+    return None
+
+
+def _moves_with_states(visit: Visit, data: Range) -> bool:
+    dims = [dim - len(visit.fn.event_shape) for dim in visit.message["infer"].get("_dim_to_id", ())]
+    bounds = [compact(bound) for bound in data.read(visit).tensors[1:]] if dims else []
+    return any(own.dim() >= -dim and own.shape[dim] > 1 for own in bounds for dim in dims)
 
 
 def _within(site: str, fn: Any, path: tuple[str | int, ...]) -> Iterator[Range]:
+    if is_exempt(fn) and not path:
+        return
     for name, constraint in _declared(fn).items():
         is_derived = name not in vars(fn) and _is_lazy(fn, name)
         is_bounded = _bounds(inner := _innermost(constraint)) or type(inner) in _SHAPED

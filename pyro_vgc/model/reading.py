@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
 import torch
 from pyro.distributions.util import is_validation_enabled
 from torch import Tensor
@@ -15,6 +16,7 @@ from ..density.target import Target
 from ..density.trust import TrustRegion
 from ..optimize.gaussian import DENSE_LIMIT, LOW_EFFORT, plausible_range
 from ..randomness import aside, seeded
+from . import density
 from .audit import Audit, first_points, telling_points
 from .batching import MODEL_FAILURES
 from .circles import find_turns, with_turns
@@ -23,7 +25,7 @@ from .hyperparameters import find_hyperparameters
 from .layout import Layout
 from .log_joint import LogJoint
 from .parameters import ModelParameters
-from .program import has_hidden_latents, skips_rows
+from .program import Program, has_hidden_latents, skips_rows
 from .prototype import InitFn, Prototype, read_model
 from .readout import Readout
 from .shortcuts import FAULTS, VALIDATED, Dropped, is_in_shortcut, plainer_than
@@ -32,6 +34,8 @@ from .shortcuts import FAULTS, VALIDATED, Dropped, is_in_shortcut, plainer_than
 _CHEAP_ELEMENTS, _QUICK_OPERATIONS = 4000, 150
 # The numbers that one Newton step of all starts may touch: about as slow as that overhead.
 _SEARCH_ELEMENTS = 5_000_000
+# The most batches that are compared with a run on all rows.
+_BATCHES = 16
 
 
 @dataclass(frozen=True)
@@ -204,11 +208,34 @@ def fixed_view(prototype: Prototype, init_loc_fn: InitFn | None, max_elements: f
         try:
             whole = replace(program, data="all", indices={})
             view = read_model(whole, init_loc_fn=init_loc_fn, with_hidden=True)
-            if not skips_rows(view.visits):
+            if not skips_rows(view.visits) and _is_what_batches_estimate(prototype, view):
                 return view
         except (*MODEL_FAILURES, IndexError):  # the model may have its batch size built in
             pass
     return read_model(replace(program, data="batch"), init_loc_fn=init_loc_fn, with_hidden=True)
+
+
+@torch.no_grad()
+def _is_what_batches_estimate(prototype: Prototype, view: Prototype) -> bool:
+    """Not if a site outside the plates has a batch's scale written into it."""
+    outside = [n for n, v in prototype.visits.items() if not v.rows and not v.is_record]
+    if not skips_rows(prototype.visits) or has_hidden_latents(view.visits) or not outside:
+        return True
+
+    def totals(program: Program) -> list[float]:
+        with seeded(len(found)):
+            visits = view.layout.visit(program, view.point + 0.01, states=states)
+        return [float(density.total_log_prob(visits[name])) for name in outside]
+
+    found: list[list[float]] = []
+    states = {n: v.value for n, v in view.visits.items() if v.role == "enumerated" and n in outside}
+    whole, batch = np.array(totals(view.program)), replace(prototype.program, indices={})
+    for _ in range(_BATCHES):
+        found.append(totals(batch))
+        gaps, error = np.abs(np.mean(found, 0) - whole), np.std(found, 0) / len(found) ** 0.5
+        if not (gaps > 0.1 * np.abs(whole) + 0.01).any():
+            return True
+    return not (gaps > 0.1 * np.abs(whole) + 0.01 + 6 * error).any()
 
 
 def search_points(view: Prototype, count: int) -> tuple[Tensor, Tensor]:

@@ -19,6 +19,7 @@ _LADDER: tuple[Dropped, ...] = (
     PLAIN,
     VALIDATED,
 )
+AFTER_ERRORS = _LADDER[2:4]
 _WORDS = {"densities": "our faster densities", "tapes": "a recording", "batching": "batches"}
 # Where their code is, within the package.
 _HOMES = ("density/tapes", "density/native", "model/batching", "model/density", "model/log_joint")

@@ -375,7 +375,7 @@ def _is_finite(bound: Bound | None) -> bool | None:
     """None if only some entries are."""
     if not isinstance(bound, Tensor):
         return bound is not None and math.isfinite(bound)
-    if not is_known(bound):
+    if is_batched(bound):
         return True
     infinite = bound.isinf()
     if infinite.any() and not infinite.all():

@@ -18,6 +18,7 @@ from . import density
 from .batching import MODEL_FAILURES
 from .constraints import latent_support, true_constraint
 from .isolation import unvalidated
+from .leniency import is_exempt
 from .program import Program, Visit, base_distribution, signature_of
 from .ranges import ranges_of
 from .shortcuts import PLAIN
@@ -98,7 +99,7 @@ def _in_rows(is_bad: Tensor, values: Tensor | None = None) -> str:
 
 
 def _is_validated(fn: Any) -> bool:
-    return dist.util.is_validation_enabled() and vars(fn).get("_validate_args") is not False
+    return dist.util.is_validation_enabled() and not is_exempt(fn)
 
 
 def check_ranges(visit: Visit) -> None:
@@ -119,14 +120,23 @@ def check_ranges(visit: Visit) -> None:
             )
 
 
+def _sizes(visit: Visit) -> list[tuple[int, int]]:
+    """Of the data and of the distribution, along each batch dimension from the right."""
+    data = visit.value.shape[: visit.value.dim() - len(visit.fn.event_shape)]
+    return list(zip_longest(data[::-1], visit.fn.batch_shape[::-1], fillvalue=1))
+
+
+def repeats(visit: Visit) -> list[int]:
+    """The sizes of the dimensions along which data are broadcast, and that no plate declares."""
+    plates = {-1 - frame.dim for frame in visit.frames}
+    return [b for dim, (a, b) in enumerate(_sizes(visit)) if b > a == 1 and dim not in plates]
+
+
 def _check_shape(visit: Visit) -> None:
     """A column against a row silently pairs every one with every other."""
-    data = visit.value.shape[: visit.value.dim() - len(visit.fn.event_shape)]
-    sizes = list(zip_longest(data[::-1], visit.fn.batch_shape[::-1], fillvalue=1))
+    sizes = _sizes(visit)
     is_crossed = any(a > b == 1 for a, b in sizes) and any(b > a == 1 for a, b in sizes)
-    plates = {-1 - frame.dim for frame in visit.frames}
-    repeats = [b for dim, (a, b) in enumerate(sizes) if b > a == 1 and dim not in plates]
-    is_square = any(count in visit.value.shape for count in repeats)
+    is_square = any(count in visit.value.shape for count in repeats(visit))
     if (is_crossed or is_square) and dist.util.is_validation_enabled():
         raise Refusal(
             f"the data at site {visit.name!r} have shape {tuple(visit.value.shape)} and its "
@@ -179,6 +189,11 @@ def naming_arguments(program: Program) -> Iterator[None]:
             raise ValueError(
                 f"plate {name!r} has size 0, which Pyro does not allow. Look for data that were "
                 "filtered to nothing, or skip the plate when it has no rows."
+            ) from error
+        if "leaf Variable" in str(error):
+            raise ValueError(
+                "the model changes a latent value in place, as `mean = a; mean += b` does, which "
+                "autograd refuses. Write `mean = a + b`."
             ) from error
         is_about_types = not isinstance(error, ValueError) or "Tensor" in str(error)
         if is_about_types and (arrays := _arrays_among(program)):

@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
@@ -17,6 +18,9 @@ _NOISE |= {"poisson", "binomial", "_standard_gamma", "_sample_dirichlet"}
 _NOISE_IN_PLACE = {
     f"{kind}_" for kind in ("normal", "uniform", "exponential", "cauchy", "log_normal")
 }
+_COMPARISONS = {
+    form.format(kind) for kind in ("eq", "ne", "lt", "le", "gt", "ge") for form in ("{}", "__{}__")
+} | {"less", "less_equal", "greater", "greater_equal", "not_equal"}
 
 
 def _wide(value: Any) -> Any:
@@ -42,6 +46,8 @@ class InFloat64(TorchFunctionMode):
         if args and getattr(args[0], "dtype", None) == torch.float32 and name in _VIEWS:
             found = func(*args, **kwargs)  # what is written to a copy would be lost
             return torch.float64 if found is torch.float32 else found
+        if name in _COMPARISONS and len(args) == 2 and isinstance(args[1], float):
+            return func(_as_meant(_wide(args[0]), args[1]), args[1], **kwargs)
         return _wide((Tensor.double if name == "float" else func)(*_wide(args), **kwargs))
 
 
@@ -53,6 +59,14 @@ class Rounding(TorchFunctionMode):
         is_wide = isinstance(found, Tensor) and found.dtype == torch.float64
         is_new = is_wide and found._base is None and all(found is not each for each in args)
         return found.float().double() if is_new else found
+
+
+def _as_meant(tensor: Tensor, number: float) -> Tensor:
+    """A float32 of 0.1 equals the number 0.1, and must still do so once it has been widened."""
+    rounded = float(np.float32(min(max(number, -1e38), 1e38)))
+    if tensor.dtype != torch.float64 or rounded == number:
+        return tensor
+    return tensor.masked_fill(tensor == rounded, number)
 
 
 def _drawn(name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:

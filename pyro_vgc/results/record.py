@@ -1,5 +1,6 @@
 """All that a fit leaves, and the view of it that everything which reports takes."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -8,12 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arguments import check_count
+from ..arguments import check_count, warn_caller
 from ..guide.approximation import Approximation
 from ..guide.fitted import Fitted
 from ..interrupts import guarded
 from ..model.isolation import plain_shapes
+from ..model.log_joint import log_joint_at
 from ..model.parameters import ModelParameters
+from ..model.program import Program
+from ..model.shortcuts import PLAIN
 from ..modes.symmetries import Relabeller
 from ..randomness import even_sample, seeded
 from ..sampling.draws import Draws
@@ -69,6 +73,20 @@ class Record:
     num_samples: int
     seed: int
     labels: Labels = field(default_factory=Labels)
+    # The model's log density at the fit's centre, as it was then. It is not stored.
+    height: float | None = None
+
+    def anchored(self) -> "Record":
+        """From now on it warns if the model has changed, as when a global that it reads has."""
+        if self.diagnostics.unchecked:  # it may not be one density, or have too many rows
+            return self
+        with self._isolated():
+            return replace(self, height=self._height())
+
+    def _height(self) -> float:
+        own = self.approximation
+        program = Program(own.model, *(own.call or ((), {})), "all", dropped=PLAIN)
+        return float(log_joint_at(own.layout, program, own.family.forward().centre()[None] + 0.01))
 
     def of_mode(self, index: int | None) -> "Record":
         """With the draws of one mode alone, and those of its relabellings mapped on to it."""
@@ -98,8 +116,7 @@ class Record:
         return replace(self, draws=draws, num_samples=len(draws.points))
 
     @contextmanager
-    def opened(self, *call: Any) -> Iterator[Answer]:
-        """Inside, the model sees its learnt parameters, and random numbers follow the seed."""
+    def _isolated(self) -> Iterator[None]:
         with (
             guarded(),
             self.parameters.active(),
@@ -107,5 +124,24 @@ class Record:
             plain_shapes(),
             torch.no_grad(),
         ):
-            fitted = self.approximation.bound(*call)
+            yield
+
+    @contextmanager
+    def opened(self, *call: Any) -> Iterator[Answer]:
+        """Inside, the model sees its learnt parameters, and random numbers follow the seed."""
+        with self._isolated():
+            own, then = self.approximation, self.height
+            if (
+                then
+                and not any(call)
+                and math.isfinite(then)
+                and abs(self._height() - then) > 0.01 + 1e-4 * abs(then)
+            ):
+                own = replace(own, layout=replace(own.layout, is_frozen=True))
+                warn_caller(
+                    "the model has changed since it was fitted: it reads a global, a closure or a "
+                    "module that has other values now. The latent draws are the fit's, and all "
+                    "else uses the new values. Pass such values as arguments."
+                )
+            fitted = own.bound(*call)
             yield Answer(fitted, self.num_samples, self.draws, self.diagnostics, self.labels)

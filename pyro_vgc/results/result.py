@@ -59,6 +59,7 @@ class FitResult:
         num_samples: int,
         seed: int,
         labels: Labels | None = None,
+        is_new: bool = False,
     ) -> None:
         self.guide, self.diagnostics, self.elbo_trace = guide, diagnostics, elbo_trace
         as_fitted = replace(approximation_of(guide).copy(), call=call)
@@ -76,6 +77,7 @@ class FitResult:
             seed,
             labels or Labels(),
         )
+        self._record = self._record.anchored() if is_new else self._record
         rest_on(guide, parameters)
 
     @property
@@ -252,7 +254,7 @@ class FitResult:
     def __getstate__(self) -> dict[str, Any]:
         """The constructor's arguments under the names that pickles of 0.1.0 have."""
         fields = {f"_{name}": value for name, value in vars(self._record).items()}
-        as_fitted = fields.pop("_approximation")
+        as_fitted, _ = fields.pop("_approximation"), fields.pop("_height")
         return fields | {
             "_as_fitted": guide_for(as_fitted),
             "_call": as_fitted.call,
@@ -286,6 +288,7 @@ def load(
     call = args, checked_kwargs(model_kwargs)
     result = FitResult.__new__(FitResult)
     result._record, result.guide = storage.restore(Path(path), model, call, guide_options)
+    result._record = result._record.anchored()
     result.diagnostics, result.elbo_trace = result._record.diagnostics, result._record.elbo_trace
     rest_on(result.guide, result._record.parameters)
     return result

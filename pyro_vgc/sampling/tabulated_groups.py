@@ -169,6 +169,8 @@ def warm_up_tabulated(first: Groups, points: Tensor, region: Region) -> Sampler:
             state = kernel.moved_to(state, _without_lost(kernel, kernel.points_of(state)))
         tables = tables_at(kernel, kernel.points_of(state), region)
         kernel = replace(kernel, tables=tuple(map(_defensive, tables)))
+        if not index:
+            state = kernel.moved_to(state, _given_hyper(kernel, points))
         for sweeps in windows:
             points, tries = kernel.sliced(kernel.points_of(state), adapts=True)
             kernel, points = _with_centred_move(replace(kernel, tries=tries), points)
@@ -180,6 +182,17 @@ def warm_up_tabulated(first: Groups, points: Tensor, region: Region) -> Sampler:
     if not kernel.points_of(state).isfinite().all():
         raise GiveWay("its hyperparameters did not settle")
     return Sampler(kernel, kernel.step(state)[0], _shorter_steps)
+
+
+def _given_hyper(kernel: TabulatedGroups, points: Tensor) -> Tensor:
+    """Each chain's groups are drawn for its own θ, which would otherwise be pulled back to them."""
+    found = points.clone()
+    for colour, table in zip(kernel.colours, kernel.tables, strict=True):
+        for point in found:
+            (gains,) = _along(kernel.terms_of, colour, point[None], knots := table.knots.to(point))
+            own = Tabulated(knots, gains.to(table.heights))
+            point[colour.columns] = own.at_scores(torch.randn_like(knots[None, :, 0]))[0]
+    return found.where(kernel.value_and_gradient(found)[0].isfinite()[:, None], points)
 
 
 def _without_lost(kernel: TabulatedGroups, points: Tensor) -> Tensor:

@@ -44,6 +44,8 @@ from .settings import GROUPS, SAMPLING
 
 # Draws that give the guide its moments, and those of the guide at which the model is tried.
 _FITTED_DRAWS, _TRIED_DRAWS = 200, 16
+# In the prior's scales: how far from its centre chains start.
+_FAR = 3.0
 
 
 class _Placed(NamedTuple):
@@ -136,7 +138,10 @@ def _far_apart(reading: Reading, placed: _Placed, modes: Modes | None) -> Tensor
     )
     (centre, scale, _), ends = reading.region, placed.ends.points
     others = ends.repeat(count, 1)[:count]
-    moves = scale[hyper] * centre.new_empty(count // 2, len(hyper)).uniform_(-1, 1)
+    # Each takes every distance once, in an order of its own.
+    ranks = centre.new_empty(count // 2, len(hyper)).uniform_().argsort(0) + 1
+    signs = centre.new_empty(ranks.shape).normal_().sign()
+    moves = scale[hyper] * _FAR * signs * ranks / len(ranks)
     others[: count // 2 * 2, hyper] = centre[hyper] + torch.stack([moves, -moves], 1).flatten(0, 1)
     known = modes.places[: count // 4].to(ends) if modes else ends[:0]
     points = torch.cat([ends, known, others])

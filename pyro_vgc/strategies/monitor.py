@@ -4,7 +4,6 @@ import math
 import time
 
 from ..density.budget import Budget
-from ..interrupts import safe_point
 from ..progress import Progress
 
 
@@ -26,7 +25,6 @@ class Monitor:
         self.progress.stage(self.heading + name)
 
     def tick(self) -> None:
-        safe_point()
         self.progress.tick()
         if time.monotonic() > self.deadline:
             raise OutOfTime

@@ -50,7 +50,14 @@ def bimodal(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     found = next(each.modes for each in reversed(earlier) if each.modes and each.modes.are_several)
     if can_tabulate(task.reading):
         places, scale = found.places, found.orbits[0].mode.gaussian.conditional_scale
-        for each in _by_table(task, _tabulated(task, places[0], scale.to(places)), places):
+        # Chains that have not mixed may have found modes that the search did not.
+        ends = [
+            a.draws.evenly(CHAINS // 2).whole(a.family.forward())
+            for a in earlier
+            if a.chains and a.draws
+        ]
+        known = torch.cat([places, *(each.to(places) for each in ends)])
+        for each in _by_table(task, _tabulated(task, places[0], scale.to(places)), known):
             yield _counted(each, found) if isinstance(each, Attempt) else each
 
 

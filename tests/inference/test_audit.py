@@ -39,6 +39,7 @@ def test_a_sound_model_keeps_every_shortcut():
     assert "without" not in result.diagnostics.verdict
 
 
+@pytest.mark.falls_back
 def test_a_wrong_faster_density_is_dropped(monkeypatch):
     right = density._normal_total
     monkeypatch.setattr(density, "_normal_total", lambda fn, value: right(fn, value + 0.5))
@@ -47,6 +48,7 @@ def test_a_wrong_faster_density_is_dropped(monkeypatch):
     assert "without our faster densities" in result.diagnostics.verdict
 
 
+@pytest.mark.falls_back
 def test_a_density_that_is_wrong_only_in_one_tail_is_dropped_at_the_draws(monkeypatch):
     right, y = density._normal_total, 8 * X
     precision = 1 + float(X @ X)
@@ -62,6 +64,7 @@ def test_a_density_that_is_wrong_only_in_one_tail_is_dropped_at_the_draws(monkey
     assert share == pytest.approx(stats.norm.sf(2), abs=0.008)
 
 
+@pytest.mark.falls_back
 def test_a_tape_that_is_right_only_where_it_was_made_is_dropped(monkeypatch):
     def unclamped(graph, node):
         return node.args[0]
@@ -80,8 +83,8 @@ def test_a_tape_that_is_right_only_where_it_was_made_is_dropped(monkeypatch):
     assert "without a recording" in result.diagnostics.verdict
 
 
-@pytest.mark.falls_back
 @pytest.mark.parametrize("name", ["_normal_total", "compact", "_own_log_prob"])
+@pytest.mark.falls_back
 def test_an_error_inside_a_shortcut_falls_back(monkeypatch, name):
     def renamed(*_):
         raise AttributeError("'Normal' object has no attribute '_renamed'")
@@ -100,6 +103,7 @@ def test_a_renamed_private_function_of_torch_is_done_without(monkeypatch):
     assert_exact(fit(line, X, Y, num_samples=2000))
 
 
+@pytest.mark.falls_back
 def test_what_was_dropped_stays_dropped_in_a_file(monkeypatch, tmp_path):
     right = density._normal_total
     monkeypatch.setattr(density, "_normal_total", lambda fn, value: right(fn, value + 0.5))
@@ -125,6 +129,7 @@ def test_predictions_and_the_log_likelihood_are_audited_too():
     assert terms == pytest.approx(stats.norm.logpdf(Y, mean), abs=1e-4)
 
 
+@pytest.mark.falls_back
 def test_the_guides_start_is_audited(monkeypatch, started):
     right = density._normal_total
     monkeypatch.setattr(density, "_normal_total", lambda fn, value: right(fn, value + 0.5))

@@ -43,10 +43,11 @@ def test_groups_with_two_modes_each_get_their_shares(dtype):
     np.testing.assert_allclose((draws["x"] < 0).double().mean(0), negative, atol=0.035)
 
 
-def test_a_sign_that_all_groups_share_is_not_lost_in_silence(task_of, to_the_end):
-    y = torch.tensor((2 + RANDOM.normal(size=60)) ** 2, dtype=torch.float32)
-    attempt, _ = to_the_end(tabulated_groups(task_of(lambda: squares(y, 0.0, 2.0)), []))
-    assert "have not mixed" in judge(attempt).problems[0].what
+def test_a_sign_that_all_groups_share_is_not_lost_in_silence():
+    """The prior leaves the negative mean a twentieth of the mass."""
+    y = torch.tensor((2 + np.random.default_rng(1).normal(size=60)) ** 2, dtype=torch.float32)
+    with pytest.warns(pyro_vgc.UnreliableFitWarning, match="have not mixed|separate modes"):
+        pyro_vgc.fit(squares, y, 3.0, 2.0, progress=False)
 
 
 def test_a_funnel_in_each_group_is_followed_into_its_neck(task_of, to_the_end):
