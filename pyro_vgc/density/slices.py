@@ -75,7 +75,8 @@ def table_from(
     """The same, given a way to find the log densities (n, m, g) at knots (m, g)."""
     steps = scale.new_tensor(_NEAR)
     near = points[0, columns, None] + scale[columns, None] * torch.cat([-steps, steps])
-    hints = torch.cat([points, region.guesses, 0 * points[:1]])[:, columns].T
+    # A narrow second peak is most often the first with its sign flipped.
+    hints = torch.cat([points, -points[:2], region.guesses, 0 * points[:1]])[:, columns].T
     knots = torch.cat([near, region.grid(columns, 20), hints], 1)
     heights = heights_at(knots)
     for _ in range(_EXTENSIONS):

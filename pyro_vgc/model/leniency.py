@@ -64,12 +64,13 @@ def is_exempt(fn: Any) -> bool:
 
 
 def _is_valid(fn: Any, value: Tensor, terms: Tensor) -> Tensor:
+    """NaN is a failure of the model, and stays one."""
     found = torch.ones_like(terms, dtype=torch.bool)
     with suppress(NotImplementedError):
-        found = found & fn.support.check(value)
+        found = found & fn.support.check(value) if value.numel() else found
     for name, constraint in fn.arg_constraints.items():
         if name in vars(fn) and not torch.distributions.constraints.is_dependent(constraint):
-            own = constraint.check(getattr(fn, name))
+            own = constraint.check(parameter := getattr(fn, name)) | parameter.isnan().any()
             extra = own.dim() > len(fn.batch_shape)
             found = found & (own.reshape(*fn.batch_shape, -1).all(-1) if extra else own)
     return found

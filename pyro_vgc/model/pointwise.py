@@ -22,7 +22,7 @@ def observed(visits: Mapping[str, Visit]) -> list[str]:
 def factors(visits: Mapping[str, Visit]) -> list[str]:
     """Those that count for anything."""
     found = (n for n, visit in visits.items() if visit.role == "factor" and not visit.is_hidden)
-    return [name for name in found if torch.as_tensor(density.unmasked(visits[name])).any()]
+    return [name for name in found if _is_data(visits[name]).any()]
 
 
 def listed_data(visits: Mapping[str, Visit], wanted: Any) -> tuple[list[str], list[str]]:

@@ -163,14 +163,13 @@ def _defensive(table: Tabulated) -> Tabulated:
 def warm_up_tabulated(first: Groups, points: Tensor, region: Region) -> Sampler:
     """From spread-out `points` (chains, p), and a kernel whose map ignores θ."""
     kernel = TabulatedGroups(**vars(first), centred=first, tries=(1,) * len(first.colours))
+    points = _given_hyper(first, points, region)
     state = kernel.moved_to(State(points, points[:, 0], (0,)), points)
     for index, windows in enumerate(_ROUNDS):
         if index >= _FREE_ROUNDS and len(kernel.colours) == 1:
             state = kernel.moved_to(state, _without_lost(kernel, kernel.points_of(state)))
         tables = tables_at(kernel, kernel.points_of(state), region)
         kernel = replace(kernel, tables=tuple(map(_defensive, tables)))
-        if not index:
-            state = kernel.moved_to(state, _given_hyper(kernel, points))
         for sweeps in windows:
             points, tries = kernel.sliced(kernel.points_of(state), adapts=True)
             kernel, points = _with_centred_move(replace(kernel, tries=tries), points)
@@ -184,14 +183,12 @@ def warm_up_tabulated(first: Groups, points: Tensor, region: Region) -> Sampler:
     return Sampler(kernel, kernel.step(state)[0], _shorter_steps)
 
 
-def _given_hyper(kernel: TabulatedGroups, points: Tensor) -> Tensor:
+def _given_hyper(kernel: Groups, points: Tensor, region: Region) -> Tensor:
     """Each chain's groups are drawn for its own θ, which would otherwise be pulled back to them."""
     found = points.clone()
-    for colour, table in zip(kernel.colours, kernel.tables, strict=True):
-        for point in found:
-            (gains,) = _along(kernel.terms_of, colour, point[None], knots := table.knots.to(point))
-            own = Tabulated(knots, gains.to(table.heights))
-            point[colour.columns] = own.at_scores(torch.randn_like(knots[None, :, 0]))[0]
+    for point in found.split(1):
+        for colour, table in zip(kernel.colours, tables_at(kernel, point, region), strict=True):
+            point[:, colour.columns] = table.at_scores(torch.randn_like(point[:, colour.columns]))
     return found.where(kernel.value_and_gradient(found)[0].isfinite()[:, None], points)
 
 

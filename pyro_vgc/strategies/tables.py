@@ -29,6 +29,8 @@ from .settings import WEIGHING
 from .weighing import weigh, with_distant_mass
 
 _ELBO_DRAWS = 256
+# The R̂ of chains that lie in separate modes.
+_APART = 1.2
 
 
 def independent(task: Task, earlier: Sequence[Attempt]) -> Attempts:
@@ -48,16 +50,12 @@ def independent(task: Task, earlier: Sequence[Attempt]) -> Attempts:
 def bimodal(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     """For many modes that an earlier search has found, and that differ a margin at a time."""
     found = next(each.modes for each in reversed(earlier) if each.modes and each.modes.are_several)
+    last = earlier[-1]
+    if last.draws and last.draws.field_map and last.chains and last.chains.r_hat.max() > _APART:
+        raise GiveWay("the groups' chains found modes that no move of one margin links")
     if can_tabulate(task.reading):
         places, scale = found.places, found.orbits[0].mode.gaussian.conditional_scale
-        # Chains that have not mixed may have found modes that the search did not.
-        ends = [
-            a.draws.evenly(CHAINS // 2).whole(a.family.forward())
-            for a in earlier
-            if a.chains and a.draws
-        ]
-        known = torch.cat([places, *(each.to(places) for each in ends)])
-        for each in _by_table(task, _tabulated(task, places[0], scale.to(places)), known):
+        for each in _by_table(task, _tabulated(task, places[0], scale.to(places)), places):
             yield _counted(each, found) if isinstance(each, Attempt) else each
 
 

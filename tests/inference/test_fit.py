@@ -454,4 +454,5 @@ def test_reading_draws_runs_the_model_no_further_than_their_sites():
     reached.clear()
     draws = result.get_samples()
     torch.testing.assert_close(draws["twice"], 2 * draws["x"])
-    assert len(reached) == 1 and not pyro.poutine.runtime._PYRO_STACK
+    # One run finds the shapes, and one shows that the model is unchanged.
+    assert len(reached) == 2 and not pyro.poutine.runtime._PYRO_STACK
