@@ -3,7 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 ARVIZ_1 := $(abspath $(VENV))/arviz-1
-ARVIZ_TESTS := tests/report tests/results/test_export.py tests/results/test_loo.py tests/test_arviz_compat.py
+ARVIZ_TESTS := tests/report tests/results/test_export.py tests/results/test_loo.py \
+	tests/results/test_workflow.py tests/inference/test_cross_validation.py tests/test_arviz_compat.py
 OLDEST := $(VENV)/oldest
 NEWEST := $(VENV)/newest
 NEWEST_PYTHON ?= python3.14

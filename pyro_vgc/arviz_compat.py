@@ -14,6 +14,7 @@ with warnings.catch_warnings():  # 0.23 announces 1.0 on import, which is not ou
 IS_LEGACY = arviz.__version__.startswith("0.")
 
 if not IS_LEGACY:
+    from arviz_stats import utils
     from arviz_stats.base import array_stats
 
 
@@ -37,6 +38,31 @@ def from_groups(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> A
     data = arviz.InferenceData(**marked) if IS_LEGACY else xr.DataTree.from_dict(marked)
     data.attrs.update(attrs)
     return data
+
+
+def elpd_data(
+    terms: xr.DataArray,
+    *,
+    penalty: float,
+    draws: int,
+    warning: bool,
+    tails: tuple[xr.DataArray, float] | None,
+    folds: int | None,
+) -> Any:
+    """What `arviz.compare` takes. `tails` has each term's Pareto k and the limit on it."""
+    total, error = float(terms.sum(skipna=False)), float(np.sqrt(terms.size * terms.values.var()))
+    shapes, good_k = tails or (None, None)
+    facts = {"n_samples": draws, "n_data_points": terms.size, "warning": warning, "scale": "log"}
+    if IS_LEGACY:  # which knows no K-fold
+        fields = {"elpd_loo": total, "se": error, "p_loo": penalty, **facts}
+        fields |= {"loo_i": terms.rename("loo_i"), "good_k": good_k}
+        fields |= {} if shapes is None else {"pareto_k": shapes}
+        return arviz.ELPDData(list(fields.values()), list(fields))
+    fields = {"elpd": total, "se": error, "p": penalty, "elpd_i": terms, **facts}
+    fields |= {"good_k": good_k, "pareto_k": shapes} | ({"n_folds": folds} if folds else {})
+    if kind := getattr(utils, "ELPDDataLOOKFold" if folds else "ELPDDataLOO", None):
+        return kind(**fields)
+    return utils.ELPDData(kind="loo_kfold" if folds else "loo", **fields)  # before 1.3
 
 
 def effective_sample_size(chains: np.ndarray) -> float:

@@ -181,6 +181,7 @@ def _take(
                 check_rounding(attempt.components[0], is_in_trouble=not outcome.is_reliable)
     except (GiveWay, OutOfTime, KeyboardInterrupt) as reason:
         outcome = replace(outcome, cut_by=reason.with_traceback(None))
+        monitor.was_interrupted |= isinstance(reason, KeyboardInterrupt)
     except FAULTS as error:  # another strategy may do without whatever failed
         if is_in_shortcut(error):
             raise

@@ -1,6 +1,6 @@
 """The exact posterior of the enumerated sites, given the data and the continuous latents."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -57,13 +57,18 @@ def _at(term: Any, chosen: Mapping[str, Any]) -> Any:
     return term
 
 
-def held_out_log_prob(visits: Mapping[str, Visit], names: Iterable[str]) -> dict[str, Tensor]:
+def held_out_log_prob(
+    visits: Mapping[str, Visit], names: Iterable[str], masks: Mapping[str, Tensor] = {}
+) -> dict[str, Tensor]:
     """log p(yᵢ | the other data, the continuous latents), for each element of these sites.
 
     That is 1 / E[1 / p(yᵢ | states)] under the states' posterior. Where each row has a state of its
     own it is the mixture's density; where rows share states, it is still what LOO must weigh by.
+    Elements that `masks` leave out inform no state, and get E[p(yᵢ | states)].
     """
-    factors = Factors(visits, terms := finite_terms(visits))
+    whole = Factors(visits, terms := finite_terms(visits))
+    shown = {name: terms[name].where(mask, 0.0) for name, mask in masks.items()}
+    factors = Factors(visits, terms | shown) if masks else whole
     buckets = factors.eliminate()[1]
     steps, beliefs = {b.symbol: step for step, b in enumerate(buckets)}, dict[str, Any]()
 
@@ -78,12 +83,40 @@ def held_out_log_prob(visits: Mapping[str, Visit], names: Iterable[str]) -> dict
         beliefs[symbol] = packed_sum([given, posterior(others)]) if others else given
     found = {}
     for name in names:
-        term = factors.packed[name]
+        term = whole.packed[name]
         if own := factors.states_in(term):
             inverse = sum_out(packed_sum([posterior(own), packed.neg(term)]), sorted(own))
             found[name] = -factors.unpacked(name, inverse)
+            if name in masks:
+                mean = sum_out(packed_sum([posterior(own), term]), sorted(own))
+                found[name] = found[name].where(masks[name], factors.unpacked(name, mean))
         else:
             found[name] = terms[name]
+    return found
+
+
+def log_prob_by_plate(
+    visits: Mapping[str, Visit], sites: Sequence[str], plates: Collection[tuple[str, int]]
+) -> list[Tensor]:
+    """Scaled terms whose sum over all else is the joint density of these sites in these plates."""
+    factors = Factors(visits, terms := finite_terms(visits))
+    states = {name: factors.states_in(term) for name, term in factors.packed.items()}
+    found = [terms[name] * visits[name].message["scale"] for name in sites if not states[name]]
+    if not (linked := [name for name in sites if states[name]]):
+        return found
+    inside = [name for name in terms if states[name] and visits[name].plates >= set(plates)]
+    own = set[str]().union(*(states[name] for name in inside))
+    if any(states[name] & own for name in terms if name not in inside):
+        raise ValueError(
+            f"the rows cannot be told apart, because the sites {list(sites)[:5]} describe each "
+            "together and share an enumerated site with other rows. Observe a row at one site."
+        )
+    frames = {frame.name: frame.dim for name in inside for frame in visits[name].frames}
+    for sign in (1, -1):  # with the data, less without
+        part = Factors(visits, {n: terms[n] * (sign > 0 or n not in sites) for n in inside})
+        dims = {part.trace.plate_to_symbol[name]: dim for name, dim in frames.items()}
+        scale = sign * visits[linked[0]].message["scale"]
+        found += [scale * packed.unpack(t, dims) for t in part.eliminate(dict(plates))[0]]
     return found
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -108,13 +108,20 @@ class Factors:
         found: Tensor = packed.unpack(term, dims).expand(shape)
         return found
 
-    def eliminate(self) -> tuple[list[Tensor], list[Bucket]]:
-        """The factors that have states, with those summed out, and the steps that did it."""
+    def eliminate(self, kept: Collection[str] = ()) -> tuple[list[Tensor], list[Bucket]]:
+        """The factors that have states, with those summed out, and the steps that did it.
+
+        The plates that are `kept` stay as dimensions.
+        """
         tree: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
         symbols: set[str] = set()
         for name, term in self.packed.items():
             if own := self.states_in(term):
-                plates = (self.trace.plate_to_symbol[f.name] for f in self.visits[name].frames)
+                plates = (
+                    self.trace.plate_to_symbol[f.name]
+                    for f in self.visits[name].frames
+                    if f.name not in kept
+                )
                 tree.setdefault(frozenset(plates), []).append(term)
                 symbols |= own
         ring = _Ring()

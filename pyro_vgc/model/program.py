@@ -95,6 +95,11 @@ class Visit:
         return [frame for frame in self.message["cond_indep_stack"] if frame.vectorized]
 
     @property
+    def plates(self) -> frozenset[tuple[str, int]]:
+        """The name of each plate around it and, if that is sequential, its step."""
+        return frozenset((f.name, f.counter or 0) for f in self.message["cond_indep_stack"])
+
+    @property
     def plate_scale(self) -> float:
         """The factor by which subsampling scales this site."""
         return subsampling_scale(self.message["cond_indep_stack"])
@@ -136,6 +141,7 @@ class Program:
     `data` says what subsampled plates do: run "as written"; visit "all" rows, where the model
     leaves the choice to Pyro; or treat one "batch" as if it were the whole data set.
     `indices` pins the rows of plates, by name. Every site's scale is multiplied by `weight`.
+    `masks` leave rows of data out, by site.
     """
 
     model: Callable[..., Any]
@@ -146,6 +152,7 @@ class Program:
     weight: float = 1.0
     in_float64: bool = False
     dropped: Dropped = NONE
+    masks: Mapping[str, Tensor] = field(default_factory=dict)
 
     def run(
         self,
@@ -271,6 +278,11 @@ class _Recorder(Messenger):
         is_hidden = any(block.hide_fn(msg) for block in self.blocks)
         visit = self.visits[name] = Visit(msg, _role(msg), is_hidden, self._rows(msg))
         visit.dropped = self.program.dropped
+        if (mask := self.program.masks.get(name)) is not None:
+            for rows in visit.rows.values():  # a model's own order of all rows is theirs too
+                if rows.dim and not rows.is_explicit and mask.shape[rows.dim :][:1] == (rows.size,):
+                    mask = mask.index_select(rows.dim, rows.indices.to(mask.device))
+            msg["mask"] = mask if msg["mask"] is None else mask & msg["mask"]
         if visit.role == "latent":
             self.choose(visit)
         elif visit.role == "enumerated" and self.state is not None:

@@ -18,6 +18,7 @@ class Monitor:
         self.elbo_trace: list[float] = []
         # It stands before the name of each stage.
         self.heading = ""
+        self.was_interrupted = False
         style = "{desc}: {n_fmt} model calls [{elapsed}{postfix}]"
         self.progress = Progress(progress, "Reading the model", bar_format=style)
 

@@ -1,0 +1,1 @@
+"""Leave-one-out and K-fold cross-validation of a result."""
