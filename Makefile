@@ -48,22 +48,22 @@ paper: setup
 setup: $(READY)
 
 # torch goes first, so that no other package's range pulls in a different build of it.
-$(READY): pyproject.toml requirements-dev.txt
+$(READY): pyproject.toml requirements/dev.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet --requirement requirements-dev.txt
+	$(BIN)/pip install --quiet --requirement requirements/dev.txt
 	$(BIN)/pip install --quiet --no-build-isolation --editable .
 	touch $@
 
 # ArviZ 1.x goes in a folder of its own, to shadow 0.23. It declares Python 3.12 and runs on 3.11.
-$(ARVIZ_1)/.ready: requirements-arviz-1.txt | $(READY)
+$(ARVIZ_1)/.ready: requirements/arviz-1.txt | $(READY)
 	$(BIN)/pip install --quiet --upgrade --target $(ARVIZ_1) --ignore-requires-python --no-deps \
 		--requirement $<
 	touch $@
 
-$(OLDEST)/.ready: pyproject.toml requirements-oldest.txt
+$(OLDEST)/.ready: pyproject.toml requirements/oldest.txt
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/pip install --quiet --requirement requirements-oldest.txt $(TEST_TOOLS) --editable .
+	$(OLDEST)/bin/pip install --quiet --requirement requirements/oldest.txt $(TEST_TOOLS) --editable .
 	touch $@
 
 # Whatever the README's install brings today.

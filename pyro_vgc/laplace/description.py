@@ -31,4 +31,4 @@ def describe(links: Links) -> str:
         return "each linked to a few others"  # whose factor's cuts only look shared
     else:
         words = "chained or nested"
-    return f"{words} but for {is_shared.sum():,} shared" if is_shared.any() else words
+    return f"{words}, apart from {is_shared.sum():,} common to all" if is_shared.any() else words

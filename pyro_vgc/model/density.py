@@ -158,14 +158,27 @@ def total_log_prob(visit: Visit) -> Tensor | float:
     if isinstance(scale, Tensor) or visit.is_plain:
         return total(log_prob(visit) * scale)
     fn = _without_events(fn)
-    is_plain = visit.message["mask"] is None
+    is_plain = (mask := visit.message["mask"]) is None
     if is_plain and type(fn) is dist.Normal:
         found = _normal_total(fn, visit.value)
+    elif type(visit.fn) is dist.Normal and _is_fixed_mask(mask, fn, visit.value):
+        (rows,) = mask.nonzero(as_tuple=True)
+        shown = _with_parameters(fn, lambda x: _rows_of(x, rows))
+        found = _normal_total(shown, visit.value[rows])
     elif is_plain and type(fn) is dist.Bernoulli and _is_binary(visit.value):
         found = -total(softplus(fn.logits * (1 - 2 * visit.value), threshold=_LINEAR))
     else:
         found = total(log_prob(visit))
     return found if scale == 1 else found * scale
+
+
+def _is_fixed_mask(mask: Any, fn: Any, value: Tensor) -> bool:
+    is_known = isinstance(mask, Tensor) and not is_batched(mask) and mask.is_cpu
+    return is_known and mask.dim() == 1 and mask.shape == fn.batch_shape == value.shape
+
+
+def _rows_of(parameter: Tensor, rows: Tensor) -> Tensor:
+    return lean if len(lean := compact(parameter)) == 1 else parameter.index_select(0, rows)
 
 
 def _is_binary(value: Tensor) -> bool:

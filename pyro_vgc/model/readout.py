@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from ..family.arrays import tensor_of
 from ..memory import check_room
 from ..randomness import seeded
 from . import density
-from .audit import extreme_rows
+from .audit import Audit, extreme_rows
 from .batching import MODEL_FAILURES, Batched
 from .constraints import latent_support
 from .discrete import draw_states, finite_terms
@@ -21,7 +22,7 @@ from .enumeration import visit_enumerating
 from .layout import Layout, Site
 from .log_joint import LogJoint
 from .program import Program, Role, Visit, has_hidden_latents, skips_rows
-from .shortcuts import PLAIN
+from .shortcuts import FAULTS, PLAIN
 from .site_audit import Holding, faithful_program
 from .supports import Support
 
@@ -235,8 +236,16 @@ class Readout:
     def has_log_joint(self) -> bool:
         return not skips_rows(self.visits) and not has_hidden_latents(self.visits)
 
-    def log_joint(self) -> LogJoint:
-        """The log joint of the unconstrained coordinates; only if `has_log_joint`."""
+    def log_joint(self, draws: Tensor | None = None) -> LogJoint:
+        """The log joint of the unconstrained coordinates; only if `has_log_joint`.
+
+        With `draws` (n, p) it is put on a tape, if that agrees with Pyro at their extremes.
+        """
+        if draws is not None:
+            with suppress(*FAULTS):
+                taped = LogJoint(self.program, self.layout, self.example, is_fixed=True)
+                if Audit(taped, draws[extreme_rows(draws, _AUDITED)], False).agrees(taped):
+                    return taped
         return LogJoint(self.program, self.layout, self.example)
 
     def log_jacobian(self, points: Tensor) -> Tensor:

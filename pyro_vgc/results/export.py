@@ -26,6 +26,8 @@ from .record import Answer
 
 # In nats: what summing out the states leaves of a masked element.
 _NIL = 1e-9
+# A model of more numbers gains from a tape, which is audited at the extremes of so many draws.
+_TAPED, _AUDITED = 5000, 32
 _POINTWISE = "log_likelihood", "log_prior"
 _REPLICATES = "posterior_predictive", "prior_predictive"
 _DESCRIPTIONS = {
@@ -169,10 +171,16 @@ _Statistics = Callable[[Tensor, Tensor | None, slice], dict[str, Tensor]]
 def _statistics(answer: Answer, draws: Draws | None, is_fitted: bool) -> _Statistics:
     """From some points, any log q that came with them, and their place among the draws."""
     fitted = answer.fitted
-    with aside():
-        log_joint = (
-            fitted.readout.log_joint() if is_fitted and fitted.readout.has_log_joint else None
-        )
+    log_joint = None
+    if is_fitted and fitted.readout.has_log_joint:
+        size = sum(visit.value.numel() for visit in fitted.readout.visits.values())
+        with aside():
+            few = (
+                draws.evenly(_AUDITED).whole(fitted.distribution)
+                if draws
+                else fitted.draw(_AUDITED)
+            )
+            log_joint = fitted.readout.log_joint(few if size > _TAPED else None)
 
     def statistics(points: Tensor, log_q: Tensor | None, rows: slice) -> dict[str, Tensor]:
         found = {name: v[rows] for name, v in draws.statistics.items()} if draws else {}

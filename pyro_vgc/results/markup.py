@@ -10,7 +10,6 @@ _BLOCK = '<div class="tex2jax_ignore mathjax_ignore">{}</div>'
 _MARKED = "border-left: 4px solid {}; padding-left: 0.6em"
 _COLOURS = {"Reliable": "#009E73", "Not reliable": "#D55E00"}
 SHOWN_ROWS = 60
-FORMATS = {"mcse": "{:.2g}".format, "ess": "{:.0f}".format}
 
 
 def block(*parts: str) -> str:
@@ -29,8 +28,7 @@ def paragraphs(lines: Iterable[str]) -> str:
 
 
 def table(frame: pd.DataFrame) -> str:
-    style = {"float_format": "{:.4g}".format, "formatters": FORMATS}
-    return str(frame.to_html(max_rows=SHOWN_ROWS, border=0, **style))
+    return str(frame.to_html(max_rows=SHOWN_ROWS, float_format="{:.4g}".format, border=0))
 
 
 def figures(values: Mapping[str, object]) -> str:

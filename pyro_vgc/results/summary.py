@@ -44,7 +44,7 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         closing = self.partition("\n\n")[2].splitlines()
-        shown = self.table if self._shown is None else self.table.iloc[self._shown]
+        shown = self.table if self._shown is None else _as_text(self.table.iloc[self._shown])
         return markup.block(markup.table(shown), markup.paragraphs(closing))
 
 
@@ -89,12 +89,22 @@ def summarise(answer: Answer, prob: float, sites: Any, closing: Sequence[str]) -
     is_real = np.concatenate([_is_inferred(readout, name, v[0]) for name, v in values.items()])
     owners = np.repeat([*values], [v[0].numel() for v in values.values()])[is_real]
     shown, note = _printed(table := table[is_real], owners, is_cut=sites is None)
-    text = table.iloc[shown].to_string(
-        max_rows=markup.SHOWN_ROWS, float_format="{:.4g}".format, formatters=markup.FORMATS
-    )
+    text = _as_text(table.iloc[shown]).to_string(max_rows=markup.SHOWN_ROWS)
     summary = Summary("\n".join([text, "", *note, *closing]), table)
     summary._shown = shown
     return summary
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Each row has the decimals that give its sd three digits."""
+
+    def row(values: np.ndarray) -> list[str]:
+        *figures, error, ess = values
+        is_plain = 1e-6 < figures[1] < 1e9 and abs(figures[0]) < 1e12
+        style = f".{max(0, 2 - math.floor(math.log10(figures[1])))}f" if is_plain else ".6g"
+        return [*(format(each, style) for each in figures), f"{error:.2g}", f"{ess:.0f}"]
+
+    return pd.DataFrame(map(row, table.to_numpy()), table.index, table.columns)
 
 
 def _chosen(readout: Readout, sites: Any) -> list[str]:

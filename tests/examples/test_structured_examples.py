@@ -39,3 +39,9 @@ def test_single_cell(run):
     printed = run("single_cell.py", "--seconds", "0.5")
     torch.set_num_threads(threads)
     assert len(re.findall(r"ELBO -\d+\.\d a cell", printed)) == 3
+
+
+def test_vaccine_trials(run):
+    printed = run("vaccine_trials.py")
+    assert "effect[Madras 1980]" in printed and re.search(r"by latitude +0 ", printed)
+    assert re.search(r"at 50° with a chance of (0\.9|1)", printed)

@@ -25,9 +25,9 @@ def lattice(x):
 FIELDS = {
     "groups": (squares, 0, "in independent groups"),
     "blocks": (lambda x: squares(x.view(-1, 16, 4).sum(2)), 96, "16 independent blocks of up to 4"),
-    "hub": (lambda x: squares(x[:, 1:] - x[:, :1]), 63, "in independent groups but for 1"),
+    "hub": (lambda x: squares(x[:, 1:] - x[:, :1]), 63, "in independent groups, apart from 1"),
     "chain": (lambda x: squares(x.diff()), 63, "chained"),
-    "crossed": (lambda x: squares(x[:, ROWS % 59] + x[:, 59 + ROWS % 5]), 305, "but for 5"),
+    "crossed": (lambda x: squares(x[:, ROWS % 59] + x[:, 59 + ROWS % 5]), 305, "apart from 5"),
     "lattice": (lattice, 320, "a few others"),
     "sum to zero": (lambda x: squares(x.diff()) + 50 * x.sum(1) ** 2, 63, "chained"),
     "autoregression": (lambda x: squares(x @ DECAY.to(x) - 1), 63, "chained"),

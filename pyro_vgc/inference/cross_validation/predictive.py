@@ -20,7 +20,7 @@ _FEWEST_DRAWS, _PROBED = 400, 64
 # Latents are integrated out once their rows' Monte Carlo error, or a Pareto k, is over this.
 _ERROR, _PARETO_K = 0.03, 0.5
 # The numbers that one round of quadrature may touch, for which fewer draws are taken.
-_QUADRATURE_ELEMENTS, _IN_A_FOLD = 2**26, 2**23
+_QUADRATURE_ELEMENTS, _IN_A_FOLD = 2**26, 2**25
 # In nats: log weights within this range have no tail.
 _CONSTANT = 1e-3
 
@@ -44,10 +44,7 @@ class Scorer:
         spaced = draws[torch.arange(6) * len(draws) // 6]
         self.latents = RowLatents(answer.fitted.readout, rows, spaced, self.spread)
         self.terms = self._terms(answer, {})
-
-    @property
-    def in_sample(self) -> Tensor:
-        return _averaged(self.terms).value
+        self.in_sample = _averaged(self.terms).value
 
     def reweighted(self, answer: Answer, tick: Callable[[], None]) -> Estimate:
         """Of each row given all the others, by Pareto-smoothed importance sampling."""
@@ -55,9 +52,9 @@ class Scorer:
         for units in self.latents.units(None):
             is_heavy = (found.pareto_k[units.rows] > _PARETO_K).any()
             if is_heavy or _total_error(-self.terms[:, units.rows]) > _ERROR:
-                _put(
-                    found, units.rows, _reweighted(self._integrated(answer, {}, units, tick), tick)
-                )
+                terms = self._integrated(answer, {}, units, tick)
+                self.in_sample[units.rows] = _averaged(terms).value
+                _put(found, units.rows, _reweighted(terms, tick))
         return found
 
     def held_out(self, answer: Answer, is_left_out: Tensor, tick: Callable[[], None]) -> Estimate:
