@@ -23,6 +23,9 @@ from ..variational.options import Options
 from .resuming import better_before, resumption_of
 from .solving import Run, conclude
 
+# What other tools call our options.
+_ELSEWHERE = {"draws": "num_samples", "iter": "num_samples", "random_seed": "seed"}
+
 
 @guarded()
 def fit(
@@ -176,6 +179,7 @@ def _options(caller: str, options: Mapping[str, Any]) -> Options:
         close = difflib.get_close_matches(
             name, [*known, *inspect.signature(fit).parameters], 1, 0.8
         )
+        close = [_ELSEWHERE[name]] if name in _ELSEWHERE else close
         guess = f" Did you mean {close[0]!r}?" if close else ""
         raise TypeError(
             f"{caller} has no option {name!r}.{guess} Pass the model's keyword arguments as "

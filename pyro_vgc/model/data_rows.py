@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from . import density, pointwise
 from .discrete import held_out_log_prob, log_prob_by_plate
 from .program import Visit, base_distribution, has_hidden_latents, skips_rows
+from .ranges import with_walls
 from .readout import Readout
 
 
@@ -22,10 +24,14 @@ class Block(NamedTuple):
     # The names of the dimensions of `shape` that are the rows.
     names: tuple[str, ...]
 
-    def summed(self, terms: Tensor) -> Tensor:
-        """One for each row."""
-        terms = terms.expand(torch.broadcast_shapes(terms.shape, self.shape))
-        return terms.sum_to_size(self.shape).reshape(-1)
+    def summed(self, terms: Tensor, run: Mapping[str, Visit]) -> Tensor:
+        """One for each row, in the plates' own order."""
+        terms = terms.expand(torch.broadcast_shapes(terms.shape, self.shape)).sum_to_size(
+            self.shape
+        )
+        visit = run[self.sites[0]]
+        own = {name: rows for name, rows in visit.rows.items() if name in self.names}
+        return replace(visit, rows=own).in_row_order(terms, 0).reshape(-1)
 
 
 class DataRows:
@@ -40,7 +46,9 @@ class DataRows:
         visits = {name: readout.visits[name] for name in sites}
         self.blocks, shown = _blocks(visits), pointwise.data_points(visits)
         self.sizes = [math.prod(block.shape) for block in self.blocks]
-        counts = [sum(b.summed(shown[name].float()) for name in b.sites) for b in self.blocks]
+        counts = [
+            sum(b.summed(shown[name].float(), visits) for name in b.sites) for b in self.blocks
+        ]
         self.kept = torch.cat([*map(torch.as_tensor, counts)]).nonzero()[:, 0]
         if len(self.kept) < 2:
             raise ValueError(
@@ -62,6 +70,7 @@ class DataRows:
         """Of a run under enumeration: each row's log likelihood, given the other unmasked rows."""
         found, alone = [], [b.sites[0] for b in self.blocks if _is_one_site(b, run)]
         has_states = any(visit.role == "enumerated" for visit in run.values())
+        masks = {name: run[name].visited(mask) for name, mask in masks.items()}
         given = held_out_log_prob(run, alone, masks) if has_states and alone else {}
         for block in self.blocks:
             scale = run[block.sites[0]].message["scale"]
@@ -71,8 +80,9 @@ class DataRows:
                 parts = [given[block.sites[0]] * scale]
             else:
                 parts = log_prob_by_plate(run, block.sites, block.plates)
-            found.append(torch.stack([block.summed(part) for part in parts]).sum(0))
-        return torch.cat(found)[self.kept]
+            parts += [with_walls(parts[0].new_zeros(()), run[name]) for name in block.sites]
+            found.append(torch.stack([block.summed(part, run) for part in parts]).sum(0))
+        return torch.cat(found)[self.kept].nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
 def _is_one_site(block: Block, run: Mapping[str, Visit]) -> bool:
@@ -107,7 +117,7 @@ def _plated(plates: frozenset[tuple[str, int]], sites: Sequence[str], visit: Vis
 def _unplated(name: str, visits: Mapping[str, Visit]) -> Block:
     visit, shape = visits[name], density.log_prob(visits[name]).shape
     if shape.numel() > 1 and len(visits) > 1:
-        raise _untold(name, "is in no plate, so its rows may or may not be another site's", visits)
+        raise _untold(name, "is in no plate, so its rows may or may not be another site's", {})
     if shape.numel() == 1:
         if visit.role == "factor":
             raise _untold(name, "is one sum", visits)

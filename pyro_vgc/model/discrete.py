@@ -125,8 +125,11 @@ def check_enumerable(layout: Layout, program: Program, point: Tensor) -> None:
     """A sum or a reshape over all of a site's values at once gives another model's density."""
     wide = visit_enumerating(layout, program, point)
     factors = Factors(wide, terms := finite_terms(wide))
-    for _ in range(2):
-        states = draw_states(wide, {n: torch.zeros_like(t) for n, t in terms.items()})
+    drawn = [
+        draw_states(wide, {n: torch.zeros_like(t) for n, t in terms.items()}) for _ in range(2)
+    ]
+    ends = [{n: _support(wide[n])[k].expand_as(v) for n, v in drawn[0].items()} for k in (0, -1)]
+    for states in drawn + ends:
         plain, chosen = finite_terms(layout.visit(program, point, states=states)), {}
         for name, value in states.items():
             support = _support(wide[name])
@@ -137,7 +140,7 @@ def check_enumerable(layout: Layout, program: Program, point: Tensor) -> None:
             chosen[factors.symbol_of(name)] = packed.pack(index, symbols)
         for name, term in factors.packed.items():
             found, true = _at(term, chosen).sum(), plain[name].sum()
-            if not found.isclose(true, 1e-3, 1e-3, equal_nan=True):
+            if found > _IMPOSSIBLE / 2 and not found.isclose(true, 1e-3, 1e-3, equal_nan=True):
                 raise ValueError(
                     f"site {name!r} has another density under enumeration than for single values "
                     f"of {sorted(layout.enumerated)[:3]}. Index with pyro.ops.indexing.Vindex, "

@@ -241,7 +241,8 @@ class Layout:
             support = site.turned(support)
             if check_shapes:
                 _check_unchanged(site, full_shape(visit, program.data), support)
-            visit.take(support, free_of(site, visit))
+            free = free_of(site, visit)
+            visit.take(support, free.double() if program.in_float64 else free)
 
         return choose
 

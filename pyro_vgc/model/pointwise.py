@@ -11,6 +11,7 @@ from ..arguments import check_choice
 from . import density
 from .discrete import held_out_log_prob
 from .program import Visit, base_distribution
+from .ranges import with_walls
 from .readout import Readout
 from .supports import compact
 
@@ -53,6 +54,7 @@ def log_likelihood(readout: Readout, names: Sequence[str], points: Tensor) -> di
             found = held_out_log_prob(visits, names)
         else:
             found = {name: density.log_prob(visits[name]) for name in names}
+        found = {name: with_walls(terms, visits[name]) for name, terms in found.items()}
         return {n: terms.reshape(shapes[n]).to(points.dtype) for n, terms in found.items()}
 
     shapes = {name: density.log_prob(readout.visits[name]).shape for name in names}

@@ -112,6 +112,13 @@ class Predictor:
         self.infers = bool(states) and has_data and self.scored is None
         asked = [n for n in self.fresh if n in self.plan.redraw | self.plan.extend]
         continuous = [name for name in asked if trial[name].role == "latent"]
+        for name in (n for n in self.fresh if n in self.readout.observed):
+            shape, was = trial[name].fn.batch_shape, self.readout.observed[name].fn.batch_shape
+            if len(shape) == len(was) + 1 > 1 and shape[0] == shape[1] > 1:
+                warn_caller(
+                    f"site {name!r} now has shape {tuple(shape)}, which pairs every row with every "
+                    "other. If an input is a column, squeeze(-1) it."
+                )
         if continuous:
             self._check_unweighed(continuous, states)
 

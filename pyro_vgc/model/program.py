@@ -120,6 +120,13 @@ class Visit:
                 value = value.index_select(rows.dim - event_dim, rows.indices.to(value.device))
         return value
 
+    def visited(self, mask: Tensor) -> Tensor:
+        """The same of a mask, which may leave some plates out."""
+        for rows in self.rows.values():
+            if rows.dim and mask.dim() >= -rows.dim and mask.shape[rows.dim] == rows.size:
+                mask = mask.index_select(rows.dim, rows.indices.to(mask.device))
+        return mask
+
     def copy(self) -> "Visit":
         return replace(self, message=dict(self.message))
 
@@ -279,9 +286,7 @@ class _Recorder(Messenger):
         visit = self.visits[name] = Visit(msg, _role(msg), is_hidden, self._rows(msg))
         visit.dropped = self.program.dropped
         if (mask := self.program.masks.get(name)) is not None:
-            for rows in visit.rows.values():  # a model's own order of all rows is theirs too
-                if rows.dim and not rows.is_explicit and mask.shape[rows.dim :][:1] == (rows.size,):
-                    mask = mask.index_select(rows.dim, rows.indices.to(mask.device))
+            mask = visit.visited(mask)
             msg["mask"] = mask if msg["mask"] is None else mask & msg["mask"]
         if visit.role == "latent":
             self.choose(visit)

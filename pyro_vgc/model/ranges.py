@@ -3,11 +3,12 @@
 Outside them torch's formulas can be finite and wrong. Its own validation cannot be batched.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
+from pyro.distributions import MaskedMixture
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
@@ -41,7 +42,14 @@ class Range(NamedTuple):
         if self.name == _DATA:
             return Bounded(fn, visit.value, _innermost(true_constraint(fn)))
         constraint = _innermost(_declared(fn)[self.name])
-        return Bounded(fn, compact(getattr(fn, self.name)), constraint)
+        value, parent = getattr(fn, self.name), self._replace(path=self.path[:-1])._owner(visit)
+        if not (self.path and isinstance(parent, MaskedMixture)):
+            return Bounded(fn, compact(value), constraint)
+        # NaN passes, as must an entry that the other component serves.
+        mask: Any = parent.mask
+        is_used = mask if self.path[-1] == "component1" else ~mask
+        is_used = is_used.reshape(is_used.shape + (1,) * (value.dim() - len(fn.batch_shape)))
+        return Bounded(fn, value.where(is_used, torch.nan), constraint)
 
     def describe(self, visit: Visit) -> str:
         family = type(self._owner(visit)).__name__
@@ -74,57 +82,90 @@ class Bounded(NamedTuple):
 
     def inside(self, visit: Visit) -> Tensor:
         """Entry by entry. Those that are masked pass."""
-        inside = _inside(self.value, self.constraint)
         if not isinstance(shown := unmasked(visit), Tensor):
-            return inside
-        batch_shape = base_distribution(visit.fn).batch_shape
-        own = max(0, len(self.fn.batch_shape) - len(batch_shape))
-        for _ in range(own + max(0, inside.dim() - len(self.fn.batch_shape))):
-            inside = inside.all(-1)
+            return _inside(self.value, self.constraint)
+        inside = self.by_batch(visit)
         with suppress(RuntimeError):  # a part of the distribution may have another shape
             inside = inside | ~shown
         return inside
 
+    def by_batch(self, visit: Visit) -> Tensor:
+        """For each batch element of the site's innermost distribution."""
+        inside = _inside(self.value, self.constraint)
+        own = max(0, len(self.fn.batch_shape) - len(base_distribution(visit.fn).batch_shape))
+        is_data = self.value is visit.message["value"]
+        extra = len(self.fn.event_shape) if is_data else inside.dim() - len(self.fn.batch_shape)
+        for _ in range(own + max(0, extra)):
+            inside = inside.all(-1)
+        return inside
+
 
 def ranges_of(visit: Visit) -> Iterator[Range]:
-    """Those of the site's distribution, of its parts, and of what a factor was made from."""
+    """Those of the site's distribution, of its parts, and of what a factor was made from.
+
+    One that moves with an enumerated site rules out states, and not the whole point.
+    """
+    return (own for own in _all_ranges(visit) if not _moves_with_states(visit, own))
+
+
+def possible_states(visit: Visit) -> Tensor | None:
+    """For each batch element under enumeration, whether it is within that state's ranges."""
+    if not visit.message["infer"].get("_dim_to_id"):
+        return None
+    return _possible(visit, (own for own in _all_ranges(visit) if _moves_with_states(visit, own)))
+
+
+def with_walls(terms: Tensor, visit: Visit) -> Tensor:
+    """Terms of a site, with −inf for data outside its support, where torch's can be finite."""
+    inside = _possible(visit, (own for own in ranges_of(visit) if own.name == _DATA))
+    return terms if inside is None else terms.where(inside, -torch.inf)
+
+
+def _possible(visit: Visit, ranges: Iterable[Range]) -> Tensor | None:
+    """None if all are, whatever the latents."""
+    found, base = None, base_distribution(visit.fn)
+    for own in ranges:
+        inside = own.read(visit).by_batch(visit) | ~torch.as_tensor(unmasked(visit))
+        if is_batched(inside) or not inside.all():
+            for _ in range(min(inside.dim(), len(visit.fn.event_shape) - len(base.event_shape))):
+                inside = inside.all(-1)
+            found = inside if found is None else found & inside
+    return found
+
+
+def _all_ranges(visit: Visit) -> Iterator[Range]:
     if visit.role == "deterministic" or unmasked(visit) is False:
         return
     base = base_distribution(visit.fn)
     yield from _within(visit.name, base, ())
     for index, source in enumerate(visit.sources):
         yield from _within(visit.name, source, (index,))
-    if (data := _data_range(visit)) and not _moves_with_states(visit, data):
-        yield data
-
-
-def possible_states(visit: Visit) -> Tensor | None:
-    """For each batch element under enumeration, whether the data lie in that state's support."""
-    if not (data := _data_range(visit)) or not _moves_with_states(visit, data):
-        return None
-    inside = data.read(visit).inside(visit)
-    events = len(visit.fn.event_shape)
-    return inside.flatten(-events).all(-1) if events else inside
-
-
-def _data_range(visit: Visit) -> Range | None:
-    base = base_distribution(visit.fn)
     with suppress(NotImplementedError):
-        if visit.role == "observed" and not is_exempt(base):
-            return (
-                Range(visit.name, (), _DATA) if _bounds(_innermost(true_constraint(base))) else None
-            )
-    return None
+        if (
+            visit.role == "observed"
+            and not is_exempt(base)
+            and _bounds(_innermost(true_constraint(base)))
+        ):
+            yield Range(visit.name, (), _DATA)
 
 
-def _moves_with_states(visit: Visit, data: Range) -> bool:
-    dims = [dim - len(visit.fn.event_shape) for dim in visit.message["infer"].get("_dim_to_id", ())]
-    bounds = [compact(bound) for bound in data.read(visit).tensors[1:]] if dims else []
-    return any(own.dim() >= -dim and own.shape[dim] > 1 for own in bounds for dim in dims)
+def _moves_with_states(visit: Visit, own: Range) -> bool:
+    if not (dims := visit.message["infer"].get("_dim_to_id")):
+        return False
+    bounded, fn = own.read(visit), visit.fn
+    events = len(fn.event_shape) - len(base_distribution(fn).event_shape)
+    if own.name == _DATA:
+        extra = events + len(bounded.fn.event_shape)
+    else:
+        extra = events + bounded.value.dim() - len(base_distribution(fn).batch_shape)
+    shapes = [compact(tensor).shape for tensor in bounded.tensors]
+    places = [dim - max(extra, 0) for dim in dims]
+    return any(len(shape) >= -at and shape[at] > 1 for shape in shapes for at in places)
 
 
 def _within(site: str, fn: Any, path: tuple[str | int, ...]) -> Iterator[Range]:
-    if is_exempt(fn) and not path:
+    # A masked mixture exempts its components itself.
+    if is_exempt(fn) and path[-1:] not in [("component0",), ("component1",)]:
         return
     for name, constraint in _declared(fn).items():
         is_derived = name not in vars(fn) and _is_lazy(fn, name)

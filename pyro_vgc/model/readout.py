@@ -39,6 +39,7 @@ class Readout:
     @torch.no_grad()
     def __init__(self, program: Program, layout: Layout, example: Tensor) -> None:
         self.layout, self.example, self._audited = layout, example, set[tuple[str, ...]]()
+        self._moved: set[str] | None = None
         program = replace(program, in_float64=layout.in_float64, dropped=layout.dropped)
         try:
             self.program = replace(program, data="all")
@@ -75,7 +76,7 @@ class Readout:
     def fixed_support(self, site: Site) -> Support | None:
         """The support of all the site's rows, unless it has to be found draw by draw."""
         visit = self.visits[site.name]
-        if site.is_dependent or visit.support is None:
+        if site.is_dependent or visit.support is None or site.name in (self._moved or ()):
             return None
         for rows in visit.rows.values():
             dim = (rows.dim or 0) - site.event_dim
@@ -186,6 +187,8 @@ class Readout:
             # A sum over states does not show in a shape.
             if order.index(wanted[-1]) > order.index(self.enumerated[0]):
                 states = self.states(points)
+        if self._moved is None and len(points) > 1:
+            self._moved = self._with_moving_bounds(points)
         for name, free in self.layout.split(points).items():
             support = self.fixed_support(self.layout.sites[name])
             if support is not None:
@@ -201,6 +204,20 @@ class Readout:
             visit = self.visits[name]
             values[name] = visit.in_row_order(values[name], len(visit.fn.event_shape))
         return {name: values[name] for name in self.visits if name in values}
+
+    def _with_moving_bounds(self, points: Tensor) -> set[str]:
+        """A bound that a Python branch sets may move only where the posterior lies."""
+        sites, found = [*self.layout.sites.values()][1:], set[str]()
+        names = [s.name for s in sites if s.has_own_bounds and not (s.is_dependent or s.is_local)]
+        for row in extreme_rows(points, 2 * _AUDITED) if names else ():
+            with suppress(*MODEL_FAILURES), seeded(0):
+                run = self.layout.visit(self.program, points[row], until=names)
+                for name in names:
+                    now, then = run[name], self.visits[name].support
+                    if then and now.free is not None:
+                        own = then.constrain(now.free)[0].to(now.value)
+                        found |= set() if torch.allclose(own, now.value) else {name}
+        return found
 
     def _need_all_rows(self, name: str) -> None:
         if skips_rows({name: self.visits[name]}):

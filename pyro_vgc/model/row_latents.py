@@ -1,5 +1,6 @@
 """The latents that only some rows of data use, and that can be integrated out of those rows."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import torch
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..sampling.colours import Colour, colours_of
 from ..sampling.quadrature import MOST_DIMENSIONS, Units
@@ -41,13 +43,8 @@ class RowLatents:
         moved = points + spread * (draws[3:] - points + spread / 1000).sign()
         found: dict[str, tuple[list[Colour], list[int]]] = {}
         for name, site in sorted(layout.sites.items(), key=lambda item: -item[1].size):
-            visit, own = readout.visits[name], [keys.index(f"{k}:{name}") for k in ("p", "J")]
-            is_normalised = not has_flat_prior(visit) and density.unmasked(visit) is True
-            if (
-                site.size > 1
-                and is_normalised
-                and torch.as_tensor(visit.message["scale"]).eq(1).all()
-            ):
+            own = [keys.index(f"{kind}:{name}") for kind in ("p", "J")]
+            if site.size > 1 and _has_plain_prior(readout, name):
                 colours = colours_of(terms_of, points, moved, layout.spans[name], site.free_shape)
                 used = {block for colour in colours or () for block in colour.owners}
                 if colours and 0 in used and used <= {0, *own}:
@@ -111,6 +108,21 @@ class RowLatents:
             ):
                 chosen.append(own)
         return [*_units(chosen, most_rows=1 if is_left_out is None else len(self.rows))]
+
+
+def _has_plain_prior(readout: Readout, name: str) -> bool:
+    """Whether its own terms surely integrate to one. A user's subclass may be truncated."""
+    visit, wide = readout.visits[name], readout.under_enumeration[name]
+    is_whole = (
+        density.unmasked(visit) is True and torch.as_tensor(visit.message["scale"]).eq(1).all()
+    )
+    has_states = math.prod(wide.fn.batch_shape) != math.prod(visit.fn.batch_shape)
+    return bool(is_whole) and _is_built_in(visit.fn) and not (has_states or has_flat_prior(visit))
+
+
+def _is_built_in(fn: Distribution) -> bool:
+    parts = (part for part in vars(fn).values() if isinstance(part, Distribution))
+    return type(fn).__module__.startswith(("pyro.", "torch.")) and all(map(_is_built_in, parts))
 
 
 def _units(chosen: list[_Uses], most_rows: float = np.inf) -> Iterator[Units]:

@@ -76,6 +76,16 @@ def check_densities(visits: Mapping[str, Visit], given: bool) -> None:
             )
 
 
+def check_new_data(visits: Mapping[str, Visit]) -> None:
+    """Held-out data may be impossible, but not misshapen or missing."""
+    try:
+        for visit in (visit for visit in visits.values() if visit.role == "observed"):
+            _check_shape(visit)
+            _check_numbers(visit)
+    except Refusal as refusal:
+        raise ValueError(str(refusal)) from None
+
+
 def first_fault(visits: Mapping[str, Visit]) -> tuple[str, str] | None:
     """The first site whose density is NaN or +inf, and that in words."""
     for name, visit in visits.items():
@@ -154,13 +164,17 @@ def _has_unusable_data(visit: Visit) -> bool:
     return not base_distribution(visit.fn).log_prob(visit.value).isfinite().all()
 
 
-def _check_data(visit: Visit) -> None:
+def _check_numbers(visit: Visit) -> None:
     if _has_unusable_data(visit):
         raise Refusal(
             f"the data observed at site {visit.name!r} contain NaN or infinite values"
             f"{_in_rows(~visit.value.isfinite())}. Drop those rows, or fill them with any valid "
-            "number and mark them with poutine.mask or obs_mask."
+            "number, as by nan_to_num(), which they need even under poutine.mask or obs_mask."
         )
+
+
+def _check_data(visit: Visit) -> None:
+    _check_numbers(visit)
     base = base_distribution(visit.fn)
     try:
         constraint = true_constraint(base)

@@ -1,13 +1,16 @@
 """Running in float64 a model whose tensors are float32, without changing any of them."""
 
 import copy
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .supports import is_known
 
 _IN_PLACE = {"__setitem__", "__set__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
 _VIEWS = {"__get__", "__getitem__", "__len__", "__hash__", "size", "dim", "detach", "diagonal"}
@@ -18,9 +21,8 @@ _NOISE |= {"poisson", "binomial", "_standard_gamma", "_sample_dirichlet"}
 _NOISE_IN_PLACE = {
     f"{kind}_" for kind in ("normal", "uniform", "exponential", "cauchy", "log_normal")
 }
-_COMPARISONS = {
-    form.format(kind) for kind in ("eq", "ne", "lt", "le", "gt", "ge") for form in ("{}", "__{}__")
-} | {"less", "less_equal", "greater", "greater_equal", "not_equal"}
+_STEPS = {"floor", "ceil", "round", "trunc", "frac", "sign", "heaviside", "remainder", "fmod"}
+_STEPS |= {"floor_divide", "__floordiv__", "__rfloordiv__", "__mod__", "__rmod__", "unique"}
 
 
 def _wide(value: Any) -> Any:
@@ -32,13 +34,22 @@ def _wide(value: Any) -> Any:
 
 
 class InFloat64(TorchFunctionMode):
-    """Every operation takes and gives float64 in place of float32."""
+    """Every operation takes and gives float64 in place of float32.
+
+    A float32 of 0.7 is less than 0.7, so what is found from data alone keeps a float32 twin. Any
+    comparison, rounding or index is taken from that, as the model would take it.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.twins: Any = WeakIdKeyDictionary()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if name in _NOISE or name in _NOISE_IN_PLACE:
             return _drawn(name, func, args, kwargs or {})
-        kwargs = {key: _wide(value) for key, value in (kwargs or {}).items()}
+        given = kwargs or {}
+        kwargs = {key: _wide(value) for key, value in given.items()}
         if name in _IN_PLACE or (name.endswith("_") and not name.endswith("__")):
             first, *rest = args or [None]
             rest = rest if getattr(first, "dtype", None) == torch.float32 else _wide(rest)
@@ -46,9 +57,42 @@ class InFloat64(TorchFunctionMode):
         if args and getattr(args[0], "dtype", None) == torch.float32 and name in _VIEWS:
             found = func(*args, **kwargs)  # what is written to a copy would be lost
             return torch.float64 if found is torch.float32 else found
-        if name in _COMPARISONS and len(args) == 2 and isinstance(args[1], float):
-            return func(_as_meant(_wide(args[0]), args[1]), args[1], **kwargs)
-        return _wide((Tensor.double if name == "float" else func)(*_wide(args), **kwargs))
+        narrow = self._in_float32(name, func, args, given)
+        if narrow is not None and (name in _STEPS or not _is_float(narrow)):
+            return _wide(narrow)
+        found = (Tensor.double if name == "float" else func)(*_wide(args), **kwargs)
+        narrow, found = found if narrow is None else narrow, _wide(found)
+        if isinstance(narrow, Tensor) and narrow.dtype == torch.float32:
+            self.twins[found] = narrow, found._version
+        return found
+
+    def _in_float32(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """What the model itself would find, if it takes floats and all come from its data."""
+        floats: list[Tensor] = []
+
+        def twin(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(twin, value))
+            if isinstance(value, Tensor) and value.is_floating_point():
+                own, version = self.twins.get(value, (value, None))
+                floats.append(value := own if version == value._version else value)
+            return value
+
+        args, kwargs = twin(args), {key: twin(value) for key, value in kwargs.items()}
+        is_pure = (
+            "dropout" not in name and "out" not in kwargs and name not in ("__get__", "__hash__")
+        )
+        if is_pure and floats and all(x.dtype == torch.float32 and is_known(x) for x in floats):
+            with suppress(RuntimeError):  # float64 may be what it needs
+                return func(*args, **kwargs)
+        return None
+
+
+def _is_float(value: Any) -> bool:
+    """Or anything else but a count or a truth value."""
+    if isinstance(value, Tensor):
+        return value.is_floating_point() or value.is_complex()
+    return not isinstance(value, int)
 
 
 class Rounding(TorchFunctionMode):
@@ -59,14 +103,6 @@ class Rounding(TorchFunctionMode):
         is_wide = isinstance(found, Tensor) and found.dtype == torch.float64
         is_new = is_wide and found._base is None and all(found is not each for each in args)
         return found.float().double() if is_new else found
-
-
-def _as_meant(tensor: Tensor, number: float) -> Tensor:
-    """A float32 of 0.1 equals the number 0.1, and must still do so once it has been widened."""
-    rounded = float(np.float32(min(max(number, -1e38), 1e38)))
-    if tensor.dtype != torch.float64 or rounded == number:
-        return tensor
-    return tensor.masked_fill(tensor == rounded, number)
 
 
 def _drawn(name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:

@@ -1,5 +1,6 @@
 """Arguments and options as values that `torch.load` takes with `weights_only=True`."""
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,10 @@ def _encoded(value: Any) -> Any:
         return value.detach().clone()  # a view would bring its whole storage along
     if isinstance(value, np.ndarray | np.generic):
         return _encoded_array(value)
+    if type(value) is datetime.date:
+        return "date", _encoded([value.toordinal()])
+    if type(value) is pd.Interval:
+        return "interval", _encoded([value.left, value.right, value.closed])
     if isinstance(value, _TABLES):
         if not decoded(found := _encoded_table(value)).equals(value):
             raise TypeError
@@ -120,6 +125,8 @@ def _index(levels: list[Any], names: list[Any]) -> pd.Index:
 
 _MAKERS: dict[str, Any] = {
     "items": _array,
+    "date": datetime.date.fromordinal,
+    "interval": pd.Interval,
     "column": pd.array,
     "categorical": pd.Categorical.from_codes,
     "index": _index,

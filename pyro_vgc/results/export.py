@@ -53,6 +53,8 @@ class Request(NamedTuple):
     drop_masked: bool | None
 
     def check(self) -> None:
+        if isinstance(self.predictions, tuple | list | dict):
+            raise ValueError("pass new inputs as arguments: to_arviz(*inputs, predictions=True).")
         for name in ("discrete", "posterior_predictive", "prior", "predictions"):
             check_choice(name, getattr(self, name), (True, False))
         check_choice("drop_masked", self.drop_masked, (True, False, None))

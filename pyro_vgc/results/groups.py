@@ -9,7 +9,9 @@ from ..arguments import warn_caller
 from ..model import density, pointwise
 from ..model.prediction import Predictor
 from ..model.program import Program, Visit, has_hidden_latents
+from ..model.ranges import with_walls
 from ..model.readout import Readout, replicate
+from ..model.validation import check_new_data
 from ..randomness import aside
 
 # More than this would surprise someone who only wanted the draws.
@@ -80,6 +82,7 @@ def with_new_latents(
     )
     predictor = Predictor(readout, program, redraw, extend, scored=listed)
     trial = {name: visit for name, visit in predictor.trial.items() if not visit.is_hidden}
+    check_new_data(trial)
     scored = _scored_sites(readout, trial, wanted, count, is_fitted=False)
     shown = [n for n, visit in trial.items() if visit.role not in ("observed", "factor")]
     data = [name for name, visit in trial.items() if visit.role == "observed"]
@@ -89,7 +92,9 @@ def with_new_latents(
     def groups(run: Mapping[str, Visit]) -> Groups:
         return {
             "posterior": {name: in_order(run[name]) for name in shown},
-            "log_likelihood": {name: density.log_prob(run[name]).to(like) for name in scored},
+            "log_likelihood": {
+                n: with_walls(density.log_prob(run[n]), run[n]).to(like) for n in scored
+            },
             "posterior_predictive": {name: replicate(run[name]) for name in data if replicates},
             "log_prior": _log_prior(run, scored) if prior else {},
         }
@@ -106,6 +111,11 @@ def as_predicted(predictor: Predictor) -> Plan:
     if not names:
         raise ValueError(
             "predictions=True has nothing to predict. Pass the new inputs, with None for the data."
+        )
+    if given := pointwise.observed(trial):
+        warn_caller(
+            f"the predictions leave out {given}, whose data are among the arguments. Pass None "
+            "for the data that are to be predicted."
         )
     read = by_group(predictor, lambda run: {"predictions": {n: in_order(run[n]) for n in names}})
     values = {name: in_order(trial[name]) for name in names}

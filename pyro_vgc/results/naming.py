@@ -183,6 +183,10 @@ class Naming:
             raise ValueError(
                 f"coords names no dimension {key!r}. Choose from {[*sizes]}, or name one with dims."
             )
+        if isinstance(labels, Mapping):
+            raise ValueError(
+                f"coords[{key!r}] is a dict. List its labels in the order of their codes."
+            )
         labels = _as_array(labels)
         if labels.shape != (sizes[name],):
             raise ValueError(

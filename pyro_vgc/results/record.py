@@ -73,7 +73,7 @@ class Record:
     num_samples: int
     seed: int
     labels: Labels = field(default_factory=Labels)
-    # The model's log density at the fit's centre, as it was then. It is not stored.
+    # The model's log density at the fit's centre, as it was then. Files have a probe instead.
     height: float | None = None
 
     def anchored(self) -> "Record":
@@ -130,7 +130,8 @@ class Record:
     def opened(self, *call: Any) -> Iterator[Answer]:
         """Inside, the model sees its learnt parameters, and random numbers follow the seed."""
         with self._isolated():
-            own, then = self.approximation, self.height
+            own = self.approximation
+            then = None if own.model is None else self.height
             if (
                 then
                 and not any(call)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any, cast
@@ -22,7 +23,7 @@ from ..model.parameters import ModelParameters
 from ..model.prediction import Predictor
 from ..model.program import Program
 from ..model.readout import Readout
-from ..model.validation import naming_arguments
+from ..model.validation import check_new_data, naming_arguments
 from ..randomness import aside, even_sample, seeded
 from ..sampling.draws import Draws
 from ..variational.build import structure_lines
@@ -59,6 +60,7 @@ class FitResult:
         num_samples: int,
         seed: int,
         labels: Labels | None = None,
+        height: float | None = None,
         is_new: bool = False,
     ) -> None:
         self.guide, self.diagnostics, self.elbo_trace = guide, diagnostics, elbo_trace
@@ -76,6 +78,7 @@ class FitResult:
             num_samples,
             seed,
             labels or Labels(),
+            height,
         )
         self._record = self._record.anchored() if is_new else self._record
         rest_on(guide, parameters)
@@ -178,6 +181,7 @@ class FitResult:
         *,
         log_likelihood: Sequence[str] | None = None,
         max_refits: int = 20,
+        max_seconds: float | None = None,
         progress: bool = True,
     ) -> Any:
         """Leave-one-out cross-validation, as the `ELPDData` that `arviz.compare` takes.
@@ -187,8 +191,9 @@ class FitResult:
 
         :param log_likelihood: the sites that are data, factors included; the observed ones if None.
         :param max_refits: a warning names any rows that are left beyond this many.
+        :param max_seconds: for each refit.
         """
-        return fitters["loo"](self._record, log_likelihood, max_refits, progress)
+        return fitters["loo"](self._record, log_likelihood, (max_refits, max_seconds), progress)
 
     def kfold(
         self,
@@ -197,6 +202,7 @@ class FitResult:
         *,
         log_likelihood: Sequence[str] | None = None,
         max_refits: int = 20,
+        max_seconds: float | None = None,
         seed: int = 0,
         progress: bool = True,
     ) -> Any:
@@ -206,9 +212,10 @@ class FitResult:
             `folds`, alone. For rows in several plates, a dict of them by plate.
         :param log_likelihood: as in `loo`.
         :param max_refits: the most further fits, for rows that a fold's draws predict too roughly.
+        :param max_seconds: for each fit.
         :param seed: of the split alone, so that models with the same rows get the same folds.
         """
-        settings = log_likelihood, max_refits, seed, progress
+        settings = log_likelihood, (max_refits, max_seconds), seed, progress
         return fitters["kfold"](self._record, folds, groups, *settings)
 
     def summary(
@@ -220,8 +227,9 @@ class FitResult:
 
         :param sites: the latent sites and the deterministic ones of up to 20 entries, if None.
         """
-        if not 0 < prob < 1:
-            raise ValueError(f"prob must lie between 0 and 1; got {prob!r}.")
+        if not isinstance(prob, Real) or not 0 < prob < 1:
+            hint = " Name sites by sites=." * isinstance(prob, str | list)
+            raise ValueError(f"prob must lie between 0 and 1; got {prob!r}.{hint}")
         approximation = self._record.approximation
         closing = structure_lines(approximation.layout, approximation.family)
         closing += mode_lines(self.diagnostics.modes, mode) + attempt_lines(
@@ -247,14 +255,14 @@ class FitResult:
         """Showing a result must be quick, so a large one has no table."""
         record = self._record
         if (size := record.approximation.layout.size) <= _TABULATED_SIZE:
-            return self.summary()._repr_html_()
+            return self.summary(sites=[*record.approximation.layout.sites])._repr_html_()
         title = f"{record.num_samples:,} draws of {size:,} coordinates. See summary() for a table."
         return markup.block(markup.paragraphs([title, self.diagnostics.verdict]))
 
     def __getstate__(self) -> dict[str, Any]:
         """The constructor's arguments under the names that pickles of 0.1.0 have."""
         fields = {f"_{name}": value for name, value in vars(self._record).items()}
-        as_fitted, _ = fields.pop("_approximation"), fields.pop("_height")
+        as_fitted = fields.pop("_approximation")
         return fields | {
             "_as_fitted": guide_for(as_fitted),
             "_call": as_fitted.call,
@@ -355,6 +363,7 @@ def to_arviz(
             return export(answer, request, program)
     with answer_of(source, args, kwargs, seed) as answer:
         if (args or kwargs) and _has_other_data(approximation, readout := answer.fitted.readout):
+            check_new_data(readout.visits)
             answer = replace(answer, labels=answer.labels.only_of(approximation.layout.sites))
             if (log_likelihood or posterior_predictive) and (effects := effects_in(readout)):
                 warn_caller(

@@ -12,9 +12,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import pandas as pd
 import torch
 from torch import Tensor
 
+from ..arguments import warn_caller
 from ..guide import AutoGaussianCopulaBP, approximation_of, guide_for
 from ..guide.approximation import Approximation, Call
 from ..model.batching import MODEL_FAILURES
@@ -57,6 +59,14 @@ def save(record: Record, trained: AutoGaussianCopulaBP, path: Path, include_args
         "probe": {"points": probe, "log_joint": fingerprint},
     }
     _write_atomically(content, path)
+    frames = [each for each in (*args, *kwargs.values()) if isinstance(each, pd.DataFrame)]
+    if include_args and content["call"] is None:
+        lost = [n for frame in frames for n, own in frame.items() if encoded_or_none(own) is None]
+        if lost:
+            warn_caller(
+                f"the file cannot hold the columns {lost}, so it has none of the model's "
+                "arguments. Pass them to load, or fit without those columns."
+            )
 
 
 def restore(

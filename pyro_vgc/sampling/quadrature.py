@@ -14,7 +14,7 @@ from torch import Tensor
 # By dimension: the nodes along each, and their spacing in sds. Further out they spread, as a sinh.
 _LATTICES = {1: (16, 0.75), 2: (9, 1.0), 3: (7, 1.2)}
 MOST_DIMENSIONS = max(_LATTICES)
-_BEND, _ROUNDS = 3.0, 7
+_BEND, _WIDER, _ROUNDS = 3.0, 3.0, 12
 # In spacings: the least sd that a lattice resolves, and the least that it shrinks to in one round.
 _RESOLVED, _SHRUNK = 0.65, 0.3
 # The sds of an integrand that must lie within the lattice.
@@ -33,21 +33,40 @@ class Units(NamedTuple):
     priors: Tensor
     prior_units: Tensor
 
+    def given_the_rest(self, chosen: Tensor) -> "Units":
+        """The units of some places (m,) among `rows`, one of each, whose other rows join the prior.
+
+        The priors' terms must then be followed by all the rows', in reverse.
+        """
+        own = self.row_units[chosen]
+        ranks = own.new_full((len(self.columns),), -1).index_copy(
+            0, own, torch.arange(len(own)).to(own)
+        )
+        others = ranks[self.row_units].index_fill(0, chosen, -1)
+        units = torch.cat([ranks[self.prior_units], others])
+        terms = torch.cat([self.priors, -1 - self.rows])
+        return Units(
+            self.columns[own], self.rows[chosen], ranks[own], terms[units >= 0], units[units >= 0]
+        )
+
     @property
     def nodes(self) -> int:
         return int(_LATTICES[self.columns.shape[1]][0] ** self.columns.shape[1])
 
 
 def integrated(terms_of: TermsOf, units: Units, points: Tensor, spread: Tensor) -> Tensor:
-    """Logarithms (n, rows), given the rest of each point (n, p). `spread` (p,) is a guess."""
+    """Logarithms (n, rows), given the rest of each point (n, p); NaN where the mass was not found.
+
+    Lattices start at the points, with this `spread` (p,).
+    """
     units = Units(*(each.to(points.device) for each in units))
     loc = points[:, units.columns]
     root = spread[units.columns].diag_embed().expand(len(points), -1, -1, -1)
-    found = points.new_empty(len(points), len(units.rows))
-    left, (count, spacing) = (
-        torch.arange(len(points), device=points.device),
-        _LATTICES[loc.shape[-1]],
+    found, left = (
+        points.new_empty(len(points), len(units.rows)),
+        torch.arange(len(points)).to(units.rows),
     )
+    count, spacing = _LATTICES[loc.shape[-1]]
     reach, eye = _BEND * math.sinh(count * spacing / 2 / _BEND), torch.eye(loc.shape[-1]).to(loc)
     for _ in range(_ROUNDS):
         nodes, log_weights = _lattice(len(left), loc)
@@ -60,7 +79,6 @@ def integrated(terms_of: TermsOf, units: Units, points: Tensor, spread: Tensor) 
         masses = volumes.index_add(2, units.prior_units, priors[..., units.priors].to(volumes))
         heights = masses[..., units.row_units] + rows[..., units.rows].to(masses)
         heights = heights.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        found[left] = heights.logsumexp(1)
         # Rows that share a unit share its nodes, so each has an equal say in where those go.
         weights = torch.zeros_like(masses).index_add_(
             2, units.row_units, heights.softmax(1).nan_to_num()
@@ -72,8 +90,10 @@ def integrated(terms_of: TermsOf, units: Units, points: Tensor, spread: Tensor) 
         sds = _extreme_sds(covariance)
         local = spacing * (1 + (offset / _BEND) ** 2).sqrt()
         is_done = ((sds[0] > _RESOLVED * local) & (offset + _COVERED * sds[1] < reach)).all(1)
+        is_lost = (offset > 0.6 * reach) | (sds[1] < _SHRUNK * local)
+        found[left] = heights.logsumexp(1).masked_fill(is_lost[:, units.row_units], torch.nan)
         # Mass at the lattice's edge may go on beyond it.
-        floor = torch.where(offset > 0.6 * reach, 1.0, _SHRUNK * local)[..., None, None]
+        floor = torch.where(offset > 0.6 * reach, _WIDER, _SHRUNK * local)[..., None, None]
         loc = (loc + (root @ mean[..., None])[..., 0])[~is_done]
         root = (root @ torch.linalg.cholesky(covariance + floor**2 * eye))[~is_done]
         if not len(left := left[~is_done]):

@@ -357,3 +357,84 @@ def test_ctrl_c_ends_all_folds_and_the_process_is_as_it_was():
         with pytest.raises(KeyboardInterrupt):
             result.kfold(2, progress=False)
     assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize("kind", ["precise", "truncated", "mixture"])
+def test_a_rows_latent_of_any_prior(kind):
+    class Positive(dist.Normal):
+        support = dist.constraints.positive
+
+    y, line = Y.abs().numpy(), np.linspace(-5, 5, 1000)
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 8):
+            if kind == "truncated":
+                effect = mean + pyro.sample("effect", Positive(torch.zeros(8), 1.0))
+            else:
+                z = kind == "mixture" and pyro.sample("z", dist.Bernoulli(0.5), infer=PARALLEL)
+                effect = pyro.sample("effect", dist.Normal(mean + 2 * z, 1.0))
+            pyro.sample("y", dist.Normal(effect, 0.002 if kind == "precise" else 1.0), obs=Y.abs())
+
+    gaps = y[:, None] - line
+    each = {
+        "precise": stats.norm.logpdf(gaps),
+        "truncated": stats.skewnorm.logpdf(gaps, 1, scale=2**0.5),
+        "mixture": np.log(sum(stats.norm.pdf(gaps, m, 2**0.5) for m in (0, 2)) / 2),
+    }[kind]
+
+    def evidence(rows):
+        return special.logsumexp(each[rows].sum(0) - line**2 / 2)
+
+    result, groups = fit(model), np.arange(8) % 2
+    assert_close(result.loo(progress=False), by_evidence(evidence, 8), 0.2)
+    assert_close(result.kfold(groups=groups, progress=False), by_evidence(evidence, 8, groups))
+
+
+def test_a_row_that_bounds_the_posterior():
+    y = np.array([3.1, 3.9, 3.4, 4.6, 4, 5, 1.5, 3.3])
+
+    def model():
+        least = pyro.sample("least", dist.LogNormal(0.0, 1.0))
+        with pyro.plate("rows", 8):
+            pyro.sample("y", dist.Pareto(least, 2.0), obs=tensor(y))
+
+    line = np.linspace(-3, 2, 20000)
+    each = stats.pareto.logpdf(y[:, None], 2, scale=np.exp(line))
+
+    def evidence(rows):
+        return special.logsumexp(each[rows].sum(0) - line**2 / 2)
+
+    result, groups = fit(model), np.arange(8) % 2
+    assert_close(result.loo(progress=False), by_evidence(evidence, 8), 0.15)
+    assert_close(
+        result.kfold(groups=groups, progress=False), by_evidence(evidence, 8, groups), 0.15
+    )
+
+
+def test_rows_keep_their_own_order_in_a_shuffled_plate():
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 8, subsample=torch.arange(8).roll(3)) as rows:
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=Y[rows])
+
+    groups = np.arange(8) // 4
+    assert_close(
+        fit(model).kfold(groups=groups, progress=False), exact_for_average(Y, groups), 0.03
+    )
+
+
+def test_groups_of_two_need_no_refit():
+    rng, group = np.random.default_rng(0), np.arange(60) // 2
+    y = rng.normal(size=30)[group] + 0.4 * rng.normal(size=60)
+
+    def model():
+        spread = pyro.sample("spread", dist.HalfNormal(1.0))
+        with pyro.plate("groups", 30):
+            effect = pyro.sample("effect", dist.Normal(0.0, spread))
+        with pyro.plate("rows", 60):
+            pyro.sample("y", dist.Normal(effect[group], 0.4), obs=tensor(y))
+
+    covariances = 0.16 * np.eye(60) + SPREADS[:250:4, None, None] ** 2 * (group[:, None] == group)
+    exact = by_evidence(gaussian_evidence(y, covariances, -(SPREADS[:250:4] ** 2) / 2), 60)
+    assert_close(fit(model).loo(max_refits=4, progress=False), exact, 0.2)

@@ -186,3 +186,80 @@ def test_a_latent_that_is_changed_in_place_is_named():
 
     with pytest.raises(ValueError, match="in place"):
         fit(model)
+
+
+def test_data_are_rounded_and_compared_as_float32_would():
+    dose = torch.tensor([0.7, 0.9, 0.1])
+
+    def model():
+        found = [
+            (dose * 10).long(),
+            dose * 100 >= 70,
+            (dose.flip(0) * 10)[:].floor(),
+            dose % 0.1 > 0.05,
+        ]
+        pyro.deterministic("found", torch.stack([each.float() for each in found]))
+
+    narrow, wide = (
+        Program(model, in_float64=own).run(print)["found"].value for own in (False, True)
+    )
+    assert wide.dtype == torch.float64 and wide.tolist() == narrow.tolist()
+
+
+def test_a_parameter_that_is_invalid_in_one_state_rules_out_that_state_alone():
+    def model():
+        effect = pyro.sample("effect", dist.Normal(0.0, 3.0))
+        z = pyro.sample("z", dist.Bernoulli(0.5), infer=PARALLEL)
+        pyro.sample("y", dist.Poisson(2 + z * effect), obs=torch.tensor(2.0))
+
+    grid = np.linspace(-15, 15, 3000)
+    chances = stats.poisson.pmf(2, 2) + stats.poisson.pmf(2, (2 + grid).clip(0))
+    assert_margin(fit(model), "effect", grid, np.log(chances) - grid**2 / 18)
+
+
+def test_a_mixture_has_the_support_of_any_of_its_parts():
+    def model():
+        ends = torch.tensor([1.0, 5.0])
+        parts = dist.Categorical(torch.tensor([0.7, 0.3])), dist.Uniform(-ends, ends)
+        x = pyro.sample("x", dist.MixtureSameFamily(*parts))
+        pyro.sample("y", dist.Normal(x, 1.0), obs=torch.tensor(1.5))
+
+    grid = np.linspace(-5, 5, 4000)
+    heights = np.log(0.35 * (abs(grid) < 1) + 0.03) - (grid - 1.5) ** 2 / 2
+    assert_margin(fit(model), "x", grid, heights)
+
+
+def test_any_of_a_plates_states_is_refused():
+    def model():
+        chance = pyro.sample("chance", dist.Beta(1.0, 9.0))
+        with pyro.plate("people", 12):
+            z = pyro.sample("z", dist.Bernoulli(chance), infer=PARALLEL)
+        pyro.sample("pool", dist.Bernoulli(0.05 + 0.9 * (z.sum() > 0)), obs=torch.tensor(0.0))
+
+    with pytest.raises(ValueError, match="another density under enumeration"):
+        fit(model)
+
+
+def test_a_bound_that_moves_only_far_from_the_prior_is_followed():
+    def model():
+        mean = pyro.sample("mean", dist.ImproperUniform(dist.constraints.real, (), ()))
+        x = pyro.sample("x", dist.Uniform(0.0, max(10.0, mean / 2)))
+        pyro.sample(
+            "y",
+            dist.Normal(torch.stack([mean / 8, x]), 1.0).to_event(1),
+            obs=torch.tensor([8.0, 10.0]),
+        )
+
+    assert float(fit(model, num_samples=500).get_samples()["x"].std()) == pytest.approx(1, abs=0.12)
+
+
+def test_two_invalid_densities_do_not_cancel():
+    def model():
+        waits = Y[0] - pyro.sample("start", dist.Normal(0.0, 1.0))
+        pyro.factor(
+            "y", dist.Exponential(2.0).log_prob(waits) - dist.Exponential(1.0).log_prob(waits)
+        )
+
+    prototype = read_model(Program(model))
+    joint = LogJoint(prototype.program, prototype.layout, prototype.point)
+    assert joint.plainly(torch.tensor([[3.0], [3.2]]), True).isneginf().tolist() == [False, True]

@@ -82,6 +82,8 @@ def test_a_data_frame_is_saved_with_the_result(tmp_path):
             "note": ["a", None] * 6,
             "count": pd.array([1, None] * 6, "Int64"),
             "day": days,
+            "date": days.date,
+            "band": pd.cut(Y.double().numpy(), 3),
             "wait": days - days[0],
         },
         pd.MultiIndex.from_product([["x", "y"], range(6)], names=["half", None]),
@@ -275,3 +277,24 @@ def test_arvizs_tools_work(kind):
 def test_replicates_of_masked_rows_come_with_a_warning():
     with pytest.warns(UserWarning, match="'y' has masked rows"):
         assert fit(gaps, Y).to_arviz(posterior_predictive=True).observed_data["y"].size == 12
+
+
+def test_new_data_are_checked(result):
+    with pytest.raises(ValueError, match="count many times"):
+        result.to_arviz(3, TOWN, Y[:, None])
+    with pytest.raises(ValueError, match="NaN"):
+        result.to_arviz(3, TOWN, Y.log(), redraw=["effect"])
+    with pytest.warns(UserWarning, match="pairs every row"):
+        result.predict(3, TOWN[:, None], num_samples=2)
+    with pytest.warns(UserWarning, match=r"leave out \['y'\]"):
+        result.to_arviz(3, TOWN, Y, predictions=True, num_samples=2)
+
+
+def test_a_held_out_row_beyond_the_support_is_impossible():
+    def model(y):
+        start = pyro.sample("start", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Exponential(1.0), obs=y - start)
+
+    data = fit(model, Y + 4).to_arviz(torch.tensor([1.0, 9.0]))
+    exact = stats.expon.logpdf([1.0, 9.0], data.posterior["start"].values[..., None])
+    np.testing.assert_allclose(data.log_likelihood["y"], exact, atol=1e-5)

@@ -20,6 +20,10 @@ def split(rows: DataRows, folds: int, groups: Any, seed: int) -> Tensor:
 
 def _codes(rows: DataRows, groups: Any) -> np.ndarray:
     """By first appearance, so that the labels themselves do not change the split."""
+    if isinstance(groups, str):
+        raise ValueError(
+            f"groups takes each row's label: pass the column {groups!r}, not its name."
+        )
     if isinstance(groups, Mapping):
         keys = [[*block.names, *block.sites] for block in rows.blocks]
         given = [next((groups[key] for key in own if key in groups), None) for own in keys]
@@ -50,6 +54,8 @@ def _codes(rows: DataRows, groups: Any) -> np.ndarray:
 def _flat(labels: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Those along one plate of several are repeated along the others."""
     found = np.asarray(labels.detach().cpu() if isinstance(labels, Tensor) else labels)
+    if found.ndim == 1 and shape.count(len(found)) == 1:
+        found = found.reshape([size if size == len(found) else 1 for size in shape])
     if found.ndim == len(shape) > 1 and all(
         a in (1, b) for a, b in zip(found.shape, shape, strict=True)
     ):
