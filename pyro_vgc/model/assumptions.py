@@ -55,7 +55,9 @@ def _is_cut(view: Prototype, name: str, draws: Tensor) -> bool:
     return False
 
 
-class _Shifting(Messenger):
+class Shifting(Messenger):
+    """These sites' values are moved before the model sees them."""
+
     def __init__(self, shifts: Mapping[str, Tensor]) -> None:
         super().__init__()
         self.shifts = shifts
@@ -67,7 +69,7 @@ class _Shifting(Messenger):
 
 def _density(view: Prototype, point: Tensor, shifts: Mapping[str, Tensor]) -> float:
     layout, program = view.layout, replace(view.program, dropped=PLAIN)
-    handlers = [Enumerate(first_available_dim=-1 - layout.plate_nesting), _Shifting(shifts)]
+    handlers = [Enumerate(first_available_dim=-1 - layout.plate_nesting), Shifting(shifts)]
     return float(
         log_joint_of(layout, program, layout.visit(program, point, *handlers, check_shapes=False))
     )

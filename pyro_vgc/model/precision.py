@@ -7,6 +7,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
+from ..randomness import seeded
+from . import density
+from .assumptions import Shifting
 from .program import base_distribution
 from .readout import Readout
 
@@ -14,6 +17,8 @@ from .readout import Readout
 _MAX_BLURRED_SHARE = 0.002
 # Mass spread evenly up to the smallest number marks a density like 1 / x.
 _MAX_EDGE_SHARE = 0.02
+# The factor by which underflowed entries are raised, to see whether they matter.
+_RAISED = 100.0
 
 
 def saturated_sites(readout: Readout, points: Tensor) -> list[str]:
@@ -30,10 +35,29 @@ def saturated_sites(readout: Readout, points: Tensor) -> list[str]:
         overflows = (value.abs() > info.max**0.45).any()
         near_edge = (free.abs() > -0.9 * math.log(info.tiny)).float().mean(0).max()
         overflows |= bool(support.bounds) and near_edge > _MAX_EDGE_SHARE
-        allowed = _MAX_BLURRED_SHARE + _underflowing_share(readout.visits[name].fn, info.tiny)
-        if overflows or blurred.float().mean(0).max() > allowed:
+        excess = blurred.float().mean(0).max() - _MAX_BLURRED_SHARE
+        allowed = _underflowing_share(readout.visits[name].fn, info.tiny)
+        if (
+            overflows
+            or excess > allowed
+            or (excess > 0 and _needs_small_entries(readout, name, points))
+        ):
             sites.append(name)
     return sites
+
+
+def _needs_small_entries(readout: Readout, name: str, points: Tensor) -> bool:
+    """Whether another site can tell one underflow from another, as a logarithm can."""
+    free = readout.layout.split(points)[name]
+    point, runs = points[free.abs().reshape(len(free), -1).amax(1).argmax()], []
+    for shift in (0.0, _RAISED * torch.finfo(points.dtype).tiny):
+        with seeded(0):
+            run = readout.layout.visit(
+                readout.program, point, Shifting({name: point.new_tensor(shift)})
+            )
+        others = (visit for visit in run.values() if visit.role != "latent")
+        runs.append([v.value if v.is_record else density.log_prob(v) for v in others])
+    return not all(a.isclose(b, 1e-3, 1e-3, True).all() for a, b in zip(*runs, strict=True))
 
 
 def _underflowing_share(fn: Any, tiny: float) -> float:

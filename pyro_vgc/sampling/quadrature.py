@@ -14,7 +14,7 @@ from torch import Tensor
 # By dimension: the nodes along each, and their spacing in sds. Further out they spread, as a sinh.
 _LATTICES = {1: (16, 0.75), 2: (9, 1.0), 3: (7, 1.2)}
 MOST_DIMENSIONS = max(_LATTICES)
-_BEND, _WIDER, _ROUNDS = 3.0, 3.0, 12
+_BEND, _WIDER, _SETTLED, _ROUNDS = 3.0, 3.0, 2, 12
 # In spacings: the least sd that a lattice resolves, and the least that it shrinks to in one round.
 _RESOLVED, _SHRUNK = 0.65, 0.3
 # The sds of an integrand that must lie within the lattice.
@@ -68,7 +68,8 @@ def integrated(terms_of: TermsOf, units: Units, points: Tensor, spread: Tensor) 
     )
     count, spacing = _LATTICES[loc.shape[-1]]
     reach, eye = _BEND * math.sinh(count * spacing / 2 / _BEND), torch.eye(loc.shape[-1]).to(loc)
-    for _ in range(_ROUNDS):
+    is_shared = units.row_units.bincount() > 1
+    for turn in range(_ROUNDS):
         nodes, log_weights = _lattice(len(left), loc)
         moved = points[left, None].repeat(1, units.nodes, 1)
         moved[..., units.columns] = loc[:, None] + torch.einsum("nuij,nmj->nmui", root, nodes)
@@ -89,8 +90,10 @@ def integrated(terms_of: TermsOf, units: Units, points: Tensor, spread: Tensor) 
         covariance, offset = squares - mean[..., None] * mean[..., None, :], mean.norm(dim=-1)
         sds = _extreme_sds(covariance)
         local = spacing * (1 + (offset / _BEND) ** 2).sqrt()
-        is_done = ((sds[0] > _RESOLVED * local) & (offset + _COVERED * sds[1] < reach)).all(1)
         is_lost = (offset > 0.6 * reach) | (sds[1] < _SHRUNK * local)
+        # No lattice resolves every row of a group, and to wait for one that seems to is a bias.
+        is_resolved = (sds[0] > _RESOLVED * local).where(~is_shared, ~is_lost & (turn >= _SETTLED))
+        is_done = (is_resolved & (offset + _COVERED * sds[1] < reach)).all(1)
         found[left] = heights.logsumexp(1).masked_fill(is_lost[:, units.row_units], torch.nan)
         # Mass at the lattice's edge may go on beyond it.
         floor = torch.where(offset > 0.6 * reach, _WIDER, _SHRUNK * local)[..., None, None]

@@ -263,3 +263,13 @@ def test_two_invalid_densities_do_not_cancel():
     prototype = read_model(Program(model))
     joint = LogJoint(prototype.program, prototype.layout, prototype.point)
     assert joint.plainly(torch.tensor([[3.0], [3.2]]), True).isneginf().tolist() == [False, True]
+
+
+def test_the_logarithm_of_a_share_that_underflows_is_not_vouched_for():
+    def model():
+        pyro.deterministic(
+            "logs", pyro.sample("shares", dist.Dirichlet(torch.tensor([3, 2, 0.01]))).log()
+        )
+
+    with pytest.warns(pyro_vgc.UnreliableFitWarning, match="limits of float32.*'shares'"):
+        fit(model)
