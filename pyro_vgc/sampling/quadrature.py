@@ -14,7 +14,9 @@ from torch import Tensor
 # By dimension: the nodes along each, and their spacing in sds. Further out they spread, as a sinh.
 _LATTICES = {1: (16, 0.75), 2: (9, 1.0), 3: (7, 1.2)}
 MOST_DIMENSIONS = max(_LATTICES)
-_BEND, _WIDER, _SETTLED, _ROUNDS = 3.0, 3.0, 2, 12
+# The rows of a group need more reach: each leaves some direction as wide as the prior.
+_BEND, _SHARED_BEND = 3.0, 1.6
+_WIDER, _ROUNDS = 3.0, 12
 # In spacings: the least sd that a lattice resolves, and the least that it shrinks to in one round.
 _RESOLVED, _SHRUNK = 0.65, 0.3
 # The sds of an integrand that must lie within the lattice.
@@ -67,10 +69,12 @@ def integrated(terms_of: TermsOf, units: Units, points: Tensor, spread: Tensor) 
         torch.arange(len(points)).to(units.rows),
     )
     count, spacing = _LATTICES[loc.shape[-1]]
-    reach, eye = _BEND * math.sinh(count * spacing / 2 / _BEND), torch.eye(loc.shape[-1]).to(loc)
     is_shared = units.row_units.bincount() > 1
+    bend = _SHARED_BEND if is_shared.any() else _BEND
+    reach, eye = bend * math.sinh(count * spacing / 2 / bend), torch.eye(loc.shape[-1]).to(loc)
+    is_settled = is_shared.new_zeros(loc.shape[:2])
     for turn in range(_ROUNDS):
-        nodes, log_weights = _lattice(len(left), loc)
+        nodes, log_weights = _lattice(len(left), loc, bend)
         moved = points[left, None].repeat(1, units.nodes, 1)
         moved[..., units.columns] = loc[:, None] + torch.einsum("nuij,nmj->nmui", root, nodes)
         rows, priors = (
@@ -89,12 +93,15 @@ def integrated(terms_of: TermsOf, units: Units, points: Tensor, spread: Tensor) 
         squares = torch.einsum("nmu,nmij->nuij", weights, nodes[..., None] * nodes[..., None, :])
         covariance, offset = squares - mean[..., None] * mean[..., None, :], mean.norm(dim=-1)
         sds = _extreme_sds(covariance)
-        local = spacing * (1 + (offset / _BEND) ** 2).sqrt()
+        local = spacing * (1 + (offset / bend) ** 2).sqrt()
         is_lost = (offset > 0.6 * reach) | (sds[1] < _SHRUNK * local)
-        # No lattice resolves every row of a group, and to wait for one that seems to is a bias.
-        is_resolved = (sds[0] > _RESOLVED * local).where(~is_shared, ~is_lost & (turn >= _SETTLED))
-        is_done = (is_resolved & (offset + _COVERED * sds[1] < reach)).all(1)
-        found[left] = heights.logsumexp(1).masked_fill(is_lost[:, units.row_units], torch.nan)
+        is_resolved = (sds[0] > _RESOLVED * local) & (offset + _COVERED * sds[1] < reach)
+        # No lattice resolves every row of a group, and to wait for one that seems to is a bias. So
+        # the round before decides.
+        is_found, is_settled = (~is_lost).where(~is_shared, is_settled), ~is_lost & (turn > 0)
+        is_done = is_resolved.where(~is_shared, is_found).all(1)
+        found[left] = heights.logsumexp(1).where(is_found[:, units.row_units], torch.nan)
+        is_settled = is_settled[~is_done]
         # Mass at the lattice's edge may go on beyond it.
         floor = torch.where(offset > 0.6 * reach, _WIDER, _SHRUNK * local)[..., None, None]
         loc = (loc + (root @ mean[..., None])[..., 0])[~is_done]
@@ -112,11 +119,11 @@ def _extreme_sds(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return sds[..., 0], sds[..., -1]
 
 
-def _lattice(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+def _lattice(count: int, like: Tensor, bend: float) -> tuple[Tensor, Tensor]:
     """Nodes (n, m, d) and their log weights (n, m), with a shift of its own for each of n."""
     dimensions = like.shape[-1]
     length, spacing = _LATTICES[dimensions]
     line = torch.arange(length).to(like) - length / 2
     even = torch.cartesian_prod(*[line] * dimensions).view(-1, dimensions)
-    bent = spacing / _BEND * (even + like.new_empty(count, 1, dimensions).uniform_())
-    return _BEND * bent.sinh(), (spacing * bent.cosh()).log().sum(-1)
+    bent = spacing / bend * (even + like.new_empty(count, 1, dimensions).uniform_())
+    return bend * bent.sinh(), (spacing * bent.cosh()).log().sum(-1)

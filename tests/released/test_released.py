@@ -1,6 +1,7 @@
 """What users stored with a release opens, gives the same values, and goes on training."""
 
 import pickle
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +39,7 @@ class Stored:
 
 
 @pytest.fixture(
-    params=[("0.1.0", "full"), ("0.1.0", "low_rank"), *(("0.2.0", kind) for kind in CASES)],
+    params=[("0.1.0", "full"), ("0.1.0", "low_rank"), *product(["0.2.0", "0.3.0"], CASES)],
     ids="-".join,
 )
 def stored(request):
