@@ -48,5 +48,15 @@ class Budget:
         finally:
             self.total, self.limit = before
 
+    @contextmanager
+    def assuring(self, work: float) -> Iterator[None]:
+        """Within, at least this much is left."""
+        before = self.limit
+        try:
+            self.limit = max(before, self.spent + work)
+            yield
+        finally:
+            self.limit = before
+
     def share(self, share: float) -> AbstractContextManager[None]:
         return self.allowing(share * self.total)

@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..density.budget import Spent
 from ..model.reading import Reading, carried_over
 from ..modes.finding import Modes, find_modes_by_elbo
 from ..modes.labels import Aligner, Labels
@@ -32,6 +33,8 @@ _CANDIDATES = 4
 _LOOKED_AT = 4000
 # Draws at which a compiled density is compared with the model's.
 _AUDITED = 16
+# Of the work so far, what the checks of finished chains may add, even beyond the budget.
+_CHECKS_SHARE = 0.5
 
 
 def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
@@ -49,21 +52,29 @@ def nuts(task: Task, earlier: Sequence[Attempt]) -> Attempts:
     work = kernel.cost * kernel.work * SAMPLING.usual_iterations * task.num_samples
     yield PutOff("its trajectories are long", work)
     monitor.stage("running MCMC")
-    for _, chains in sampled(task, sampler, SAMPLING.nuts_surplus, NUTS.retries, kept):
-        yield Attempt.of(fit := fitted_to(task, chains), modes)
-        if (rest := kernel.work * work_to_come(sampler, chains)) > work:
-            yield PutOff("its chains mix slowly", work := rest)
-    fit = replace(with_evidence(task, fit, labels), problem=checks.poor_chains(chains))
-    fit = replace(fit, problem=kernel.audit(_audited(fit, chains)) or fit.problem)
-    fit = fit if labels or modes else with_conditional_evidence(fit, earlier)
-    if fit.problem and modes and (len(modes.orbits) > 1 or not labels):
-        what = "the posterior has separate modes, whose shares the chains do not settle"
-        fit = replace(fit, missed_modes=missed_modes(modes)._replace(what=what))
-    elif not fit.problem:  # chains that agree may all have missed a mode
-        monitor.stage("finding the modes")
-        modes = modes or find_modes_by_elbo(reading, fit.start)
-        if not _covers(chains, modes, labels):
-            fit = replace(fit, missed_modes=missed_modes(modes))
+    fit = None
+    try:
+        for _, chains in sampled(task, sampler, SAMPLING.nuts_surplus, NUTS.retries, kept):
+            yield Attempt.of(fit := fitted_to(task, chains), modes)
+            if (rest := kernel.work * work_to_come(sampler, chains)) > work:
+                yield PutOff("its chains mix slowly", work := rest)
+    except Spent:
+        if fit is None or checks.poor_chains(chains):
+            raise
+    assert fit is not None
+    # Chains that suffice are not lost for want of a surplus, or of the work that checks them.
+    with monitor.budget.assuring(_CHECKS_SHARE * monitor.budget.spent):
+        fit = replace(with_evidence(task, fit, labels), problem=checks.poor_chains(chains))
+        fit = replace(fit, problem=kernel.audit(_audited(fit, chains)) or fit.problem)
+        fit = fit if labels or modes else with_conditional_evidence(fit, earlier)
+        if fit.problem and modes and (len(modes.orbits) > 1 or not labels):
+            what = "the posterior has separate modes, whose shares the chains do not settle"
+            fit = replace(fit, missed_modes=missed_modes(modes)._replace(what=what))
+        elif not fit.problem:  # chains that agree may all have missed a mode
+            monitor.stage("finding the modes")
+            modes = modes or find_modes_by_elbo(reading, fit.start)
+            if not _covers(chains, modes, labels):
+                fit = replace(fit, missed_modes=missed_modes(modes))
     yield _attempt(fit, modes, labels)
 
 

@@ -1,4 +1,5 @@
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pyro
@@ -8,6 +9,7 @@ import torch
 from posteriors import small
 from scipy import integrate, stats
 
+from pyro_vgc.density.budget import Spent
 from pyro_vgc.density.native.compiler import has_compiler
 from pyro_vgc.inference.verdict import diagnose, judge
 from pyro_vgc.strategies import nuts as nuts_module
@@ -97,3 +99,18 @@ def test_a_conditional_copula_gives_the_evidence_where_no_single_one_can(
     area, _ = integrate.quad(lambda scale: math.exp(log_joint(scale) - log_joint(1.7)), 0.5, 4)
     assert error < 0.05
     assert evidence == pytest.approx(log_joint(1.7) + math.log(area), abs=0.1)
+
+
+@pytest.mark.parametrize("least_ess", [0, 1000])
+def test_a_spent_budget_loses_chains_only_if_they_are_too_short(task_of, monkeypatch, least_ess):
+    def model():
+        pyro.sample("x", dist.Laplace(torch.zeros(5), 1.0).to_event(1))
+
+    monkeypatch.setattr(nuts_module, "SAMPLING", replace(nuts_module.SAMPLING, nuts_surplus=3.0))
+    task, last = task_of(model), None
+    task = task._replace(num_samples=4000 if least_ess else 800)
+    with nullcontext() if least_ess else pytest.raises(Spent):
+        for last in nuts(task, []):
+            if isinstance(last, Attempt) and last.chains.ess.min() > least_ess:
+                task.monitor.budget.limit = task.monitor.budget.spent
+        assert not judge(last).problems and last.chains.ess.min() < 12_000
