@@ -113,4 +113,5 @@ def test_a_spent_budget_loses_chains_only_if_they_are_too_short(task_of, monkeyp
         for last in nuts(task, []):
             if isinstance(last, Attempt) and last.chains.ess.min() > least_ess:
                 task.monitor.budget.limit = task.monitor.budget.spent
+        task.monitor.budget.limit = math.inf  # as in the loop, the verdict is free
         assert not judge(last).problems and last.chains.ess.min() < 12_000
