@@ -1,3 +1,4 @@
+import signal
 import sys
 from functools import partial
 
@@ -17,6 +18,9 @@ settings.load_profile("seeded")
 
 if pyro.__version__.startswith("1.9.1"):  # whose store cannot load its own files otherwise
     torch.serialization.add_safe_globals([type(torch.distributions.constraints.real)])
+
+# A shell's background job ignores Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

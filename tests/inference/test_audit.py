@@ -80,7 +80,7 @@ def test_a_tape_that_is_right_only_where_it_was_made_is_dropped(monkeypatch):
     grid = torch.linspace(-6, 6, 1201)
     exact = grid @ ((2 * grid).clamp(max=1.0) - grid**2 / 2).softmax(0)
     assert float(result.get_samples()["slope"].mean()) == pytest.approx(float(exact), abs=0.04)
-    assert "without a recording" in result.diagnostics.verdict
+    assert "a recording, which failed or differed" in result.diagnostics.verdict
 
 
 @pytest.mark.parametrize("name", ["_normal_total", "compact", "_own_log_prob"])

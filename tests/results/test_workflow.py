@@ -126,10 +126,15 @@ def test_the_monte_carlo_error_covers_that_of_the_means(correction):
     def model():
         pyro.sample("x", dist.Gamma(torch.linspace(8, 16, 16), 1.0).to_event(1))
 
-    table = fit(model, correction=correction, copula="full", margins="gaussian").summary().table
+    result = fit(model, correction=correction, copula="full", margins="gaussian")
+    table = result.summary().table
     scores = (table["mean"] - np.linspace(8, 16, 16)) / table["mcse"]
     assert 0.3 < np.sqrt(np.mean(scores**2)) < 1.6
-    assert table["ess"].between(500, 4100).all() and table["ess"].min() < 3900
+    if correction == "importance":
+        assert table["ess"].between(500, 3900).all()
+    else:
+        theirs = arviz.ess(result.to_arviz(), method="mean")["x"].values
+        np.testing.assert_allclose(table["ess"], theirs.clip(max=4000), rtol=0.2)
 
 
 def test_the_prior_groups_follow_the_prior(result):
