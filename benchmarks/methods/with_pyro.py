@@ -79,7 +79,7 @@ def peer_guide(model: Model, kind: str) -> Outcome:
     guide = getattr(autoguide, kind)(model)
     train(model, guide, PEER_STEPS)
     sites = guide.prototype_trace.nodes
-    dims = [frame.dim for site in sites.values() for frame in site["cond_indep_stack"]]
+    dims = [frame.dim for site in sites.values() for frame in site.get("cond_indep_stack", ())]
     # One batch, since Predictive's loop would charge the peer for 4,000 runs of the model.
     with torch.no_grad(), pyro.plate("draws", NUM_DRAWS, dim=min([-1, *filter(None, dims)]) - 1):
         batch = guide()
