@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..density.target import by_chunks
 from ..memory import CHUNK_ELEMENTS
 from ..sampling.chains import effective_size
 from ..sampling.draws import Draws
@@ -15,20 +16,24 @@ _SHORTEST = 4
 def effective_draws(values: Tensor, draws: Draws | None, diagnostics: Diagnostics | None) -> Tensor:
     """For each column of values (n, m) of these draws, on the CPU. It is never more than n."""
     count = len(values)
-    pieces = values.split(max(1, CHUNK_ELEMENTS // count), 1)
+    width = max(1, CHUNK_ELEMENTS // count)
     if draws is None or count // draws.chains < _SHORTEST:
         return values.new_full(values.shape[1:], count)
     if draws.chains > 1:
-        chains = (piece.T.unflatten(1, (draws.chains, -1)).contiguous() for piece in pieces)
-        return torch.cat([*map(effective_size, chains)]).abs().clamp(max=count)
+        chains = values.T.unflatten(1, (draws.chains, -1))
+        (found,) = by_chunks(lambda piece: [effective_size(piece.contiguous())], width, chains)
+        return found.abs().clamp(max=count)
     # Resampling repeats a draw in proportion to its weight.
-    copies, found = _copies(draws).to(values), []
-    for piece in pieces:
-        squares = (piece - piece.mean(0)).square_()
-        found.append(count * squares.sum(0) / (copies @ squares))
+    copies = _copies(draws).to(values)
+
+    def of_resampled(piece: Tensor) -> list[Tensor]:
+        squares = (piece - piece.mean(1, keepdim=True)).square_()
+        return [count * squares.sum(1) / (squares @ copies)]
+
+    (found,) = by_chunks(of_resampled, width, values.T)
     # Chains of several modes have been shuffled into one.
     is_mixed = diagnostics and diagnostics.correction == "mcmc"
-    return torch.cat(found).clamp(max=(is_mixed and diagnostics and diagnostics.ess) or count)
+    return found.clamp(max=(is_mixed and diagnostics and diagnostics.ess) or count)
 
 
 def _copies(draws: Draws) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from scipy import fft, special
 from torch import Tensor
 
+from ..density.target import by_chunks
 from ..memory import CHUNK_ELEMENTS
 from .settings import LIMITS, MCMC
 
@@ -178,8 +179,12 @@ def _slowest(size: int, count: int, states_of: Callable[[slice], Tensor]) -> Ten
     if size <= 2 * _JUDGED:
         return torch.arange(size)
     width = max(1, CHUNK_ELEMENTS // count)
-    found = [_slowness(states_of(slice(first, first + width))) for first in range(0, size, width)]
-    return torch.cat(found, 1).nan_to_num(torch.inf).topk(_JUDGED).indices.unique()
+
+    def slowness(columns: Tensor) -> list[Tensor]:
+        return [_slowness(states_of(slice(int(columns[0]), int(columns[-1]) + 1))).T]
+
+    (found,) = by_chunks(slowness, width, torch.arange(size, device="cpu"))
+    return found.T.nan_to_num(torch.inf).topk(_JUDGED).indices.unique()
 
 
 def _slowness(states: Tensor) -> Tensor:

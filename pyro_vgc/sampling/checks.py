@@ -150,7 +150,7 @@ def variational_gap(pool: Pool, values: Mapping[str, Tensor]) -> Problem | None:
     over = sorted((n for n in gaps if gaps[n] > LIMITS.variational_gap), key=lambda n: -gaps[n])
     if not over:
         return None
-    what = f"the uncorrected fit is off by about {gaps[over[0]]:.2f} standard deviations"
+    what = f"the uncorrected fit is off by {_in_sds(gaps[over[0]])}"
     return Problem(what, over, "Use correction='auto'")
 
 
@@ -172,8 +172,12 @@ def differing_margins(
     limit = max(LIMITS.variational_gap, noise)
     if not (over := sorted((n for n in gaps if gaps[n] > limit), key=lambda n: -gaps[n])):
         return None
-    what = f"the guide is off by about {gaps[over[0]]:.2f} standard deviations"
+    what = f"the guide is off by {_in_sds(gaps[over[0]])}"
     return Problem(what, over, "Use correction='auto', or train it longer or with a richer family")
+
+
+def _in_sds(gap: float) -> str:
+    return f"{f'about {gap:.2f}' if gap < 1000 else 'over 1,000'} standard deviations"
 
 
 def poor_chains(chains: Chains) -> Problem | None:
