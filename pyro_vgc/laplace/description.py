@@ -12,6 +12,8 @@ _SHARED_REACH, _SHARED_RATIO = 8, 4
 _SMALL_BLOCK, _CHAIN_LINKS = 12, 2.5
 # The share of a field that its chains may have in common.
 _MOST_SHARED = 0.1
+# The share of blocks that may be joined by a false link, which the probes sometimes leave.
+_STRAY = 0.05
 
 
 def describe(links: Links) -> str:
@@ -23,7 +25,7 @@ def describe(links: Links) -> str:
     own = ~is_shared[rows] & ~is_shared[columns]
     graph = sparse.coo_matrix((np.ones(own.sum()), (rows[own], columns[own])), (size, size))
     blocks = np.bincount(connected_components(graph, directed=False)[1][~is_shared], minlength=1)
-    if blocks.max() <= 1:
+    if blocks.max() <= _SMALL_BLOCK and (blocks > 1).mean() <= _STRAY:
         words = "in independent groups"
     elif blocks.max() <= _SMALL_BLOCK:
         words = f"in {np.count_nonzero(blocks):,} independent blocks of up to {blocks.max()}"

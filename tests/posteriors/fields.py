@@ -24,6 +24,7 @@ def lattice(x):
 # Each is a field's penalty, the most links that its factor needs, and the words for it.
 FIELDS = {
     "groups": (squares, 0, "in independent groups"),
+    "a stray link": (lambda x: squares(x[:, :2].diff()), 1, "in independent groups"),
     "blocks": (lambda x: squares(x.view(-1, 16, 4).sum(2)), 96, "16 independent blocks of up to 4"),
     "hub": (lambda x: squares(x[:, 1:] - x[:, :1]), 63, "in independent groups, apart from 1"),
     "chain": (lambda x: squares(x.diff()), 63, "chained"),
