@@ -30,10 +30,12 @@ class _Stretch:
 
     began: int
     buffer: DrawBuffer
-    kept: list[Transition] = field(default_factory=list)
     stride: int = 1
     iterations: int = 0
     divergences: int = 0
+    # The parts of a `Transition`, each (chains, room, ...), of which `length` are filled.
+    kept: list[Tensor] = field(default_factory=list)
+    length: int = 0
 
     @classmethod
     def after(cls, earlier: Chains, sampler: Sampler, buffer: DrawBuffer) -> "_Stretch":
@@ -41,10 +43,15 @@ class _Stretch:
         iterations = earlier.transitions // count
         began = sampler.state.gradients - int(iterations * sampler.kernel.cost)
         stride = max(1, round(iterations / length))
-        stretch = cls(began, buffer, [], stride, iterations, earlier.divergences)
+        stretch = cls(began, buffer, stride, iterations, earlier.divergences)
         for moved in map(Transition, *(each.unbind(1) for each in earlier.history)):
             stretch._keep(moved, moved.point[:, :0])
+        # With no room to spare, the next iteration makes it, in the wider of the two dtypes.
+        stretch.kept = [*stretch.history()]
         return stretch
+
+    def history(self, step: int = 1) -> Transition:
+        return Transition(*(each[:, : self.length : step].clone() for each in self.kept))
 
     def extend(self, sampler: Sampler, block: int, may_abandon: bool) -> tuple[Sampler, Chains]:
         state, count = sampler.state, len(sampler.state.point)
@@ -55,9 +62,9 @@ class _Stretch:
             if self.iterations % self.stride == 0:
                 self._keep(moved, state.point[:, moved.point.shape[1] :])
             self.iterations += 1
-            if may_abandon and self.divergences > allowed and len(self.kept) >= 10:
+            if may_abandon and self.divergences > allowed and self.length >= 10:
                 break
-        history = Transition(*(torch.stack(values, 1) for values in zip(*self.kept, strict=True)))
+        history = self.history()
         chains = Chains(history, self.buffer.rows, self.divergences, self.iterations * count, True)
         if history.point.shape[2] <= _FEW or _shortfall(chains, LIMITS.ess, LIMITS.r_hat) <= 1:
             chains = replace(chains, is_screened=False)  # no verdict rests on the screen
@@ -66,12 +73,24 @@ class _Stretch:
     def _keep(self, moved: Transition, field_noise: Tensor) -> None:
         buffer = self.buffer
         if buffer.count + len(field_noise) > buffer.capacity:
-            earlier, buffer.count = buffer.rows, 0
-            self.kept = [
-                old._replace(place=buffer.put(earlier[old.place])) for old in self.kept[::2]
-            ]
-            self.stride *= 2
-        self.kept.append(moved._replace(place=buffer.put(field_noise)))
+            earlier, buffer.count, thinned = buffer.rows, 0, self.history(2)
+            for places in thinned.place.unbind(1):
+                places.copy_(buffer.put(earlier[places]))
+            self.kept, self.length, self.stride = (
+                [*thinned],
+                thinned.place.shape[1],
+                2 * self.stride,
+            )
+        parts = [each[:, None] for each in moved._replace(place=buffer.put(field_noise))]
+        # Written in place: small tensors kept between large temporaries fragment the heap.
+        if not self.kept:
+            self.kept = [each.clone() for each in parts]
+        elif self.length == self.kept[0].shape[1]:
+            pairs = zip(self.kept, parts, strict=True)
+            self.kept = [torch.cat([old, new.expand_as(old)], 1) for old, new in pairs]
+        for whole, new in zip(self.kept, parts, strict=True):
+            whole[:, self.length] = new[:, 0]
+        self.length += 1
 
 
 def run_chains(
@@ -99,7 +118,7 @@ def run_chains(
         began = sampler.state.gradients
         stretch = stretch or _Stretch(began, DrawBuffer(size, wanted_draws, most, points))
         sampler, chains = stretch.extend(sampler, block, may_abandon=retries > 0)
-        if is_complete := len(stretch.kept) * len(points) >= wanted_draws:
+        if is_complete := stretch.length * len(points) >= wanted_draws:
             yield sampler, chains
 
         used = sampler.state.gradients
