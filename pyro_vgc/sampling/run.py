@@ -24,6 +24,10 @@ def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
     return max(too_few, (float(chains.r_hat.max()) - 1) / (r_hat - 1))
 
 
+# Chains that fall short by under this share may pass their limit by as much, to save a fresh start.
+_GRACE = 0.4
+
+
 @dataclass
 class _Stretch:
     """The iterations since the step size last changed."""
@@ -142,6 +146,8 @@ def run_chains(
             stretch, block = None, first_block
             continue
         needed = spent * _shortfall(chains, LIMITS.ess, LIMITS.r_hat)
+        if spent < needed < (1 + _GRACE) * spent:
+            left += int(_GRACE * sampler.max_gradients)
         patience = 1.5 if spent > left / 5 else 4 if chains.transitions >= _ENOUGH else math.inf
         if growth <= 1 or left <= 0 or needed > patience * (spent + left):
             return
