@@ -1,5 +1,6 @@
 """One rank of test_distributed.py. Its arguments are the rank and a folder to meet in."""
 
+import os
 import sys
 
 import pyro
@@ -62,3 +63,5 @@ if __name__ == "__main__":
     }
     torch.save(results, f"{folder}/{rank}.pt")
     distributed.destroy_process_group()
+    # Now and then a gloo process aborts in the interpreter's shutdown, after its work is done.
+    os._exit(0)
