@@ -25,10 +25,9 @@ def describe(links: Links) -> str:
     own = ~is_shared[rows] & ~is_shared[columns]
     graph = sparse.coo_matrix((np.ones(own.sum()), (rows[own], columns[own])), (size, size))
     blocks = np.bincount(connected_components(graph, directed=False)[1][~is_shared], minlength=1)
-    if blocks.max() <= _SMALL_BLOCK and (blocks > 1).mean() <= _STRAY:
-        words = "in independent groups"
-    elif blocks.max() <= _SMALL_BLOCK:
-        words = f"in {np.count_nonzero(blocks):,} independent blocks of up to {blocks.max()}"
+    if blocks.max() <= _SMALL_BLOCK:
+        counted = f"in {np.count_nonzero(blocks):,} independent blocks of up to {blocks.max()}"
+        words = counted if (blocks > 1).mean() > _STRAY else "in independent groups"
     elif own.sum() > _CHAIN_LINKS * size or is_shared.sum() > _MOST_SHARED * size:
         return "each linked to a few others"  # whose factor's cuts only look shared
     else:

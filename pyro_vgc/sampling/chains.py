@@ -174,16 +174,12 @@ class Chains:
         return Transition(*(field[:count, kept] for field in self.history))
 
 
-def _slowest(size: int, count: int, states_of: Callable[[slice], Tensor]) -> Tensor:
+def _slowest(size: int, count: int, states_of: Callable[[Tensor], Tensor]) -> Tensor:
     """Of this many coordinates, with `count` states each."""
     if size <= 2 * _JUDGED:
         return torch.arange(size)
-    width = max(1, CHUNK_ELEMENTS // count)
-
-    def slowness(columns: Tensor) -> list[Tensor]:
-        return [_slowness(states_of(slice(int(columns[0]), int(columns[-1]) + 1))).T]
-
-    (found,) = by_chunks(slowness, width, torch.arange(size, device="cpu"))
+    width, columns = max(1, CHUNK_ELEMENTS // count), torch.arange(size, device="cpu")
+    (found,) = by_chunks(lambda some: [_slowness(states_of(some)).T], width, columns)
     return found.T.nan_to_num(torch.inf).topk(_JUDGED).indices.unique()
 
 

@@ -177,7 +177,8 @@ def differing_margins(
 
 
 def _in_sds(gap: float) -> str:
-    return f"{f'about {gap:.2f}' if gap < 1000 else 'over 1,000'} standard deviations"
+    amount = f"about {gap:.2f}" if gap < 1000 else "over 1,000"
+    return f"{amount} standard deviations"
 
 
 def poor_chains(chains: Chains) -> Problem | None:

@@ -16,16 +16,14 @@ from .settings import LIMITS, MCMC
 _ENOUGH = 10_000
 # So few coordinates are as quick to judge as to screen.
 _FEW = 64
+# Chains that fall short by under this share may pass their limit by as much, to save a fresh start.
+_GRACE = 0.4
 
 
 def _shortfall(chains: Chains, ess: float, r_hat: float) -> float:
     """How many times longer the chains must be; R̂ − 1 falls as 1 / length if they mix at all."""
     too_few = ess / max(float(chains.ess.min()), 1.0)
     return max(too_few, (float(chains.r_hat.max()) - 1) / (r_hat - 1))
-
-
-# Chains that fall short by under this share may pass their limit by as much, to save a fresh start.
-_GRACE = 0.4
 
 
 @dataclass
@@ -75,18 +73,22 @@ class _Stretch:
         return sampler._replace(state=state), chains
 
     def _keep(self, moved: Transition, field_noise: Tensor) -> None:
-        buffer = self.buffer
-        if buffer.count + len(field_noise) > buffer.capacity:
-            earlier, buffer.count, thinned = buffer.rows, 0, self.history(2)
-            for places in thinned.place.unbind(1):
-                places.copy_(buffer.put(earlier[places]))
-            self.kept, self.length, self.stride = (
-                [*thinned],
-                thinned.place.shape[1],
-                2 * self.stride,
-            )
-        parts = [each[:, None] for each in moved._replace(place=buffer.put(field_noise))]
-        # Written in place: small tensors kept between large temporaries fragment the heap.
+        if self.buffer.count + len(field_noise) > self.buffer.capacity:
+            self._thin()
+        self._append(moved._replace(place=self.buffer.put(field_noise)))
+
+    def _thin(self) -> None:
+        """Drops every other state, and moves the fields of the rest to the buffer's start."""
+        thinned = self.history(2)
+        earlier, self.buffer.count = self.buffer.rows, 0
+        for places in thinned.place.unbind(1):
+            places.copy_(self.buffer.put(earlier[places]))
+        self.kept, self.length = [*thinned], thinned.place.shape[1]
+        self.stride *= 2
+
+    def _append(self, moved: Transition) -> None:
+        """In place: small tensors kept between large temporaries fragment the heap."""
+        parts = [each[:, None] for each in moved]
         if not self.kept:
             self.kept = [each.clone() for each in parts]
         elif self.length == self.kept[0].shape[1]:

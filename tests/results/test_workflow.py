@@ -130,8 +130,9 @@ def test_the_monte_carlo_error_covers_that_of_the_means(correction):
     table = result.summary().table
     scores = (table["mean"] - np.linspace(8, 16, 16)) / table["mcse"]
     assert 0.3 < np.sqrt(np.mean(scores**2)) < 1.6
+    assert table["ess"].between(500, 4100).all()
     if correction == "importance":
-        assert table["ess"].between(500, 3900).all()
+        assert table["ess"].max() <= 3900
     else:
         theirs = arviz.ess(result.to_arviz(), method="mean")["x"].values
         np.testing.assert_allclose(table["ess"], theirs.clip(max=4000), rtol=0.2)
